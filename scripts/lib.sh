@@ -1,0 +1,16 @@
+# shellcheck shell=bash
+# Shared by the scripts in this directory.
+
+repo=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+target=${CARGO_TARGET_DIR:-$repo/target}
+export repo target
+
+# Runs a command as root, through sudo if need be.
+as_root() {
+    if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi
+}
+
+# The code name of this machine's Debian release.
+host_suite() {
+    sed -n 's/^VERSION_CODENAME=//p' /etc/os-release
+}
