@@ -1,0 +1,195 @@
+//! The ID ledger: which number each name has, on every node and for good. Lines are only ever added.
+
+use std::collections::{HashMap, HashSet};
+use std::ops::RangeInclusive;
+
+use sha2::{Digest, Sha256};
+
+use super::LocalAccounts;
+use crate::problem::Problem;
+use crate::store::{Lock, PMXCFS_FILE_LIMIT, Store, StoreError};
+use crate::text::records;
+
+/// The first part. When a part is full, `ids.2`, `ids.3` and so on follow.
+pub const FILE: &str = "priv/pveauth/ids";
+
+const HEADER: &str = "pveauth-ids 1";
+
+/// Above the system's accounts, and below the number that means "none".
+pub const ASSIGNABLE: RangeInclusive<u32> = 1000..=u32::MAX - 1;
+
+/// `nobody`, and "none" in 16 bits.
+const RESERVED: [u32; 2] = [65534, 65535];
+
+/// A name here is a user ID, `@GROUP` or `pveusers`.
+#[derive(Clone, Debug, Default)]
+pub struct Ledger {
+    current: HashMap<Box<str>, u32>,
+    retired: Vec<(u32, Box<str>)>,
+    taken: HashSet<u32>,
+    parts: usize,
+    last_part: String,
+}
+
+/// A Proxmox group's name in the ledger. It has no prefix, so that changing that keeps the number.
+pub fn group_name(group: &str) -> String {
+    format!("@{group}")
+}
+
+/// The name of a part, counted from 1.
+pub fn part_name(part: usize) -> String {
+    if part <= 1 { FILE.to_owned() } else { format!("{FILE}.{part}") }
+}
+
+impl Ledger {
+    /// Any damage is an error: a skipped line would free a number that owns files.
+    pub fn read(store: &Store) -> Result<Self, StoreError> {
+        let mut ledger = Self::default();
+        loop {
+            let name = part_name(ledger.parts + 1);
+            let Some(bytes) = store.read(&name)? else { return Ok(ledger) };
+            let added =
+                crate::text::Text::decode(&name, bytes).and_then(|text| ledger.add_part(&text));
+            added.map_err(|problem| store.damaged(problem))?;
+        }
+    }
+
+    /// Reads the next part.
+    pub fn add_part(&mut self, text: &str) -> Result<(), Problem> {
+        let file = part_name(self.parts + 1);
+        let damaged = |line: usize, what: &str| {
+            Problem::new(&file, what, "mend it, or restore it from a backup").at(line)
+        };
+        let mut lines = records(text);
+        match lines.next() {
+            Some((_, header)) if header.split_ascii_whitespace().eq(HEADER.split(' ')) => {}
+            Some((number, header)) if header.starts_with("pveauth-ids ") => {
+                return Err(Problem::new(
+                    &file,
+                    "a newer pveauth wrote it",
+                    "upgrade pveauth on this node",
+                )
+                .at(number));
+            }
+            other => {
+                return Err(damaged(
+                    other.map_or(1, |(number, _)| number),
+                    "it does not start with 'pveauth-ids 1'",
+                ));
+            }
+        }
+        self.current.reserve(text.len() / 32);
+        self.taken.reserve(text.len() / 32);
+        for (number, line) in lines {
+            let mut words = line.split_ascii_whitespace();
+            let (Some(Ok(id)), Some(name), None) =
+                (words.next().map(str::parse), words.next(), words.next())
+            else {
+                return Err(damaged(number, "the line is not NUMBER NAME"));
+            };
+            if !ASSIGNABLE.contains(&id) || RESERVED.contains(&id) {
+                return Err(damaged(number, "this number belongs to the system"));
+            }
+            if !self.record(id, name) {
+                return Err(damaged(number, "this number is given twice"));
+            }
+        }
+        self.parts += 1;
+        text.clone_into(&mut self.last_part);
+        Ok(())
+    }
+
+    pub fn id_of(&self, name: &str) -> Option<u32> {
+        self.current.get(name).copied()
+    }
+
+    /// Each name's number, in no order.
+    pub fn current(&self) -> impl Iterator<Item = (u32, &str)> {
+        self.current.iter().map(|(name, id)| (*id, &**name))
+    }
+
+    /// The numbers that names had before, oldest first.
+    pub fn retired(&self) -> impl Iterator<Item = (u32, &str)> {
+        self.retired.iter().map(|(id, name)| (*id, &**name))
+    }
+
+    /// Gives a number to each name that has none, as long as the range has any left.
+    pub fn assign<'a>(
+        store: &Store,
+        names: impl Iterator<Item = &'a str>,
+        range: &RangeInclusive<u32>,
+        local: &LocalAccounts,
+    ) -> Result<Self, StoreError> {
+        let lock = store.lock(FILE)?;
+        let mut ledger = Self::read(store)?;
+        let mut lines = Vec::new();
+        for name in names {
+            if ledger.id_of(name).is_none() {
+                let Some(id) = ledger.free_id(name, range, local) else { break };
+                ledger.record(id, name);
+                lines.push(format!("{id} {name}\n"));
+            }
+        }
+        ledger.append(&lock, &lines)?;
+        Ok(ledger)
+    }
+
+    /// Gives a name a fresh number. Its old one is never used again. `None` if the range is full.
+    pub fn retire(
+        store: &Store,
+        name: &str,
+        range: &RangeInclusive<u32>,
+        local: &LocalAccounts,
+    ) -> Result<Option<u32>, StoreError> {
+        let lock = store.lock(FILE)?;
+        let mut ledger = Self::read(store)?;
+        let Some(id) = ledger.free_id(name, range, local) else { return Ok(None) };
+        ledger.append(&lock, &[format!("{id} {name}\n")]).map(|()| Some(id))
+    }
+
+    /// False if the number is taken.
+    fn record(&mut self, id: u32, name: &str) -> bool {
+        if let Some(earlier) = self.current.insert(name.into(), id) {
+            self.retired.push((earlier, name.into()));
+        }
+        self.taken.insert(id)
+    }
+
+    /// The number that the name's SHA-256 points to, or the next free one.
+    fn free_id(
+        &self,
+        name: &str,
+        range: &RangeInclusive<u32>,
+        local: &LocalAccounts,
+    ) -> Option<u32> {
+        let span = u64::from(range.end().checked_sub(*range.start())?) + 1;
+        let pointed = u64::from_be_bytes(*Sha256::digest(name).first_chunk()?) % span;
+        let first = range.start() + u32::try_from(pointed).ok()?;
+        (first..=*range.end())
+            .chain(*range.start()..first)
+            .find(|id| !self.taken.contains(id) && !local.has_id(*id) && !RESERVED.contains(id))
+    }
+
+    fn append(&mut self, lock: &Lock<'_>, lines: &[String]) -> Result<(), StoreError> {
+        if !self.last_part.ends_with('\n') {
+            self.last_part.push('\n');
+        }
+        let mut unwritten = false;
+        for line in lines {
+            if self.parts == 0 || self.last_part.len() + line.len() > PMXCFS_FILE_LIMIT {
+                if unwritten {
+                    self.write_last_part(lock)?;
+                }
+                self.parts += 1;
+                self.last_part = format!("{HEADER}\n");
+            }
+            self.last_part.push_str(line);
+            unwritten = true;
+        }
+        if unwritten { self.write_last_part(lock) } else { Ok(()) }
+    }
+
+    fn write_last_part(&self, lock: &Lock<'_>) -> Result<(), StoreError> {
+        lock.replace(&part_name(self.parts), self.last_part.as_bytes())
+    }
+}

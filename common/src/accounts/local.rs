@@ -1,0 +1,67 @@
+//! The accounts in /etc/passwd and /etc/group. They are read directly: NSS would answer with ours too.
+
+use std::collections::HashSet;
+use std::io;
+
+const PASSWD: &str = "/etc/passwd";
+const GROUP: &str = "/etc/group";
+
+/// Every name and number that a local user or group has.
+#[derive(Clone, Debug, Default)]
+pub struct LocalAccounts {
+    names: HashSet<String>,
+    ids: HashSet<u32>,
+}
+
+impl LocalAccounts {
+    pub const FILES: [&str; 2] = [PASSWD, GROUP];
+
+    pub fn read() -> io::Result<Self> {
+        Ok(Self::parse(&read(PASSWD)?, &read(GROUP)?))
+    }
+
+    pub fn parse(passwd: &str, group: &str) -> Self {
+        let mut local = Self::default();
+        // A user's line has two numbers, a group's one.
+        for (text, numbers) in [(passwd, 2), (group, 1)] {
+            for line in text.lines() {
+                local.names.insert(name_in(line).to_owned());
+                local.ids.extend(
+                    line.split(':')
+                        .skip(2)
+                        .take(numbers)
+                        .filter_map(|id| id.trim().parse::<u32>().ok()),
+                );
+            }
+        }
+        local
+    }
+
+    pub fn has_name(&self, name: &str) -> bool {
+        self.names.contains(name)
+    }
+
+    pub fn has_id(&self, id: u32) -> bool {
+        self.ids.contains(&id)
+    }
+}
+
+/// Whether /etc/passwd has a user of this name.
+pub fn is_local_user(name: &[u8]) -> io::Result<bool> {
+    let passwd = std::fs::read(PASSWD)?;
+    Ok(memchr::memmem::find_iter(&passwd, &[name, b":"].concat()).any(|at| {
+        let line_start = memchr::memrchr(b'\n', &passwd[..at]).map_or(0, |newline| newline + 1);
+        !name.contains(&b':') && passwd[line_start..at].trim_ascii().is_empty()
+    }))
+}
+
+fn name_in(line: &str) -> &str {
+    line.split(':').next().unwrap_or_default().trim_ascii_start()
+}
+
+fn read(path: &str) -> io::Result<String> {
+    match std::fs::read(path) {
+        Ok(bytes) => Ok(String::from_utf8_lossy(&bytes).into_owned()),
+        Err(error) => Err(io::Error::new(error.kind(), format!("{path}: {error}"))),
+    }
+}

@@ -1,0 +1,111 @@
+//! Turns Proxmox's users and groups into Linux accounts.
+
+mod export;
+pub mod ledger;
+mod local;
+
+use std::io;
+use std::path::Path;
+
+pub use export::{
+    ALL_USERS_GROUP, NO_LOGIN_SHELL, NotExported, Plan, Withheld, check_user, exported_realms,
+};
+use ledger::Ledger;
+pub use local::{LocalAccounts, is_local_user};
+
+use crate::domains::{self, Domains};
+use crate::index::{self, Kind};
+use crate::node;
+use crate::problem::Problem;
+use crate::settings::Settings;
+use crate::state_dir::StateDir;
+use crate::store::{Store, StoreError};
+use crate::user_cfg::{self, UserCfg};
+
+#[derive(Debug, thiserror::Error)]
+pub enum SyncError {
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error(transparent)]
+    Node(#[from] io::Error),
+}
+
+/// What a sync did.
+#[derive(Debug)]
+pub struct Synced {
+    pub users: usize,
+    pub groups: usize,
+    /// Whether the index was replaced.
+    pub changed: bool,
+    /// Lines that were skipped.
+    pub problems: Vec<Problem>,
+    pub withheld: Vec<Withheld>,
+    /// Why new names got no number, if they did not. A later sync tries again.
+    pub ledger_error: Option<StoreError>,
+}
+
+/// The users and realms, read from a store.
+pub struct Cluster {
+    pub cfg: UserCfg,
+    pub domains: Domains,
+}
+
+impl Cluster {
+    pub fn read(settings: &Settings, store: &Store) -> Result<Self, StoreError> {
+        Ok(Self {
+            cfg: UserCfg::parse(&store.text(user_cfg::FILE)?, node::pve_version(settings)),
+            domains: Domains::parse(&store.text(domains::FILE)?),
+        })
+    }
+
+    /// Every skipped line, with its file's full path.
+    pub fn problems(&self, store: &Store) -> Vec<Problem> {
+        self.cfg
+            .problems
+            .iter()
+            .chain(&self.domains.problems)
+            .map(|problem| store.locate(problem.clone()))
+            .collect()
+    }
+}
+
+/// Gives new names their numbers, and brings the index in `state_dir` up to date.
+/// After an error the last index stays.
+pub fn sync(
+    settings: &Settings,
+    store: &Store,
+    local: &LocalAccounts,
+    state_dir: &Path,
+) -> Result<Synced, SyncError> {
+    let dir = StateDir::create(state_dir, 0o755)?;
+    // Taken before the store is read, so that an older view never replaces a newer.
+    let _alone = dir.lock("sync.lock", settings.login.timeout * 2)?;
+    let cluster = Cluster::read(settings, store)?;
+    let plan = Plan::new(&settings.accounts, &cluster, local);
+    let mut ledger = Ledger::read(store)?;
+    let mut ledger_error = None;
+    if plan.ledger_names().any(|name| ledger.id_of(name).is_none()) {
+        match Ledger::assign(store, plan.ledger_names(), &settings.accounts.id_range, local) {
+            Ok(longer) => ledger = longer,
+            Err(error @ (StoreError::Down { .. } | StoreError::Frozen { .. })) => {
+                return Err(error.into());
+            }
+            Err(error) => ledger_error = Some(error),
+        }
+    }
+    let (contents, withheld) = plan.with_numbers(&ledger, ledger_error.is_some());
+    drop(ledger);
+    let users = contents
+        .accounts
+        .iter()
+        .filter(|account| matches!(account.kind, Kind::User { .. }))
+        .count();
+    Ok(Synced {
+        users,
+        groups: contents.accounts.len() - users,
+        changed: index::install(&dir, &index::build(&contents)?)?,
+        problems: cluster.problems(store),
+        withheld,
+        ledger_error,
+    })
+}

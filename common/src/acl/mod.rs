@@ -1,0 +1,13 @@
+//! Proxmox's permission model.
+
+mod check;
+mod path;
+mod privileges;
+mod roles;
+mod walk;
+
+pub use check::{Check, CheckError, MAX_CHECK_DEPTH, Params};
+pub use path::AclPath;
+pub use privileges::{Privileges, PveVersion};
+pub use roles::{NO_ACCESS, built_in_roles};
+pub use walk::{Grant, Level, Permissions, Walk};

@@ -1,0 +1,160 @@
+//! The privileges that Proxmox knows, and sets of them.
+
+use std::fmt;
+use std::ops::{BitAnd, BitOr, BitOrAssign};
+
+/// The major version of Proxmox VE, which decides the privileges and the built-in roles.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum PveVersion {
+    V8,
+    #[default]
+    V9,
+}
+
+/// Those of every version, sorted.
+const NAMES: [&str; 48] = [
+    "Datastore.Allocate",
+    "Datastore.AllocateSpace",
+    "Datastore.AllocateTemplate",
+    "Datastore.Audit",
+    "Group.Allocate",
+    "Mapping.Audit",
+    "Mapping.Modify",
+    "Mapping.Use",
+    "Permissions.Modify",
+    "Pool.Allocate",
+    "Pool.Audit",
+    "Realm.Allocate",
+    "Realm.AllocateUser",
+    "SDN.Allocate",
+    "SDN.Audit",
+    "SDN.Use",
+    "Sys.AccessNetwork",
+    "Sys.Audit",
+    "Sys.Console",
+    "Sys.Incoming",
+    "Sys.Modify",
+    "Sys.PowerMgmt",
+    "Sys.Syslog",
+    "User.Modify",
+    "VM.Allocate",
+    "VM.Audit",
+    "VM.Backup",
+    "VM.Clone",
+    "VM.Config.CDROM",
+    "VM.Config.CPU",
+    "VM.Config.Cloudinit",
+    "VM.Config.Disk",
+    "VM.Config.HWType",
+    "VM.Config.Memory",
+    "VM.Config.Network",
+    "VM.Config.Options",
+    "VM.Console",
+    "VM.GuestAgent.Audit",
+    "VM.GuestAgent.FileRead",
+    "VM.GuestAgent.FileSystemMgmt",
+    "VM.GuestAgent.FileWrite",
+    "VM.GuestAgent.Unrestricted",
+    "VM.Migrate",
+    "VM.Monitor",
+    "VM.PowerMgmt",
+    "VM.Replicate",
+    "VM.Snapshot",
+    "VM.Snapshot.Rollback",
+];
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Privileges(u64);
+
+impl Privileges {
+    pub const NONE: Self = Self(0);
+    pub const OF_ANY_VERSION: Self = Self((1 << NAMES.len()) - 1);
+
+    /// The set that holds just this privilege, if any version knows it.
+    pub fn named(name: &str) -> Option<Self> {
+        NAMES.binary_search(&name).ok().map(|index| Self(1 << index))
+    }
+
+    /// Every privilege of a version.
+    pub fn all(version: PveVersion) -> Self {
+        Self::OF_ANY_VERSION.without(Self::matching(match version {
+            PveVersion::V8 => "VM.GuestAgent.* VM.Replicate",
+            PveVersion::V9 => "VM.Monitor",
+        }))
+    }
+
+    /// Those that match one of the space-separated patterns, each of which may end in `*`.
+    pub(super) fn matching(patterns: &str) -> Self {
+        let mut set = 0;
+        for pattern in patterns.split_ascii_whitespace() {
+            let prefix = pattern.strip_suffix('*');
+            for (index, name) in NAMES.iter().enumerate() {
+                if prefix.map_or(*name == pattern, |prefix| name.starts_with(prefix)) {
+                    set |= 1 << index;
+                }
+            }
+        }
+        Self(set)
+    }
+
+    #[must_use]
+    pub fn without(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
+    }
+
+    pub fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+
+    pub fn has_all(self, wanted: Self) -> bool {
+        wanted.without(self).is_empty()
+    }
+
+    pub fn has_any(self, wanted: Self) -> bool {
+        !(self & wanted).is_empty()
+    }
+
+    /// In sorted order.
+    pub fn names(self) -> impl Iterator<Item = &'static str> {
+        NAMES
+            .into_iter()
+            .enumerate()
+            .filter(move |(index, _)| self.0 >> index & 1 == 1)
+            .map(|(_, name)| name)
+    }
+}
+
+impl BitOr for Privileges {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
+
+impl BitOrAssign for Privileges {
+    fn bitor_assign(&mut self, other: Self) {
+        self.0 |= other.0;
+    }
+}
+
+impl BitAnd for Privileges {
+    type Output = Self;
+
+    fn bitand(self, other: Self) -> Self {
+        Self(self.0 & other.0)
+    }
+}
+
+/// The names, joined by commas.
+impl fmt::Display for Privileges {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&self.names().collect::<Vec<_>>().join(","))
+    }
+}
+
+impl fmt::Debug for Privileges {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_set().entries(self.names()).finish()
+    }
+}

@@ -1,0 +1,233 @@
+//! The syntax of domains.cfg: `TYPE: REALM`, then `KEY VALUE` lines.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use super::{FILE, RealmKind};
+use crate::names::{is_plain_name, is_realm_name};
+use crate::problem::{Problem, quoted};
+
+const MAX_PROBLEMS: usize = 1000;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Section {
+    pub realm: String,
+    pub kind: RealmKind,
+    /// 0 for a built-in realm that the file leaves out.
+    pub line: usize,
+    pub settings: BTreeMap<String, Setting>,
+    pub(super) damage: Option<Problem>,
+}
+
+#[derive(Clone, PartialEq, Eq)]
+pub struct Setting {
+    pub line: usize,
+    /// May be a secret: `tfa` and `client-key` hold keys.
+    pub value: String,
+}
+
+impl fmt::Debug for Setting {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Setting(line {})", self.line)
+    }
+}
+
+pub(super) struct Parsed {
+    pub sections: Vec<Section>,
+    pub problems: Vec<Problem>,
+    /// A `tfa` line that belongs to no realm.
+    pub stray_tfa: Option<Problem>,
+}
+
+/// Neither indentation nor blank lines count, so that an editor's slip cannot detach a `tfa` line.
+pub(super) fn parse(text: &str) -> Parsed {
+    let mut parsed = Parsed { sections: Vec::new(), problems: Vec::new(), stray_tfa: None };
+    let mut open: Option<Section> = None;
+    // A section that was commented out by its header, or is of an unknown type, owns its lines.
+    let mut disowned = false;
+    for (index, raw) in text.lines().enumerate() {
+        let (number, line) = (index + 1, raw.trim_ascii());
+        if let Some(comment) = line.strip_prefix('#') {
+            if raw.starts_with('#')
+                && header(comment).is_some_and(|(kind, _)| RealmKind::parse(kind).is_some())
+            {
+                // Proxmox reads on in the open section unless a blank line came first.
+                disowned = disowned || open.is_none() || follows_blank_line(text, raw);
+                if disowned {
+                    parsed.sections.extend(open.take());
+                }
+            }
+        } else if let Some((kind, realm)) = header(line).filter(|(kind, _)| !is_tfa_key(kind)) {
+            if RealmKind::parse(kind).is_none() && open.is_some() && raw.starts_with([' ', '\t']) {
+                parsed.setting(open.as_mut(), number, line);
+                continue;
+            }
+            parsed.sections.extend(open.take());
+            open = parsed.section(number, kind, realm);
+            disowned =
+                open.is_none() && !matches!(realm.to_ascii_lowercase().as_str(), "pve" | "pam");
+        } else if is_mangled_header(line) {
+            parsed.sections.extend(open.take());
+            parsed.report(
+                number,
+                "the section's first line is malformed, so it is skipped",
+                "write TYPE: REALM",
+            );
+            disowned = false;
+        } else if !line.is_empty() && !disowned {
+            parsed.setting(open.as_mut(), number, line);
+        }
+    }
+    parsed.sections.extend(open);
+    parsed
+}
+
+/// `line` must be a part of `text`.
+fn follows_blank_line(text: &str, line: &str) -> bool {
+    let above = &text[..line.as_ptr().addr() - text.as_ptr().addr()];
+    above
+        .lines()
+        .rev()
+        .take(64)
+        .find(|line| !line.starts_with('#'))
+        .is_none_or(|line| line.trim_ascii().is_empty())
+}
+
+fn header(line: &str) -> Option<(&str, &str)> {
+    let (kind, realm) = line.split_once(':')?;
+    let (kind, realm) = (kind.trim_ascii(), realm.trim_ascii());
+    (is_plain_name(kind) && is_plain_name(realm)).then_some((kind, realm))
+}
+
+fn is_mangled_header(line: &str) -> bool {
+    line.split(|c: char| !c.is_ascii_alphanumeric() && c != '-' && c != '_')
+        .next()
+        .and_then(RealmKind::parse)
+        .is_some()
+}
+
+fn is_tfa_key(key: &str) -> bool {
+    key.get(..3).is_some_and(|start| start.eq_ignore_ascii_case("tfa"))
+}
+
+/// Whether a line that is not a clean `tfa` setting was probably meant as one.
+fn resembles_tfa(key: &str, line: &str) -> bool {
+    is_tfa_key(key)
+        || (key != "comment" && (line.contains("type=oath") || line.contains("type=yubico")))
+}
+
+/// Whether a key is a misspelling of one that protects the password on its way.
+fn resembles_transport(key: &str) -> bool {
+    let word = key.split([':', '=']).next().unwrap_or(key);
+    ["mode", "secure", "verify"]
+        .iter()
+        .any(|known| word.eq_ignore_ascii_case(known) && key != *known)
+}
+
+impl Parsed {
+    fn report(&mut self, line: usize, what: &str, cure: &str) {
+        if self.problems.len() < MAX_PROBLEMS {
+            self.problems.push(Problem::new(FILE, what, cure).at(line));
+        }
+    }
+
+    fn section(&mut self, line: usize, kind: &str, realm: &str) -> Option<Section> {
+        let (what, cure) = match RealmKind::parse(kind) {
+            Some(kind) if is_realm_name(realm) => {
+                return Some(Section {
+                    realm: realm.into(),
+                    kind,
+                    line,
+                    settings: BTreeMap::new(),
+                    damage: None,
+                });
+            }
+            Some(_) => (
+                format!("{} is no realm name", quoted(realm)),
+                "start it with a letter, and use two characters or more",
+            ),
+            None => (
+                format!("{} is no type of realm", quoted(kind)),
+                "use pam, pve, ldap, ad or openid",
+            ),
+        };
+        self.report(line, &format!("{what}, so the section is skipped"), cure);
+        None
+    }
+
+    fn setting(&mut self, section: Option<&mut Section>, number: usize, line: &str) {
+        let (key, value) = line.split_once([' ', '\t']).unwrap_or((line, ""));
+        let Some(section) = section else {
+            let cure = "put it below its realm's TYPE: REALM line";
+            if resembles_tfa(key, line) {
+                let what = "this tfa line belongs to no realm, so a built-in realm without a section refuses logins";
+                self.stray_tfa = Some(Problem::new(FILE, what, cure).at(number));
+            }
+            return self.report(number, "the line belongs to no realm, so it is skipped", cure);
+        };
+        if (key != "tfa" && resembles_tfa(key, line)) || resembles_transport(key) {
+            let cure = "write the key in lower case, then a space, then the value";
+            section.damage = Some(section.refusal(number, "a security setting is misspelt", cure));
+        } else if !is_plain_name(key) {
+            self.report(
+                number,
+                "the line is not KEY VALUE, so it is skipped",
+                "correct or remove it",
+            );
+        } else if section.settings.contains_key(key) {
+            self.report(
+                number,
+                &format!("{} is set twice, so this line is skipped", quoted(key)),
+                "keep one",
+            );
+        } else {
+            section
+                .settings
+                .insert(key.into(), Setting { line: number, value: value.trim_ascii().into() });
+        }
+    }
+}
+
+/// A boolean as Proxmox spells it. Without a value it is true.
+pub fn parse_boolean(value: &str) -> Option<bool> {
+    match value.to_ascii_lowercase().as_str() {
+        "" | "1" | "on" | "yes" | "true" => Some(true),
+        "0" | "off" | "no" | "false" => Some(false),
+        _ => None,
+    }
+}
+
+impl Section {
+    pub fn value(&self, key: &str) -> Option<&str> {
+        self.settings
+            .get(key)
+            .map(|setting| setting.value.as_str())
+            .filter(|value| !value.is_empty())
+    }
+
+    pub(super) fn refusal(&self, line: usize, what: &str, cure: &str) -> Problem {
+        Problem::new(FILE, format!("{what}, so realm {} refuses logins", self.realm), cure).at(line)
+    }
+
+    pub(super) fn parsed<T>(
+        &self,
+        key: &str,
+        parse: impl Fn(&str) -> Option<T>,
+        cure: &str,
+    ) -> Result<Option<T>, Problem> {
+        let Some(setting) = self.settings.get(key) else { return Ok(None) };
+        let invalid =
+            || self.refusal(setting.line, &format!("the value of '{key}' is not valid"), cure);
+        parse(&setting.value).map(Some).ok_or_else(invalid)
+    }
+
+    pub(super) fn boolean(&self, key: &str) -> Result<Option<bool>, Problem> {
+        self.parsed(key, parse_boolean, "write 1 or 0")
+    }
+
+    pub(super) fn required(&self, key: &str) -> Result<String, Problem> {
+        let missing =
+            || self.refusal(self.line, &format!("'{key}' is missing"), "add it to the section");
+        self.value(key).map(str::to_owned).ok_or_else(missing)
+    }
+}

@@ -1,0 +1,127 @@
+//! FFI: the index file, mapped into memory, with no descriptor left open.
+
+use std::ffi::{CStr, c_int, c_void};
+use std::mem::MaybeUninit;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use super::{Index, PREFIX, SUPERSEDED_AT};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unavailable {
+    Missing,
+    /// Unreadable, damaged, or writable by someone other than root.
+    Unusable,
+}
+
+/// What tells one file, and one state of it, from another.
+type Identity = (libc::dev_t, libc::ino_t, libc::off_t, libc::time_t, libc::c_long);
+
+pub struct MappedIndex {
+    /// Borrows from `mapping`, and is lent out only for as long as `self`.
+    index: Index<'static>,
+    mapping: Mapping,
+    identity: Identity,
+}
+
+struct Mapping {
+    address: *mut c_void,
+    length: usize,
+}
+
+// SAFETY: the mapping is read-only, and belongs to no thread.
+unsafe impl Send for Mapping {}
+// SAFETY: as above.
+unsafe impl Sync for Mapping {}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: this is the range that mmap gave, and nothing borrows from it any more.
+        unsafe { libc::munmap(self.address, self.length) };
+    }
+}
+
+impl MappedIndex {
+    pub fn open(path: &CStr) -> Result<Self, Unavailable> {
+        let flags =
+            libc::O_RDONLY | libc::O_CLOEXEC | libc::O_NOFOLLOW | libc::O_NONBLOCK | libc::O_NOCTTY;
+        // Bare system calls, because glibc's open and close may cancel the thread in our frames.
+        // SAFETY: the path is a C string.
+        let Ok(file @ 0..) = c_int::try_from(unsafe {
+            libc::syscall(libc::SYS_openat, libc::AT_FDCWD, path.as_ptr(), flags)
+        }) else {
+            let missing = nix::errno::Errno::last_raw() == libc::ENOENT;
+            return Err(if missing { Unavailable::Missing } else { Unavailable::Unusable });
+        };
+        let mapped = Self::map(file);
+        // SAFETY: the descriptor is the one opened above.
+        unsafe { libc::syscall(libc::SYS_close, file) };
+        mapped.ok_or(Unavailable::Unusable)
+    }
+
+    fn map(file: c_int) -> Option<Self> {
+        // SAFETY: `status_by` passes a valid place for the answer.
+        let status = status_by(|status| unsafe { libc::fstat(file, status) }).filter(is_trusted)?;
+        let length = usize::try_from(status.st_size).ok().filter(|length| *length > PREFIX)?;
+        // SAFETY: a new mapping, at an address of the kernel's choice.
+        let address = unsafe {
+            libc::mmap(std::ptr::null_mut(), length, libc::PROT_READ, libc::MAP_SHARED, file, 0)
+        };
+        if address == libc::MAP_FAILED {
+            return None;
+        }
+        let mapping = Mapping { address, length };
+        // SAFETY: both ranges lie in the mapping, and leave out the one word that the writer changes.
+        let (start, body) = unsafe {
+            let bytes = address.cast::<u8>();
+            (
+                std::slice::from_raw_parts(bytes, SUPERSEDED_AT),
+                std::slice::from_raw_parts(bytes.add(PREFIX), length - PREFIX),
+            )
+        };
+        Some(Self {
+            index: Index::from_parts(start, body).ok()?,
+            mapping,
+            identity: identity(&status),
+        })
+    }
+
+    #[inline]
+    pub fn index(&self) -> &Index<'_> {
+        &self.index
+    }
+
+    /// Whether a sync has put a newer index in place. It makes no system call.
+    #[inline]
+    pub fn is_superseded(&self) -> bool {
+        // SAFETY: the word is aligned and in the mapping. A relaxed load of read-only memory is allowed.
+        unsafe { AtomicU32::from_ptr(self.mapping.address.byte_add(SUPERSEDED_AT).cast()) }
+            .load(Ordering::Relaxed)
+            != 0
+    }
+
+    /// Whether the path still leads to this file, unchanged.
+    pub fn is_at(&self, path: &CStr) -> bool {
+        // SAFETY: the path is a C string, and `status_by` passes a valid place for the answer.
+        status_by(|status| unsafe { libc::lstat(path.as_ptr(), status) })
+            .is_some_and(|now| identity(&now) == self.identity)
+    }
+}
+
+fn status_by(call: impl FnOnce(*mut libc::stat) -> c_int) -> Option<libc::stat> {
+    let mut status = MaybeUninit::zeroed();
+    // SAFETY: stat is plain numbers, and was zeroed.
+    (call(status.as_mut_ptr()) == 0).then(|| unsafe { status.assume_init() })
+}
+
+/// In a user namespace, root's files appear to be `nobody`'s.
+fn is_trusted(status: &libc::stat) -> bool {
+    status.st_mode & libc::S_IFMT == libc::S_IFREG
+        && crate::state_dir::is_trusted(
+            if status.st_uid == 65534 { 0 } else { status.st_uid },
+            status.st_mode,
+        )
+}
+
+fn identity(status: &libc::stat) -> Identity {
+    (status.st_dev, status.st_ino, status.st_size, status.st_ctime, status.st_ctime_nsec)
+}

@@ -1,0 +1,176 @@
+//! Builds an index, and puts it in place.
+
+use std::collections::HashMap;
+use std::io;
+use std::os::unix::fs::{FileExt, MetadataExt};
+
+use super::{
+    ANY_CASE, HEADER_WORDS, IS_USER, MAGIC, MAX_FOLDED, NAME, PREFIX, SUPERSEDED_AT, VERSION,
+    checksum, fold, hash_of_id, hash_of_name,
+};
+use crate::state_dir::StateDir;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Contents<'a> {
+    pub realms: Vec<ExportedRealm>,
+    pub accounts: Vec<Account<'a>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ExportedRealm {
+    pub name: String,
+    pub case_sensitive: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Account<'a> {
+    pub id: u32,
+    pub name: std::borrow::Cow<'a, str>,
+    pub kind: Kind<'a>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Kind<'a> {
+    User {
+        gecos: String,
+        home: String,
+        shell: &'a str,
+        expire: u64,
+        gids: Vec<u32>,
+        any_case: bool,
+    },
+    Group {
+        members: Vec<&'a str>,
+    },
+}
+
+fn too_large<E>(_: E) -> io::Error {
+    io::Error::other("the index would be larger than 4 GiB")
+}
+
+/// The same contents always give the same bytes.
+pub fn build(contents: &Contents<'_>) -> io::Result<Vec<u8>> {
+    let mut accounts: Vec<&Account<'_>> = contents.accounts.iter().collect();
+    accounts.sort_unstable_by_key(|account| account.id);
+    let folded_names = unambiguous_folded_names(&accounts);
+    // At most half full, so that probes are short and always meet an empty slot.
+    let slots = (2 * (accounts.len() + folded_names.len()) + 1).next_power_of_two();
+
+    let mut file = [MAGIC.as_slice(), &VERSION.to_le_bytes()].concat();
+    file.resize(PREFIX + HEADER_WORDS * 4, 0);
+    for realm in &contents.realms {
+        file.push(if realm.case_sensitive { b'=' } else { b'~' });
+        file.extend(realm.name.bytes().chain([0]));
+    }
+    file.resize(file.len().next_multiple_of(8), 0);
+    let by_name = file.len();
+    let (by_id, order) = (by_name + slots * 8, by_name + slots * 16);
+    file.resize(order + accounts.len() * 4, 0);
+
+    for (position, account) in accounts.iter().enumerate() {
+        let offset = u32::try_from(file.len() - PREFIX).map_err(too_large)?;
+        let folded = folded_names.get(&account.id);
+        push_record(&mut file, account, folded.is_some())?;
+        for name in folded.map(Vec::as_slice).into_iter().chain([account.name.as_bytes()]) {
+            insert(&mut file[by_name..by_id], hash_of_name(name), offset);
+        }
+        insert(&mut file[by_id..order], hash_of_id(account.id), offset);
+        put(&mut file[order..], position, offset);
+    }
+
+    for (index, number) in [(2, file.len() - PREFIX), (3, slots), (4, accounts.len())] {
+        put(&mut file[PREFIX..], index, u32::try_from(number).map_err(too_large)?);
+    }
+    seal(&mut file[PREFIX..by_name])?;
+    Ok(file)
+}
+
+/// By ID. Two users who differ only in case are each found by their exact name alone.
+fn unambiguous_folded_names(accounts: &[&Account<'_>]) -> HashMap<u32, Vec<u8>> {
+    let mut owners: HashMap<Vec<u8>, Option<u32>> = HashMap::new();
+    for account in
+        accounts.iter().filter(|account| matches!(account.kind, Kind::User { any_case: true, .. }))
+    {
+        if let Some(folded) = fold(account.name.as_bytes(), &mut [0; MAX_FOLDED]) {
+            owners
+                .entry(folded.to_vec())
+                .and_modify(|owner| *owner = None)
+                .or_insert(Some(account.id));
+        }
+    }
+    owners.into_iter().filter_map(|(folded, owner)| Some((owner?, folded))).collect()
+}
+
+fn push_record(file: &mut Vec<u8>, account: &Account<'_>, any_case: bool) -> io::Result<()> {
+    let (flags, count, strings) = match &account.kind {
+        Kind::User { gecos, home, shell, gids, .. } => (
+            IS_USER | if any_case { ANY_CASE } else { 0 },
+            gids.len(),
+            [&account.name, gecos.as_str(), home, shell],
+        ),
+        Kind::Group { members } => (0, members.len(), [&account.name, "", "", ""]),
+    };
+    let start = file.len();
+    file.extend([0, 0, account.id, flags].map(u32::to_le_bytes).as_flattened());
+    for number in [count].into_iter().chain(strings.map(str::len)) {
+        file.extend(u32::try_from(number).map_err(too_large)?.to_le_bytes());
+    }
+    strings.iter().for_each(|string| file.extend(string.as_bytes()));
+    match &account.kind {
+        Kind::User { expire, gids, .. } => {
+            file.extend(expire.to_le_bytes());
+            gids.iter().for_each(|gid| file.extend(gid.to_le_bytes()));
+        }
+        Kind::Group { members } => {
+            members.iter().for_each(|member| file.extend(member.bytes().chain([0])))
+        }
+    }
+    seal(&mut file[start..])
+}
+
+/// Fills in a block's length and checksum.
+fn seal(block: &mut [u8]) -> io::Result<()> {
+    put(block, 1, u32::try_from(block.len()).map_err(too_large)?);
+    put(block, 0, checksum(&block[4..]));
+    Ok(())
+}
+
+fn put(bytes: &mut [u8], index: usize, word: u32) {
+    bytes[index * 4..][..4].copy_from_slice(&word.to_le_bytes());
+}
+
+fn insert(table: &mut [u8], hash: u32, offset: u32) {
+    let mask = table.len() / 8 - 1;
+    let mut slot = hash as usize & mask;
+    while table[slot * 8 + 4..][..4] != [0; 4] {
+        slot = (slot + 1) & mask;
+    }
+    put(table, slot * 2, hash);
+    put(table, slot * 2 + 1, offset);
+}
+
+/// Makes `file` the index in `dir`, unless it is already. Returns whether anything changed.
+/// The caller holds the directory's sync lock.
+pub fn install(dir: &StateDir, file: &[u8]) -> io::Result<bool> {
+    // An old index that cannot be opened or trusted is simply replaced.
+    let old = dir.open(NAME).ok().flatten();
+    if old.as_ref().is_some_and(|old| holds(old, file)) {
+        return Ok(false);
+    }
+    dir.replace(NAME, file, 0o644)?;
+    if let Some(old) = old.filter(|old| old.metadata().is_ok_and(|old| old.nlink() == 0)) {
+        // Processes that have it mapped see this at once. If it fails, they notice within a second.
+        let _ = old.write_all_at(&1_u32.to_le_bytes(), SUPERSEDED_AT as u64);
+    }
+    Ok(true)
+}
+
+fn holds(old: &std::fs::File, content: &[u8]) -> bool {
+    const STEP: usize = 64 << 10;
+    let mut room = vec![0; STEP];
+    old.metadata().is_ok_and(|old| old.len() == content.len() as u64 && old.mode() & 0o777 == 0o644)
+        && content.chunks(STEP).enumerate().all(|(step, chunk)| {
+            let room = &mut room[..chunk.len()];
+            old.read_exact_at(room, (step * STEP) as u64).is_ok() && room == chunk
+        })
+}

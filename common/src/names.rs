@@ -1,0 +1,146 @@
+//! The names that Proxmox allows, as types that cannot hold another.
+
+use std::borrow::Borrow;
+use std::fmt;
+
+pub const ROOT: &str = "root@pam";
+
+/// `NAME@REALM`.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct UserId(Box<str>);
+
+impl UserId {
+    pub fn parse(id: &str) -> Option<Self> {
+        let (name, realm) = id.rsplit_once('@')?;
+        let forbidden = |byte: u8| matches!(byte, b':' | b'/' | b' ' | b'\t'..=b'\r' | 0);
+        let valid = !name.is_empty()
+            && !name.bytes().any(forbidden)
+            && is_realm_name(realm)
+            && (id.len() <= 64 || id.chars().count() <= 64);
+        valid.then(|| Self(id.into()))
+    }
+
+    pub fn root() -> Self {
+        Self(ROOT.into())
+    }
+
+    pub fn is_root(&self) -> bool {
+        self.as_str() == ROOT
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    /// The part before the realm.
+    pub fn name(&self) -> &str {
+        self.0.rsplit_once('@').map_or("", |(name, _)| name)
+    }
+
+    pub fn realm(&self) -> &str {
+        self.0.rsplit_once('@').map_or("", |(_, realm)| realm)
+    }
+}
+
+impl Borrow<str> for UserId {
+    fn borrow(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Display for UserId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&crate::text::printable(&self.0))
+    }
+}
+
+/// `USER!NAME`, an API token.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct TokenId {
+    pub user: UserId,
+    pub name: String,
+}
+
+impl TokenId {
+    pub fn parse(id: &str) -> Option<Self> {
+        let (user, name) = id.rsplit_once('!').filter(|(_, name)| is_realm_name(name))?;
+        Some(Self { user: UserId::parse(user)?, name: name.to_owned() })
+    }
+}
+
+impl fmt::Display for TokenId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}!{}", self.user, self.name)
+    }
+}
+
+/// Whom an ACL entry is for.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Subject {
+    Group(String),
+    Token(TokenId),
+    User(UserId),
+}
+
+impl Subject {
+    /// Reads `@GROUP`, a user ID or a token ID.
+    pub fn parse(text: &str) -> Option<Self> {
+        match text.strip_prefix('@').filter(|group| is_plain_name(group)) {
+            Some(group) => Some(Self::Group(group.to_owned())),
+            None => UserId::parse(text)
+                .map(Self::User)
+                .or_else(|| TokenId::parse(text).map(Self::Token)),
+        }
+    }
+}
+
+impl fmt::Display for Subject {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Group(group) => write!(f, "@{group}"),
+            Self::Token(token) => token.fmt(f),
+            Self::User(user) => user.fmt(f),
+        }
+    }
+}
+
+/// A group's or a role's name: `[A-Za-z0-9._-]+`.
+pub fn is_plain_name(name: &str) -> bool {
+    !name.is_empty()
+        && name
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'.' | b'_' | b'-'))
+}
+
+/// A realm's or a token's name: `[A-Za-z][A-Za-z0-9._-]+`.
+pub fn is_realm_name(name: &str) -> bool {
+    name.len() >= 2 && name.starts_with(|c: char| c.is_ascii_alphabetic()) && is_plain_name(name)
+}
+
+/// Up to three plain names, joined by `/`.
+pub fn is_pool_name(name: &str) -> bool {
+    name.split('/').count() <= 3 && name.split('/').all(is_plain_name)
+}
+
+pub fn is_storage_name(name: &str) -> bool {
+    is_realm_name(name) && name.ends_with(|c: char| c.is_ascii_alphanumeric())
+}
+
+/// Whether a name is safe as a Linux account's, in a shell script and in a path.
+pub fn is_exportable(name: &str) -> bool {
+    !name.is_empty()
+        && !name.starts_with(['-', '.'])
+        && name.chars().all(|c| c.is_alphanumeric() || matches!(c, '.' | '_' | '-' | '+' | '@'))
+}
+
+/// The characters by which names compare in a realm that is not case-sensitive.
+pub fn folded(name: &str) -> impl Iterator<Item = char> {
+    name.chars().flat_map(char::to_lowercase)
+}
+
+pub fn same_in_any_case(one: &str, other: &str) -> bool {
+    if one.is_ascii() && other.is_ascii() {
+        return one.eq_ignore_ascii_case(other);
+    }
+    folded(one).eq(folded(other))
+}

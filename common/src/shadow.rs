@@ -1,0 +1,73 @@
+//! priv/shadow.cfg: the password hashes of realm `pve`, keyed by the name without the realm.
+
+use memchr::memmem;
+
+use crate::problem::Problem;
+use crate::secret::Secret;
+use crate::text::{BYTE_ORDER_MARK, records};
+
+pub const FILE: &str = "priv/shadow.cfg";
+
+/// Each line's name and hash, or why the line is skipped.
+pub fn entries(text: &str) -> impl Iterator<Item = Result<(&str, &str), Problem>> {
+    records(text).map(|(number, line)| {
+        entry(line).ok_or_else(|| {
+            Problem::new(
+                FILE,
+                "the line is not NAME:HASH:, so it is skipped",
+                "set that user's password again",
+            )
+            .at(number)
+        })
+    })
+}
+
+/// A user's hash. A later line replaces an earlier.
+pub fn hash_of<'a>(text: &'a str, name: &str) -> Option<&'a str> {
+    // Searching for the name is much faster than splitting every line.
+    let mut found = None;
+    let mut line_end = 0;
+    for at in memmem::find_iter(text.as_bytes(), name) {
+        if at < line_end {
+            continue;
+        }
+        let start = memchr::memrchr(b'\n', &text.as_bytes()[..at]).map_or(0, |newline| newline + 1);
+        line_end =
+            memchr::memchr(b'\n', &text.as_bytes()[at..]).map_or(text.len(), |length| at + length);
+        found = entry(&text[start..line_end]).filter(|(owner, _)| *owner == name).or(found);
+    }
+    found.map(|(_, hash)| hash)
+}
+
+/// The file with one user's hash set, or removed. Every other line stays as it is.
+pub fn with_hash(file: &[u8], name: &str, hash: Option<&str>) -> Secret {
+    let mut new_line = hash.map(|hash| Secret::from(format!("{name}:{hash}:\n")));
+    let mut out =
+        Vec::with_capacity(file.len() + new_line.as_ref().map_or(0, |line| line.len()) + 1);
+    // Proxmox would take a byte-order mark for part of the first name.
+    for line in
+        file.strip_prefix(BYTE_ORDER_MARK).unwrap_or(file).split_inclusive(|byte| *byte == b'\n')
+    {
+        let owner = line.split(|byte| *byte == b':').next().map(<[u8]>::trim_ascii);
+        if owner != Some(name.as_bytes()) {
+            out.extend_from_slice(line);
+        } else if let Some(new_line) = new_line.take() {
+            out.extend_from_slice(&new_line);
+        }
+    }
+    if let Some(new_line) = new_line {
+        if out.last().is_some_and(|byte| *byte != b'\n') {
+            out.push(b'\n');
+        }
+        out.extend_from_slice(&new_line);
+    }
+    out.into()
+}
+
+fn entry(line: &str) -> Option<(&str, &str)> {
+    let mut fields = line.split(':').map(str::trim_ascii);
+    let (name, hash) = (fields.next()?, fields.next()?);
+    // Without the last colon the line may have been cut, and Proxmox skips it.
+    let closed = fields.next() == Some("") && fields.next().is_none();
+    (closed && !name.is_empty() && !hash.is_empty()).then_some((name, hash))
+}

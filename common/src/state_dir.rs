@@ -1,0 +1,153 @@
+//! A directory for this node's own state, which only root can change and in which no link is followed.
+
+use std::fs::{DirBuilder, File, OpenOptions, Permissions};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use nix::errno::Errno;
+use nix::fcntl::{Flock, FlockArg, OFlag, openat, renameat};
+use nix::sys::stat::{Mode, mkdirat};
+use nix::unistd::{UnlinkatFlags, geteuid, unlinkat};
+
+use crate::text::MAX_FILE_BYTES;
+
+/// Where a node keeps its own state.
+pub const NODE_STATE: &str = "/var/lib/pveauth";
+
+/// Whether only root, or we ourselves, can write what has this owner and mode.
+pub fn is_trusted(owner: u32, mode: u32) -> bool {
+    (owner == 0 || owner == geteuid().as_raw()) && mode & 0o022 == 0
+}
+
+pub struct StateDir {
+    handle: File,
+    path: PathBuf,
+}
+
+impl StateDir {
+    /// Opens the directory, and first makes it with `mode` if it is missing.
+    pub fn create(path: &Path, mode: u32) -> io::Result<Self> {
+        let made = DirBuilder::new().mode(mode).create(path);
+        let flags = libc::O_DIRECTORY | libc::O_NOFOLLOW;
+        let opened = OpenOptions::new().read(true).custom_flags(flags).open(path);
+        Self::adopt(path.to_owned(), made, opened, mode)
+    }
+
+    /// As [`Self::create`], for a directory in this one.
+    pub fn child(&self, name: &str, mode: u32) -> io::Result<Self> {
+        let made = mkdirat(&self.handle, name, Mode::from_bits_truncate(mode)).map_err(Into::into);
+        Self::adopt(self.path.join(name), made, self.open_at(name, OFlag::O_DIRECTORY), mode)
+    }
+
+    fn adopt(
+        path: PathBuf,
+        made: io::Result<()>,
+        opened: io::Result<File>,
+        mode: u32,
+    ) -> io::Result<Self> {
+        let handle = match (made, opened) {
+            // Set again, since the caller's umask applied.
+            (Ok(()), Ok(handle)) => {
+                handle.set_permissions(Permissions::from_mode(mode)).map(|()| handle)
+            }
+            (Err(error), Err(_)) if error.kind() != io::ErrorKind::AlreadyExists => Err(error),
+            (_, opened) => opened,
+        };
+        let handle = handle.and_then(trusted).map_err(|error| naming(&path, &error))?;
+        Ok(Self { handle, path })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// Opens a file to read and write. `None` if it is missing.
+    pub fn open(&self, name: &str) -> io::Result<Option<File>> {
+        match self.open_at(name, OFlag::O_RDWR).and_then(trusted) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            other => other.map(Some).map_err(|error| naming(&self.path.join(name), &error)),
+        }
+    }
+
+    pub fn read(&self, name: &str) -> io::Result<Option<Vec<u8>>> {
+        let Some(file) = self.open(name)? else { return Ok(None) };
+        let mut bytes = Vec::new();
+        file.take(MAX_FILE_BYTES as u64).read_to_end(&mut bytes)?;
+        Ok(Some(bytes))
+    }
+
+    /// Opens a file, which is made with mode 0600 if it is missing, and takes its flock.
+    pub fn lock(&self, name: &str, timeout: Duration) -> io::Result<Flock<File>> {
+        let deadline = Instant::now() + timeout;
+        let named = |error: io::Error| naming(&self.path.join(name), &error);
+        let mut file =
+            self.open_at(name, OFlag::O_RDWR | OFlag::O_CREAT).and_then(trusted).map_err(named)?;
+        loop {
+            file = match Flock::lock(file, FlockArg::LockExclusiveNonblock) {
+                Ok(locked) => return Ok(locked),
+                Err((file, Errno::EAGAIN | Errno::EINTR)) if Instant::now() < deadline => file,
+                Err((_, Errno::EAGAIN)) => {
+                    return Err(named(io::Error::other("another process keeps it locked")));
+                }
+                Err((_, errno)) => return Err(named(errno.into())),
+            };
+            std::thread::sleep(Duration::from_millis(2));
+        }
+    }
+
+    /// Replaces a file at once and for good. The caller holds a lock that keeps other writers out.
+    pub fn replace(&self, name: &str, content: &[u8], mode: u32) -> io::Result<()> {
+        let temporary = format!(".{name}.new");
+        self.remove(&temporary)?;
+        let written = self
+            .open_at(&temporary, OFlag::O_WRONLY | OFlag::O_CREAT | OFlag::O_EXCL)
+            .and_then(|mut file| {
+                file.write_all(content)?;
+                file.set_permissions(Permissions::from_mode(mode))?;
+                file.sync_data()?;
+                Ok(renameat(&self.handle, temporary.as_str(), &self.handle, name)?)
+            });
+        written.map_err(|error| {
+            let _ = self.remove(&temporary);
+            naming(&self.path.join(name), &error)
+        })
+    }
+
+    /// A file that is missing is no error.
+    pub fn remove(&self, name: &str) -> io::Result<()> {
+        match unlinkat(&self.handle, name, UnlinkatFlags::NoRemoveDir) {
+            Ok(()) | Err(Errno::ENOENT) => Ok(()),
+            Err(errno) => Err(naming(&self.path.join(name), &errno.into())),
+        }
+    }
+
+    fn open_at(&self, name: &str, flags: OFlag) -> io::Result<File> {
+        if name.contains('/') {
+            return Err(io::ErrorKind::InvalidInput.into());
+        }
+        let flags =
+            flags | OFlag::O_NOFOLLOW | OFlag::O_CLOEXEC | OFlag::O_NONBLOCK | OFlag::O_NOCTTY;
+        Ok(openat(&self.handle, name, flags, Mode::from_bits_truncate(0o600))?.into())
+    }
+}
+
+fn trusted(file: File) -> io::Result<File> {
+    let metadata = file.metadata()?;
+    if is_trusted(metadata.uid(), metadata.mode()) && (metadata.is_file() || metadata.is_dir()) {
+        Ok(file)
+    } else {
+        Err(io::Error::other("someone other than root can write it; mend its owner and mode"))
+    }
+}
+
+fn naming(path: &Path, error: &io::Error) -> io::Error {
+    if path.is_symlink() {
+        return io::Error::other(format!(
+            "{}: it is a symbolic link; remove the link",
+            path.display()
+        ));
+    }
+    io::Error::new(error.kind(), format!("{}: {error}", path.display()))
+}

@@ -1,0 +1,175 @@
+//! Turns files as people save them into text, and holds the syntax that Proxmox's files share.
+
+use std::borrow::Cow;
+use std::fmt::Write;
+use std::ops::Deref;
+
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
+
+use crate::problem::Problem;
+use crate::secret::{Secret, wipe};
+
+/// No file that we read may be longer.
+pub const MAX_FILE_BYTES: usize = 32 << 20;
+
+pub const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";
+
+/// A file's content without its byte-order mark. It is wiped when dropped.
+#[derive(Default)]
+pub struct Text(String);
+
+impl Text {
+    /// Bytes that are not UTF-8 become `%XX`, which [`decode_free_text`] reads as Latin-1.
+    pub fn decode(file: &str, bytes: Secret) -> Result<Self, Problem> {
+        refuse_other_encodings(file, &bytes)?;
+        let mut bytes = Vec::from(bytes);
+        if bytes.starts_with(BYTE_ORDER_MARK) {
+            bytes.drain(..BYTE_ORDER_MARK.len());
+        }
+        Ok(Self(String::from_utf8(bytes).unwrap_or_else(|error| {
+            escape_invalid_utf8(&Secret::from(error.into_bytes())).into_owned()
+        })))
+    }
+}
+
+impl Deref for Text {
+    type Target = str;
+
+    fn deref(&self) -> &str {
+        &self.0
+    }
+}
+
+impl Drop for Text {
+    fn drop(&mut self) {
+        wipe(&mut std::mem::take(&mut self.0).into_bytes());
+    }
+}
+
+fn refuse_other_encodings(file: &str, bytes: &[u8]) -> Result<(), Problem> {
+    let utf16 = matches!(
+        bytes,
+        [0xFF, 0xFE, ..]
+            | [0xFE, 0xFF, ..]
+            | [1..=255, 0, 1..=255, 0, ..]
+            | [0, 1..=255, 0, 1..=255, ..]
+    );
+    if utf16 {
+        let cure = "save it as UTF-8 (iconv -f UTF-16 -t UTF-8)";
+        return Err(Problem::new(file, "the file is UTF-16", cure));
+    }
+    if let Some(at) = memchr::memchr(0, bytes) {
+        let problem =
+            Problem::new(file, "a NUL byte: the file is damaged", "restore it from a backup");
+        return Err(problem.at(line_at(bytes, at)));
+    }
+    let content = bytes.trim_ascii();
+    if memchr::memchr(b'\n', content).is_none() && memchr::memchr(b'\r', content).is_some() {
+        let cure = "save it with Unix line ends (tr '\\r' '\\n')";
+        return Err(Problem::new(file, "lines end in a lone carriage return", cure));
+    }
+    Ok(())
+}
+
+/// The number of the line that holds byte `offset`.
+pub fn line_at(bytes: &[u8], offset: usize) -> usize {
+    memchr::memchr_iter(b'\n', &bytes[..offset.min(bytes.len())]).count() + 1
+}
+
+/// The bytes as text, with `%XX` for each that is not UTF-8.
+pub fn escape_invalid_utf8(bytes: &[u8]) -> Cow<'_, str> {
+    if let Ok(text) = std::str::from_utf8(bytes) {
+        return Cow::Borrowed(text);
+    }
+    let mut text = String::with_capacity(bytes.len() + 64);
+    for chunk in bytes.utf8_chunks() {
+        text.push_str(chunk.valid());
+        text.extend(
+            chunk.invalid().iter().map(|byte| percent_encoding::percent_encode_byte(*byte)),
+        );
+    }
+    Cow::Owned(text)
+}
+
+/// Each line that is neither blank nor a comment, trimmed, with its number.
+pub fn records(text: &str) -> impl Iterator<Item = (usize, &str)> {
+    let mut start = 0;
+    memchr::memchr_iter(b'\n', text.as_bytes()).chain([text.len()]).enumerate().filter_map(
+        move |(index, end)| {
+            let line = text.get(start..end)?.trim_ascii();
+            start = end + 1;
+            (!line.is_empty() && !line.starts_with('#')).then_some((index + 1, line))
+        },
+    )
+}
+
+/// The items of a list that is split on `,`, `;` or white space.
+pub fn list(field: &str) -> impl Iterator<Item = &str> {
+    field
+        .split(|c: char| c == ',' || c == ';' || c.is_ascii_whitespace())
+        .filter(|item| !item.is_empty())
+}
+
+/// A flag as Perl reads it: only empty and `0` are false.
+pub fn flag(field: &str) -> bool {
+    !matches!(field, "" | "0")
+}
+
+/// A run of decimal digits as a number, which saturates.
+pub fn number(field: &str) -> Option<u64> {
+    let digits = !field.is_empty() && field.bytes().all(|byte| byte.is_ascii_digit());
+    digits.then(|| field.parse().unwrap_or(u64::MAX))
+}
+
+/// Undoes percent-encoding. Bytes that are not UTF-8 are read as Latin-1.
+pub fn decode_free_text(field: &str) -> String {
+    let bytes: Cow<'_, [u8]> = percent_decode_str(field).into();
+    let mut text = String::with_capacity(bytes.len());
+    for chunk in bytes.utf8_chunks() {
+        text.push_str(chunk.valid());
+        text.extend(chunk.invalid().iter().map(|byte| char::from(*byte)));
+    }
+    text
+}
+
+/// Percent-encodes free text as Proxmox does, so that it stays one field.
+pub fn encode_free_text(text: &str) -> String {
+    const ESCAPED: &AsciiSet = &CONTROLS.add(b':').add(b'%');
+    utf8_percent_encode(text, ESCAPED).to_string()
+}
+
+/// Whether a character can move the cursor, end a line or reorder the text around it.
+pub fn is_control(c: char) -> bool {
+    c.is_control()
+        || matches!(c, '\u{61C}' | '\u{200E}' | '\u{200F}' | '\u{2028}'..='\u{202E}' | '\u{2066}'..='\u{2069}')
+}
+
+/// The text with control characters spelt out, for a log or a terminal.
+pub fn printable(text: &str) -> Cow<'_, str> {
+    if !text.chars().any(is_control) {
+        return Cow::Borrowed(text);
+    }
+    let mut escaped = String::with_capacity(text.len() + 8);
+    for c in text.chars() {
+        if is_control(c) {
+            let _ = write!(escaped, "{}", c.escape_default());
+        } else {
+            escaped.push(c);
+        }
+    }
+    Cow::Owned(escaped)
+}
+
+/// The candidate that `typed` is most likely a slip for.
+pub fn closest<'a>(typed: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    if typed.len() > 64 {
+        return None;
+    }
+    let typed = typed.to_lowercase();
+    candidates
+        .into_iter()
+        .map(|candidate| (strsim::osa_distance(&typed, &candidate.to_lowercase()), candidate))
+        .filter(|(distance, candidate)| distance * 3 <= candidate.len())
+        .min()
+        .map(|(_, candidate)| candidate)
+}

@@ -1,0 +1,201 @@
+//! priv/tfa.cfg: users' second factors.
+
+mod entry;
+mod older;
+mod recovery;
+mod totp;
+
+use std::collections::BTreeMap;
+
+pub use entry::{Entry, FACTOR_KINDS};
+pub use recovery::Recovery;
+use serde::Deserialize;
+use serde_json::value::RawValue;
+use serde_json::{Map, Value};
+pub use totp::{Algorithm, Totp};
+
+use crate::domains::RealmTfa;
+use crate::names::UserId;
+use crate::problem::Problem;
+use crate::secret::Secret;
+use crate::user_cfg::{self, User};
+
+pub const FILE: &str = "priv/tfa.cfg";
+
+/// A user's enabled factors, from wherever they are kept.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Factors {
+    pub totp: Vec<TotpFactor>,
+    /// Public IDs.
+    pub yubico: Vec<String>,
+    pub recovery: Option<Recovery>,
+    /// Kinds that a terminal cannot do, such as `webauthn`.
+    pub unsupported: Vec<String>,
+    pub totp_locked: bool,
+    pub locked_until: Option<u64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct TotpFactor {
+    pub totp: Totp,
+    /// The last step whose code was used, or 0.
+    pub last_count: u64,
+    /// Its place in the user's `totp` list. The older forms have none, and no room for a count.
+    pub position: Option<usize>,
+}
+
+impl Factors {
+    /// Whether no factor is to be asked.
+    pub fn is_empty(&self) -> bool {
+        self.totp.is_empty()
+            && self.yubico.is_empty()
+            && self.recovery.is_none()
+            && self.unsupported.is_empty()
+    }
+}
+
+/// The file, split by user. A user's own part is read when it is asked for.
+pub struct TfaCfg<'a> {
+    text: &'a str,
+    form: Form<'a>,
+}
+
+enum Form<'a> {
+    /// Missing, blank, or JSON without `users`.
+    Bare,
+    Json(BTreeMap<String, &'a RawValue>),
+    Lines(BTreeMap<&'a str, older::Line<'a>>),
+}
+
+#[derive(Deserialize)]
+struct Document<'a> {
+    #[serde(borrow)]
+    users: Option<BTreeMap<String, &'a RawValue>>,
+}
+
+const RESTORE: &str = "mend it or restore it from a backup; until then its users cannot log in";
+
+/// serde's own message may quote the file, which holds secrets.
+fn unreadable(error: &serde_json::Error) -> Problem {
+    let what =
+        if error.is_eof() { "the JSON ends too early" } else { "not the JSON that Proxmox writes" };
+    Problem::new(FILE, format!("{what} (column {})", error.column()), RESTORE).at(error.line())
+}
+
+impl<'a> TfaCfg<'a> {
+    pub fn parse(text: &'a str) -> Result<Self, Problem> {
+        let form = match text.trim_ascii_start().bytes().next() {
+            None => Form::Bare,
+            Some(b'{') => {
+                let document: Document<'a> =
+                    serde_json::from_str(text).map_err(|error| unreadable(&error))?;
+                document.users.map_or(Form::Bare, Form::Json)
+            }
+            Some(_) => Form::Lines(older::lines(text)?),
+        };
+        Ok(Self { text, form })
+    }
+
+    /// Whether the file has the older form, one line a user.
+    pub fn is_line_based(&self) -> bool {
+        matches!(self.form, Form::Lines(_))
+    }
+
+    /// The IDs that have an entry, sorted.
+    pub fn users(&self) -> Vec<&str> {
+        match &self.form {
+            Form::Bare => Vec::new(),
+            Form::Json(users) => users.keys().map(String::as_str).collect(),
+            Form::Lines(lines) => lines.keys().copied().collect(),
+        }
+    }
+
+    /// A user's JSON entry. The line-based form has none.
+    pub fn entry(&self, id: &UserId) -> Result<Option<Entry>, Problem> {
+        let Some(raw) = self.raw_entry(id) else { return Ok(None) };
+        serde_json::from_str(raw)
+            .map(|fields| Some(Entry(fields)))
+            .map_err(|_| self.damaged(id, "is no JSON object"))
+    }
+
+    /// All of a user's enabled factors, including keys in user.cfg where the realm uses those.
+    pub fn factors(
+        &self,
+        id: &UserId,
+        user: &User,
+        realm: Option<&RealmTfa>,
+    ) -> Result<Factors, Problem> {
+        let mut factors = match &self.form {
+            Form::Bare if user.points_to_tfa_cfg() => {
+                let what =
+                    format!("it has no users, though user.cfg says that {id} has a second factor");
+                return Err(Problem::new(
+                    FILE,
+                    what,
+                    "restore it, or clear the 'x' in that user's line of user.cfg",
+                ));
+            }
+            Form::Lines(lines) => {
+                lines.get(id.as_str()).map(older::Line::factors).transpose()?.unwrap_or_default()
+            }
+            Form::Bare | Form::Json(_) => self
+                .entry(id)?
+                .unwrap_or_default()
+                .factors()
+                .map_err(|what| self.damaged(id, what))?,
+        };
+        if let Some(realm) = realm.filter(|_| !user.points_to_tfa_cfg()) {
+            older::add_user_cfg_keys(&mut factors, &user.keys, realm).ok_or_else(|| {
+                let what =
+                    format!("{id} has a key that is not valid for tfa type {}", realm.type_name());
+                Problem::new(user_cfg::FILE, what, "correct or remove it in that user's KEYS field")
+            })?;
+        }
+        Ok(factors)
+    }
+
+    /// The file with a user's entry replaced, added or, with `None`, removed.
+    pub fn with_entry(&self, id: &UserId, entry: Option<&Entry>) -> Result<Secret, Problem> {
+        if let Form::Lines(_) = self.form {
+            let cure = "change any second factor in Proxmox once, which converts the file";
+            let refusal = Problem::new(FILE, "the file has the older, line-based form", cure);
+            return entry.map_or_else(|| Ok(older::without_user(self.text, id)), |_| Err(refusal));
+        }
+        let entry = entry.map(|entry| Value::Object(entry.0.clone()));
+        if let Some((old, new)) = self.raw_entry(id).zip(entry.as_ref()) {
+            let (start, new) = (self.offset_of(old), Secret::from(new.to_string()));
+            let text = self.text.as_bytes();
+            return Ok([&text[..start], &new, &text[start + old.len()..]].concat().into());
+        }
+        let source = if self.text.trim_ascii().is_empty() { "{}" } else { self.text };
+        let mut document: Map<String, Value> =
+            serde_json::from_str(source).map_err(|error| unreadable(&error))?;
+        let slot = document.entry("users").or_insert(Value::Null);
+        let mut users = if let Value::Object(users) = slot.take() { users } else { Map::new() };
+        match entry {
+            Some(entry) => users.insert(id.as_str().into(), entry),
+            None => users.shift_remove(id.as_str()),
+        };
+        *slot = Value::Object(users);
+        Ok(Value::Object(document).to_string().into())
+    }
+
+    fn raw_entry(&self, id: &UserId) -> Option<&'a str> {
+        match &self.form {
+            Form::Json(users) => users.get(id.as_str()).map(|raw| raw.get()),
+            Form::Bare | Form::Lines(_) => None,
+        }
+    }
+
+    /// `part` must be a part of the file's text.
+    fn offset_of(&self, part: &str) -> usize {
+        part.as_ptr().addr() - self.text.as_ptr().addr()
+    }
+
+    fn damaged(&self, id: &UserId, what: &str) -> Problem {
+        let offset = self.raw_entry(id).map_or(0, |raw| self.offset_of(raw));
+        let cure = "mend it, or delete that user's factors and enrol them again";
+        Problem::new(FILE, format!("the entry of {id} {what}"), cure)
+            .at(crate::text::line_at(self.text.as_bytes(), offset))
+    }
+}

@@ -1,0 +1,75 @@
+//! Recovery keys: ten a user, each good for one login.
+
+use std::io;
+
+use data_encoding::HEXLOWER;
+use hmac::Hmac;
+use serde_json::{Value, json};
+use zeroize::Zeroizing;
+
+use super::totp::sign;
+use crate::secret::Secret;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Recovery {
+    secret: Secret,
+    /// `None` where the key was used.
+    digests: Vec<Option<Secret>>,
+}
+
+impl Recovery {
+    /// The length of `xxxx-xxxx-xxxx-xxxx`.
+    pub const KEY_LENGTH: usize = 19;
+
+    pub(super) fn from_json(value: &Value) -> Option<Self> {
+        let digest = |entry: &Value| match entry {
+            Value::Null => Some(None),
+            other => other.as_str().map(|hex| Some(hex.to_ascii_lowercase().into())),
+        };
+        Some(Self {
+            secret: value.get("secret")?.as_str()?.into(),
+            digests: value.get("entries")?.as_array()?.iter().map(digest).collect::<Option<_>>()?,
+        })
+    }
+
+    /// A new set: the value of a user's `recovery` field, and the keys to show once.
+    pub fn generate(now: u64) -> io::Result<(Value, Vec<Zeroizing<String>>)> {
+        let random_hex = |bytes: usize| {
+            Secret::random(bytes).map(|random| Zeroizing::new(HEXLOWER.encode(&random)))
+        };
+        let secret = random_hex(8)?;
+        let (mut keys, mut entries) = (Vec::new(), Vec::new());
+        for _ in 0..10 {
+            let hex = random_hex(8)?;
+            let key = Zeroizing::new([&hex[..4], &hex[4..8], &hex[8..12], &hex[12..]].join("-"));
+            entries.push(
+                digest(secret.as_bytes(), key.as_bytes()).ok_or(io::ErrorKind::InvalidInput)?,
+            );
+            keys.push(key);
+        }
+        Ok((json!({ "secret": *secret, "entries": entries, "created": now }), keys))
+    }
+
+    pub fn has_the_shape(answer: &[u8]) -> bool {
+        answer.len() == Self::KEY_LENGTH
+            && answer.iter().enumerate().all(|(at, byte)| {
+                if at % 5 == 4 { *byte == b'-' } else { byte.is_ascii_hexdigit() }
+            })
+    }
+
+    pub fn unused(&self) -> usize {
+        self.digests.iter().flatten().count()
+    }
+
+    /// The position of this key, if it is one of the unused.
+    pub fn position_of(&self, key: &[u8]) -> Option<usize> {
+        let typed = digest(&self.secret, &Secret::from(key.to_ascii_lowercase()))?;
+        self.digests.iter().position(|stored| {
+            stored.as_ref().is_some_and(|stored| stored.matches(typed.as_bytes()))
+        })
+    }
+}
+
+fn digest(secret: &[u8], key: &[u8]) -> Option<String> {
+    sign::<Hmac<sha2::Sha256>>(secret, key).map(|digest| HEXLOWER.encode(&digest))
+}

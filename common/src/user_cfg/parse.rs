@@ -1,0 +1,277 @@
+//! Reads user.cfg, and skips what Proxmox skips.
+
+use std::collections::BTreeSet;
+
+use memchr::memmem::Finder;
+
+use super::{FILE, Role, Token, User, UserCfg};
+use crate::acl::{AclPath, Privileges, PveVersion, built_in_roles};
+use crate::names::{Subject, TokenId, UserId, is_plain_name, is_pool_name, is_storage_name};
+use crate::problem::{Problem, quoted};
+use crate::text::{decode_free_text, flag, list, number, records};
+
+/// A damaged file can have millions of bad lines; nobody reads that many messages.
+const MAX_PROBLEMS: usize = 1000;
+
+const USER_ID_CURE: &str = "write NAME@REALM, at most 64 characters, without spaces, ':' or '/'";
+const NAME_CURE: &str = "use only letters, digits and '._-'";
+
+/// What is wrong, and the cure.
+pub(super) struct Fault(String, &'static str);
+
+fn fault(value: &str, complaint: &str, cure: &'static str) -> Fault {
+    Fault(format!("{} {complaint}", quoted(value)), cure)
+}
+
+/// A line's trimmed fields. Those past its end are empty.
+pub(super) struct Fields<'a>(&'a str);
+
+impl<'a> Fields<'a> {
+    pub(super) fn of(line: &'a str) -> Self {
+        Self(line)
+    }
+
+    pub(super) fn next(&mut self) -> &'a str {
+        let (field, rest) = self.0.split_once(':').unwrap_or((self.0, ""));
+        self.0 = rest;
+        field.trim_ascii()
+    }
+}
+
+struct Parser<'a> {
+    cfg: UserCfg,
+    line: usize,
+    only: Option<(&'a UserId, Finder<'a>)>,
+    pooled_vms: BTreeSet<u64>,
+    known_privileges: Privileges,
+}
+
+pub(super) fn parse(text: &str, version: PveVersion, only: Option<&UserId>) -> UserCfg {
+    let roles = built_in_roles(version)
+        .map(|(name, privileges)| (name.to_owned(), Role { privileges, built_in: true }));
+    let mut parser = Parser {
+        cfg: UserCfg { version, roles: roles.collect(), ..UserCfg::default() },
+        line: 0,
+        only: only.map(|user| (user, Finder::new(user.as_str()))),
+        pooled_vms: BTreeSet::new(),
+        known_privileges: Privileges::all(version),
+    };
+    parser.cfg.users.insert(UserId::root(), User { enabled: true, ..User::default() });
+    for (number, line) in records(text) {
+        parser.line = number;
+        if let Err(fault) = parser.record(line) {
+            parser.report("the line is skipped", fault);
+        }
+    }
+    parser.cfg
+}
+
+pub(super) fn user(id: &str, mut fields: Fields<'_>) -> Result<(UserId, User), Fault> {
+    let id = UserId::parse(id).ok_or_else(|| fault(id, "is no user ID", USER_ID_CURE))?;
+    let user = User {
+        enabled: flag(fields.next()),
+        expire: expiry(fields.next())?,
+        first_name: decode_free_text(fields.next()),
+        last_name: decode_free_text(fields.next()),
+        email: fields.next().to_owned(),
+        comment: decode_free_text(fields.next()),
+        keys: fields.next().into(),
+        tokens: Default::default(),
+    };
+    Ok((id, user))
+}
+
+fn expiry(field: &str) -> Result<u64, Fault> {
+    let seconds = if field.is_empty() { Some(0) } else { number(field) };
+    seconds.ok_or_else(|| {
+        fault(field, "is no expiry time", "write seconds since 1970, or 0 for never")
+    })
+}
+
+fn set_comment(comment: &mut String, field: &str) {
+    if !field.is_empty() {
+        *comment = decode_free_text(field);
+    }
+}
+
+impl Parser<'_> {
+    fn record(&mut self, line: &str) -> Result<(), Fault> {
+        // Most lines of a large file are about other users.
+        if line.starts_with("user:") && !self.may_name_the_user(line) {
+            return Ok(());
+        }
+        let mut fields = Fields::of(line);
+        match fields.next() {
+            "user" => {
+                let (id, user) = user(fields.next(), fields)?;
+                if self.wants(id.as_str()) {
+                    self.cfg.users.insert(id, user);
+                }
+                Ok(())
+            }
+            "token" if self.only.is_some() => Ok(()),
+            "token" => self.token(fields),
+            "group" => self.group(fields),
+            "pool" => self.pool(fields),
+            "role" => self.role(fields),
+            "acl" => self.acl(fields),
+            // Not quoted: it may be a pasted secret.
+            _ => Err(Fault(
+                "unknown kind of line".into(),
+                "start it with user, token, group, pool, role or acl",
+            )),
+        }
+    }
+
+    fn wants(&self, id: &str) -> bool {
+        self.only.as_ref().is_none_or(|(user, _)| user.as_str() == id)
+    }
+
+    fn may_name_the_user(&self, text: &str) -> bool {
+        self.only.as_ref().is_none_or(|(_, finder)| finder.find(text.as_bytes()).is_some())
+    }
+
+    fn report(&mut self, result: &str, Fault(what, cure): Fault) {
+        if self.only.is_none() && self.cfg.problems.len() < MAX_PROBLEMS {
+            self.cfg
+                .problems
+                .push(Problem::new(FILE, format!("{what}, so {result}"), cure).at(self.line));
+        }
+    }
+
+    fn skip(&mut self, value: &str, complaint: &str, cure: &'static str) {
+        self.report("it is skipped", fault(value, complaint, cure));
+    }
+
+    fn token(&mut self, mut fields: Fields<'_>) -> Result<(), Fault> {
+        let text = fields.next();
+        let id = TokenId::parse(text)
+            .ok_or_else(|| fault(text, "is no token ID", "write USER@REALM!NAME"))?;
+        let token = Token {
+            expire: expiry(fields.next())?,
+            privsep: flag(fields.next()),
+            comment: decode_free_text(fields.next()),
+        };
+        let user = self.cfg.users.get_mut(&id.user);
+        let user = user
+            .ok_or_else(|| fault(text, "has no user above it", "move it below its user's line"))?;
+        user.tokens.insert(id.name, token);
+        Ok(())
+    }
+
+    fn group(&mut self, mut fields: Fields<'_>) -> Result<(), Fault> {
+        let (name, listed) = (fields.next(), fields.next());
+        if !is_plain_name(name) {
+            return Err(fault(name, "is no group name", NAME_CURE));
+        }
+        let mut members = Vec::new();
+        if self.may_name_the_user(listed) {
+            for member in list(listed) {
+                if self.wants(member) {
+                    match UserId::parse(member) {
+                        Some(id) => members.push(id),
+                        None => self.skip(member, "is no user ID", USER_ID_CURE),
+                    }
+                }
+            }
+        }
+        let group = self.cfg.groups.entry(name.to_owned()).or_default();
+        if group.members.is_empty() {
+            // Building a set at once is several times faster than inserting one by one.
+            group.members = members.into_iter().collect();
+        } else {
+            group.members.extend(members);
+        }
+        set_comment(&mut group.comment, fields.next());
+        Ok(())
+    }
+
+    fn pool(&mut self, mut fields: Fields<'_>) -> Result<(), Fault> {
+        let name = fields.next();
+        if !is_pool_name(name) {
+            return Err(fault(
+                name,
+                "is no pool name",
+                "use letters, digits and '._-', nested at most 3 deep",
+            ));
+        }
+        for (end, _) in name.match_indices('/') {
+            self.cfg.pools.entry(name[..end].to_owned()).or_default();
+        }
+        let mut pool = self.cfg.pools.remove(name).unwrap_or_default();
+        set_comment(&mut pool.comment, fields.next());
+        for vm in list(fields.next()) {
+            match number(vm) {
+                Some(id) if self.pooled_vms.insert(id) => pool.vms.extend([id]),
+                Some(_) => self.skip(vm, "is in a pool already", "name each VM in one pool only"),
+                None => self.skip(vm, "is no VM ID", "write a number"),
+            }
+        }
+        for storage in list(fields.next()) {
+            if is_storage_name(storage) {
+                pool.storages.insert(storage.to_owned());
+            } else {
+                self.skip(storage, "is no storage name", NAME_CURE);
+            }
+        }
+        self.cfg.pools.insert(name.to_owned(), pool);
+        Ok(())
+    }
+
+    fn role(&mut self, mut fields: Fields<'_>) -> Result<(), Fault> {
+        let name = fields.next();
+        if !is_plain_name(name) {
+            return Err(fault(name, "is no role name", NAME_CURE));
+        }
+        let mut role = self.cfg.roles.get(name).copied().unwrap_or_default();
+        if role.built_in {
+            return Err(fault(name, "is a built-in role", "give the role another name"));
+        }
+        for privilege in list(fields.next()) {
+            match Privileges::named(privilege).filter(|one| self.known_privileges.has_all(*one)) {
+                Some(one) => role.privileges |= one,
+                None => {
+                    self.skip(privilege, "is no privilege in this version", "correct or remove it")
+                }
+            }
+        }
+        self.cfg.roles.insert(name.to_owned(), role);
+        Ok(())
+    }
+
+    fn acl(&mut self, mut fields: Fields<'_>) -> Result<(), Fault> {
+        let (propagate, path, subjects) = (flag(fields.next()), fields.next(), fields.next());
+        let path = AclPath::parse(path)
+            .ok_or_else(|| fault(path, "is no path", "use only letters, digits and '._-/'"))?;
+        let mut roles = BTreeSet::new();
+        for role in list(fields.next()) {
+            if self.cfg.roles.contains_key(role) {
+                roles.insert(role);
+            } else {
+                self.skip(role, "is no role defined above", "define the role above this line");
+            }
+        }
+        for text in list(subjects) {
+            if !text.starts_with('@') && !self.wants(text) {
+                continue;
+            }
+            match Subject::parse(text) {
+                None => self.skip(text, "is no user, token or @group", "correct or remove it"),
+                Some(Subject::Token(id)) if self.cfg.token(&id).is_none() => {
+                    self.skip(
+                        text,
+                        "is no token defined above",
+                        "define the token above this line",
+                    );
+                }
+                Some(_) if roles.is_empty() => {}
+                Some(subject) => {
+                    let grants =
+                        self.cfg.acl.entry(path.clone()).or_default().entry(subject).or_default();
+                    grants.extend(roles.iter().map(|role| ((*role).to_owned(), propagate)));
+                }
+            }
+        }
+        Ok(())
+    }
+}
