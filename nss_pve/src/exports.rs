@@ -1,0 +1,188 @@
+//! FFI: the functions that glibc calls.
+//!
+//! # Safety
+//!
+//! glibc passes each a C string for a name, a buffer of the stated length, and valid places for
+//! the entry and for errno. Nobody else uses these during the call.
+
+use std::ffi::{CStr, c_char, c_int, c_long};
+
+use libc::{gid_t, group, passwd, uid_t};
+
+use crate::entries::Buffer;
+use crate::lookup::{self, Cursor, Failure};
+
+const TRYAGAIN: c_int = -2;
+const UNAVAIL: c_int = -1;
+const NOTFOUND: c_int = 0;
+const SUCCESS: c_int = 1;
+
+static USERS: Cursor = Cursor::new();
+static GROUPS: Cursor = Cursor::new();
+
+/// The one place where a result becomes a status and an errno.
+#[inline]
+fn status(result: Result<(), Failure>, errno: Option<&mut c_int>) -> c_int {
+    let (status, number) = match result {
+        Ok(()) => return SUCCESS,
+        Err(Failure::NotFound) => (NOTFOUND, libc::ENOENT),
+        Err(Failure::Unavailable) => (UNAVAIL, libc::ENOENT),
+        Err(Failure::BufferTooSmall) => (TRYAGAIN, libc::ERANGE),
+        Err(Failure::OutOfMemory) => (TRYAGAIN, libc::ENOMEM),
+    };
+    if let Some(errno) = errno {
+        *errno = number;
+    }
+    status
+}
+
+#[inline]
+unsafe fn answer<E>(
+    (entry, buffer, length, errno): (*mut E, *mut c_char, usize, *mut c_int),
+    find: impl FnOnce(&mut Buffer<'_>) -> Result<E, Failure>,
+) -> c_int {
+    // SAFETY: see the module's note. A buffer of no length may be null.
+    unsafe {
+        let room = if buffer.is_null() {
+            &mut []
+        } else {
+            std::slice::from_raw_parts_mut(buffer.cast(), length)
+        };
+        let result = find(&mut Buffer(room)).map(|found| entry.write(found));
+        status(result, errno.as_mut())
+    }
+}
+
+#[inline]
+unsafe fn bytes<'a>(name: *const c_char) -> &'a [u8] {
+    // SAFETY: see the module's note.
+    if name.is_null() { b"" } else { unsafe { CStr::from_ptr(name) }.to_bytes() }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn _nss_pve_getpwnam_r(
+    name: *const c_char,
+    entry: *mut passwd,
+    buffer: *mut c_char,
+    length: usize,
+    errno: *mut c_int,
+) -> c_int {
+    // SAFETY: see the module's note.
+    unsafe { answer((entry, buffer, length, errno), |buffer| lookup::by_name(bytes(name), buffer)) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn _nss_pve_getgrnam_r(
+    name: *const c_char,
+    entry: *mut group,
+    buffer: *mut c_char,
+    length: usize,
+    errno: *mut c_int,
+) -> c_int {
+    // SAFETY: see the module's note.
+    unsafe { answer((entry, buffer, length, errno), |buffer| lookup::by_name(bytes(name), buffer)) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn _nss_pve_getpwuid_r(
+    id: uid_t,
+    entry: *mut passwd,
+    buffer: *mut c_char,
+    length: usize,
+    errno: *mut c_int,
+) -> c_int {
+    // SAFETY: see the module's note.
+    unsafe { answer((entry, buffer, length, errno), |buffer| lookup::by_id(id, buffer)) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn _nss_pve_getgrgid_r(
+    id: gid_t,
+    entry: *mut group,
+    buffer: *mut c_char,
+    length: usize,
+    errno: *mut c_int,
+) -> c_int {
+    // SAFETY: see the module's note.
+    unsafe { answer((entry, buffer, length, errno), |buffer| lookup::by_id(id, buffer)) }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn _nss_pve_setpwent(_stay_open: c_int) -> c_int {
+    status(USERS.start(), None)
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn _nss_pve_setgrent(_stay_open: c_int) -> c_int {
+    status(GROUPS.start(), None)
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn _nss_pve_getpwent_r(
+    entry: *mut passwd,
+    buffer: *mut c_char,
+    length: usize,
+    errno: *mut c_int,
+) -> c_int {
+    // SAFETY: see the module's note.
+    unsafe { answer((entry, buffer, length, errno), |buffer| USERS.next(buffer)) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn _nss_pve_getgrent_r(
+    entry: *mut group,
+    buffer: *mut c_char,
+    length: usize,
+    errno: *mut c_int,
+) -> c_int {
+    // SAFETY: see the module's note.
+    unsafe { answer((entry, buffer, length, errno), |buffer| GROUPS.next(buffer)) }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn _nss_pve_endpwent() -> c_int {
+    USERS.rewind();
+    SUCCESS
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn _nss_pve_endgrent() -> c_int {
+    GROUPS.rewind();
+    SUCCESS
+}
+
+/// Adds a user's groups to `*list`, an array from malloc that has `*used` of `*capacity` filled.
+/// A positive `limit` is the most that it may grow to.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn _nss_pve_initgroups_dyn(
+    name: *const c_char,
+    primary: gid_t,
+    used: &mut c_long,
+    capacity: &mut c_long,
+    list: &mut *mut gid_t,
+    limit: c_long,
+    errno: *mut c_int,
+) -> c_int {
+    let add = |gid: gid_t| {
+        if gid == primary || (limit > 0 && *used >= limit) {
+            return Ok(());
+        }
+        if *used >= *capacity {
+            let larger =
+                used.saturating_mul(2).max(8).min(if limit > 0 { limit } else { c_long::MAX });
+            // SAFETY: the array came from malloc.
+            let moved =
+                unsafe { libc::reallocarray(list.cast(), larger as usize, size_of::<gid_t>()) };
+            if moved.is_null() {
+                return Err(Failure::OutOfMemory);
+            }
+            (*list, *capacity) = (moved.cast(), larger);
+        }
+        // SAFETY: `used` is below the array's capacity.
+        unsafe { list.add(*used as usize).write(gid) };
+        *used += 1;
+        Ok(())
+    };
+    // SAFETY: see the module's note.
+    unsafe { status(lookup::groups_of(bytes(name), add), errno.as_mut()) }
+}
