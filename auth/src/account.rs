@@ -1,0 +1,109 @@
+//! Finds the user whom a typed name means, and says whether that user may log in here.
+
+use pveauth_common::accounts::{self, NotExported};
+use pveauth_common::acl::{Check, Params};
+use pveauth_common::domains::{self, Domains, Realm, RealmLogin};
+use pveauth_common::names::{Subject, UserId};
+use pveauth_common::node;
+use pveauth_common::settings::Settings;
+use pveauth_common::store::Store;
+use pveauth_common::user_cfg::{self, User, UserCfg};
+
+use crate::Denial;
+
+/// A user in user.cfg.
+pub struct Account {
+    /// As stored, whatever case was typed.
+    pub id: UserId,
+    pub user: User,
+    /// Only what bears on this user.
+    cfg: UserCfg,
+}
+
+/// What the store has for a name.
+pub struct Lookup {
+    pub domains: Domains,
+    /// `None` if domains.cfg has no such realm.
+    pub realm: Option<Realm>,
+    pub account: Result<Account, Denial>,
+}
+
+impl Lookup {
+    /// It does the same work whether or not the user exists.
+    pub fn of(typed: &str, settings: &Settings, store: &Store) -> Result<Self, Denial> {
+        let domains = Domains::parse(&store.text(domains::FILE)?);
+        let realm = typed.rsplit_once('@').and_then(|(_, realm)| domains.find(realm)).cloned();
+        let text = store.text(user_cfg::FILE)?;
+        let id = match realm.as_ref().filter(|realm| !realm.case_sensitive) {
+            Some(realm) => {
+                let matches = user_cfg::users_in_any_case(&text, typed);
+                match matches.iter().filter(|id| id.realm() == realm.name).collect::<Vec<_>>()[..] {
+                    [] => Err(Denial::UnknownUser),
+                    [only] => Ok(only.clone()),
+                    _ => Err(Denial::AmbiguousName),
+                }
+            }
+            None => UserId::parse(typed).ok_or(Denial::UnknownUser),
+        };
+        let account = id.and_then(|id| {
+            let cfg = UserCfg::parse_for(&text, node::pve_version(settings), &id);
+            Ok(Account { user: cfg.users.get(&id).ok_or(Denial::UnknownUser)?.clone(), id, cfg })
+        });
+        Ok(Self { domains, realm, account })
+    }
+
+    /// The user, if that is a Linux account of ours.
+    pub fn exported(&self, settings: &Settings) -> Result<&Account, Denial> {
+        let account = self.account.as_ref().map_err(Clone::clone)?;
+        accounts::check_user(&settings.accounts, &self.domains, &account.id)?;
+        if accounts::is_local_user(account.id.as_str().as_bytes())? {
+            return Err(NotExported::LocalName.into());
+        }
+        Ok(account)
+    }
+
+    /// The realm and how it checks logins, unless domains.cfg is damaged there.
+    pub fn realm_login(&self, store: &Store) -> Result<(&Realm, &RealmLogin), Denial> {
+        let realm = self.realm.as_ref().ok_or(NotExported::UnknownRealm)?;
+        Ok((realm, realm.login.as_ref().map_err(|problem| store.damaged(problem.clone()))?))
+    }
+}
+
+impl Account {
+    pub fn check_active(&self, now: u64) -> Result<(), Denial> {
+        match self.user.enabled {
+            false => Err(Denial::Disabled),
+            true if self.user.is_expired(now) => Err(Denial::Expired),
+            true => Ok(()),
+        }
+    }
+
+    /// The parameters with which `require` is judged.
+    pub fn params(node: &str, service: &str) -> Params {
+        [("node", node), ("service", service)]
+            .map(|(name, value)| (name.to_owned(), value.to_owned()))
+            .into()
+    }
+
+    /// Whether the user passes the `require` setting of a service.
+    pub fn check_permitted(
+        &self,
+        settings: &Settings,
+        store: &Store,
+        service: &str,
+    ) -> Result<(), Denial> {
+        let params = Self::params(&node::name(settings, store)?, service);
+        let require = &settings.login_for(service).require;
+        if require.allows(&self.cfg, &Subject::User(self.id.clone()), &params) {
+            return Ok(());
+        }
+        Err(Denial::NotPermitted(match require {
+            Check::Perm { path, privileges, any, .. } => {
+                let path = Check::fill_path(path, &params)
+                    .map_or_else(|| path.clone(), |path| path.to_string());
+                format!("it takes {}{privileges} on {path}", if *any { "one of " } else { "" })
+            }
+            _ => "the permissions that this node requires are missing".into(),
+        }))
+    }
+}

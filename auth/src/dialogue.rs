@@ -1,0 +1,41 @@
+//! How a login talks to the person who logs in.
+
+use pveauth_common::secret::Secret;
+
+use crate::Denial;
+
+pub const MAX_ANSWER_BYTES: usize = 512;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Password {
+    Login,
+    /// The one that another module asked for, if any did. Never asks.
+    Earlier,
+    Old,
+    /// Asked twice, and `None` if the two differ.
+    New,
+}
+
+/// `None` is a question that failed or got no answer.
+pub trait Dialogue {
+    /// A password, which another module may have asked for already.
+    fn password(&mut self, which: Password) -> Option<Secret>;
+
+    fn ask(&mut self, prompt: &str) -> Option<Secret>;
+
+    fn tell(&mut self, message: &str);
+
+    /// For the administrator's log, not for the person. Never holds a secret.
+    fn warn(&mut self, message: &str);
+
+    /// As [`Self::warn`], but only logged on request.
+    fn debug(&mut self, message: &str);
+}
+
+pub(crate) fn checked(answer: Option<Secret>) -> Result<Secret, Denial> {
+    match answer {
+        None => Err(Denial::NoAnswer),
+        Some(answer) if answer.len() > MAX_ANSWER_BYTES => Err(Denial::AnswerTooLong),
+        Some(answer) => Ok(answer),
+    }
+}

@@ -1,0 +1,97 @@
+//! Proxmox's own counts of a user's wrong factors on this node, shared with its web interface.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::unix::fs::FileExt;
+use std::time::Duration;
+
+use nix::fcntl::Flock;
+use pveauth_common::names::UserId;
+use pveauth_common::state_dir::StateDir;
+use serde_json::{Map, Value};
+
+use crate::Host;
+
+const DIRECTORY: &str = "tfa-challenges";
+
+/// Wrong answers in a row.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Failures {
+    pub totp: u64,
+    pub any: u64,
+}
+
+impl Failures {
+    pub fn lock_totp(self) -> bool {
+        self.totp >= 8
+    }
+
+    pub fn lock_all(self) -> bool {
+        self.any >= 100
+    }
+}
+
+/// A user's file, locked until this is dropped.
+pub(super) struct Counters {
+    file: Flock<File>,
+    /// Proxmox keeps open WebAuthn challenges here too.
+    fields: Map<String, Value>,
+    length: usize,
+}
+
+impl Counters {
+    pub(super) fn lock(host: &Host, user: &UserId, timeout: Duration) -> io::Result<Self> {
+        let file = StateDir::create(&host.run_dir, 0o700)?
+            .child(DIRECTORY, 0o700)?
+            .lock(user.as_str(), timeout)?;
+        let mut content = Vec::new();
+        (&*file).take(1 << 20).read_to_end(&mut content)?;
+        // Proxmox, too, starts afresh when it cannot read the file.
+        Ok(Self {
+            file,
+            fields: serde_json::from_slice(&content).unwrap_or_default(),
+            length: content.len(),
+        })
+    }
+
+    pub(super) fn get(&self) -> Failures {
+        let count = |field: &str| self.fields.get(field).and_then(Value::as_u64).unwrap_or(0);
+        Failures { totp: count("totp_failures"), any: count("tfa_failures") }
+    }
+
+    /// Writes in place, since Proxmox locks the file itself and would not see a new one.
+    pub(super) fn set(&mut self, failures: Failures) -> io::Result<()> {
+        for (field, count) in [("totp_failures", failures.totp), ("tfa_failures", failures.any)] {
+            self.fields.insert(field.into(), count.min(u32::MAX.into()).into());
+        }
+        let mut content = serde_json::to_vec(&self.fields)?;
+        let length = content.len();
+        // Padded over the old content, so that the file is whole JSON at every moment.
+        content.resize(length.max(self.length), b' ');
+        self.length = length;
+        self.file.write_all_at(&content, 0).and_then(|()| self.file.set_len(length as u64)).map_err(
+            |error| {
+                io::Error::new(
+                    error.kind(),
+                    format!("the count of wrong codes in {DIRECTORY} cannot be written: {error}"),
+                )
+            },
+        )
+    }
+}
+
+fn lock_existing(host: &Host, user: &UserId, timeout: Duration) -> io::Result<Option<Counters>> {
+    let exists = host.run_dir.join(DIRECTORY).join(user.as_str()).try_exists()?;
+    exists.then(|| Counters::lock(host, user, timeout)).transpose()
+}
+
+/// A user's counts on this node.
+pub fn failures(host: &Host, user: &UserId, timeout: Duration) -> io::Result<Failures> {
+    Ok(lock_existing(host, user, timeout)?.map(|counters| counters.get()).unwrap_or_default())
+}
+
+/// Forgets a user's counts on this node. That needs no quorum.
+pub fn reset_failures(host: &Host, user: &UserId, timeout: Duration) -> io::Result<()> {
+    lock_existing(host, user, timeout)?
+        .map_or(Ok(()), |mut counters| counters.set(Failures::default()))
+}

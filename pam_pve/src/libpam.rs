@@ -1,0 +1,128 @@
+//! FFI: the libpam calls that pam-bindings lacks.
+
+use std::ffi::{CStr, CString, c_char, c_int, c_uint, c_void};
+use std::ptr;
+use std::sync::Once;
+use std::time::Duration;
+
+use pam::module::PamHandle;
+use pveauth_common::secret::Secret;
+use pveauth_common::text::printable;
+
+const JUST_PASSED: &CStr = c"pam_pve_just_passed";
+
+type Cleanup = unsafe extern "C" fn(*mut PamHandle, *mut c_void, c_int);
+
+#[link(name = "pam")]
+unsafe extern "C" {
+    fn pam_get_user(
+        handle: *mut PamHandle,
+        user: *mut *const c_char,
+        prompt: *const c_char,
+    ) -> c_int;
+    fn pam_get_authtok(
+        handle: *mut PamHandle,
+        item: c_int,
+        token: *mut *const c_char,
+        prompt: *const c_char,
+    ) -> c_int;
+    fn pam_get_data(
+        handle: *const PamHandle,
+        name: *const c_char,
+        data: *mut *const c_void,
+    ) -> c_int;
+    fn pam_set_data(
+        handle: *mut PamHandle,
+        name: *const c_char,
+        data: *mut c_void,
+        cleanup: Option<Cleanup>,
+    ) -> c_int;
+    fn pam_fail_delay(handle: *mut PamHandle, microseconds: c_uint) -> c_int;
+    fn pam_syslog(handle: *const PamHandle, priority: c_int, format: *const c_char, ...);
+}
+
+#[derive(Clone, Copy)]
+pub enum Token {
+    Current = 6,
+    Old = 7,
+}
+
+/// The user's name as bytes: a local name need not be UTF-8.
+pub fn user(handle: &mut PamHandle) -> Option<CString> {
+    let mut name = ptr::null();
+    // SAFETY: the handle is live. On success `name` is null or a C string, which we copy at once.
+    unsafe {
+        (pam_get_user(handle, &raw mut name, ptr::null()) == 0 && !name.is_null())
+            .then(|| CStr::from_ptr(name).into())
+    }
+}
+
+/// The password that an earlier module got, or else a newly asked one, which libpam keeps for later modules.
+pub fn token(handle: &mut PamHandle, which: Token) -> Option<Secret> {
+    let mut token = ptr::null();
+    // SAFETY: the handle is live. On success `token` is null or a C string, which we copy at once.
+    unsafe {
+        let status = pam_get_authtok(handle, which as c_int, &raw mut token, ptr::null());
+        (status == 0 && !token.is_null()).then(|| CStr::from_ptr(token).to_bytes().into())
+    }
+}
+
+pub fn fail_delay(handle: &mut PamHandle, delay: Duration) {
+    // SAFETY: the handle is live.
+    unsafe { pam_fail_delay(handle, delay.as_micros().try_into().unwrap_or(c_uint::MAX)) };
+}
+
+/// Writes one line, whatever the message holds.
+pub fn log(handle: &PamHandle, priority: c_int, message: &str) {
+    if let Ok(line) = CString::new(printable(message).as_bytes()) {
+        // SAFETY: the handle is live, and the format takes exactly the one C string.
+        unsafe { pam_syslog(handle, priority, c"%s".as_ptr(), line.as_ptr()) };
+    }
+}
+
+/// Notes in the handle that this name has passed, for our next call in the same stack.
+pub fn set_just_passed(handle: &mut PamHandle, name: CString) {
+    unsafe extern "C" fn free(_: *mut PamHandle, name: *mut c_void, _: c_int) {
+        // SAFETY: libpam passes back the pointer from `into_raw`, once.
+        drop(unsafe { CString::from_raw(name.cast()) });
+    }
+    let name = name.into_raw().cast();
+    // SAFETY: the handle is live. If libpam does not take the pointer, it is still ours to free.
+    unsafe {
+        if pam_set_data(handle, JUST_PASSED.as_ptr(), name, Some(free)) != 0 {
+            free(handle, name, 0);
+        }
+    }
+}
+
+/// Whether that note names this user. Any call of ours removes it.
+pub fn take_just_passed(handle: &mut PamHandle, name: &CStr) -> bool {
+    let mut noted = ptr::null();
+    // SAFETY: the handle is live, and only `set_just_passed` stores under this key: a C string.
+    unsafe {
+        if pam_get_data(handle, JUST_PASSED.as_ptr(), &raw mut noted) != 0 || noted.is_null() {
+            return false;
+        }
+        let same = CStr::from_ptr(noted.cast()) == name;
+        pam_set_data(handle, JUST_PASSED.as_ptr(), ptr::null_mut(), None) == 0 && same
+    }
+}
+
+/// A panic becomes PAM_ABORT. Its message must not go to the host's descriptor 2, which may be a
+/// client's socket. The hook is this module's alone, since it has its own copy of Rust's runtime.
+pub fn silence_panics() {
+    static SILENCED: Once = Once::new();
+    SILENCED.call_once(|| {
+        std::panic::set_hook(Box::new(|panic| {
+            let place = panic.location().map(ToString::to_string).unwrap_or_default();
+            if let Ok(line) =
+                CString::new(format!("pam_pve: denied after an internal error at {place}"))
+            {
+                // SAFETY: the format takes exactly the one C string.
+                unsafe {
+                    libc::syslog(libc::LOG_AUTHPRIV | libc::LOG_CRIT, c"%s".as_ptr(), line.as_ptr())
+                };
+            }
+        }));
+    });
+}
