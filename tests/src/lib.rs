@@ -1,1 +1,23 @@
+//! What the system tests share. Each test runs alone in a throw-away Debian root, as root, with
+//! its own mounts, network and processes, so it may change anything and use any port.
 
+#[allow(unsafe_code)]
+pub mod child;
+mod login;
+mod node;
+#[allow(unsafe_code)]
+pub mod pam;
+mod sandbox;
+mod shell;
+pub mod site;
+mod ssh;
+mod syslog;
+mod terminal;
+
+pub use login::{Attempt, Login};
+pub use node::Node;
+pub use sandbox::{on_a_node, sandboxed};
+pub use shell::{Ran, Server, run, sh, wait_for_port, wait_until};
+pub use ssh::{Ssh, Sshd};
+pub use syslog::Syslog;
+pub use terminal::Terminal;

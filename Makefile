@@ -1,0 +1,23 @@
+# Each target installs the Debian packages that it needs, through sudo when not run as root.
+
+.PHONY: build demo sandbox test lint build-packages
+
+build: build-packages
+	cargo build --locked --release
+
+demo: build
+	@demo/start /src/demo/tour
+
+sandbox: build
+	@demo/start /src/demo/shell
+
+test: lint
+	scripts/need oathtool
+	cargo test --locked --workspace
+	scripts/system-test
+
+lint: build-packages
+	scripts/lint
+
+build-packages:
+	@scripts/need gcc libc6-dev pkg-config libpam0g-dev libssl-dev libcrypt-dev

@@ -1,0 +1,51 @@
+//! Runs a test again, inside a throw-away root.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::OnceLock;
+
+use crate::{Node, run};
+
+/// No test takes nearly this long. One that hangs must not hold up the rest.
+const SECONDS_ALLOWED: &str = "900";
+
+fn script(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("../scripts").join(name)
+}
+
+/// `release`, or `debug` if the `PROFILE` variable says so.
+pub(crate) fn profile() -> String {
+    std::env::var("PROFILE").unwrap_or("release".into())
+}
+
+/// Runs the body on node1 of the sample site, with the artifacts installed and the index built.
+pub fn on_a_node(body: impl FnOnce(&Node)) {
+    static ROOT: OnceLock<String> = OnceLock::new();
+    let root = || ROOT.get_or_init(|| run(&mut Command::new(script("test-root"))).ok()).clone();
+    sandboxed(root, || body(&Node::set_up()));
+}
+
+/// Runs the body in a scratch copy of the root whose path `root` gives, as it is.
+/// The checkout is at /src there, and the build directory at /build.
+pub fn sandboxed(root: impl FnOnce() -> String, body: impl FnOnce()) {
+    if std::env::var_os("PVEAUTH_SANDBOX").is_some() {
+        return body();
+    }
+    let program = std::env::current_exe().unwrap();
+    let target = program.ancestors().nth(3).unwrap();
+    let ran = run(Command::new(script("enter"))
+        .env("CARGO_TARGET_DIR", target)
+        .args([
+            &root(),
+            "timeout",
+            "--signal=KILL",
+            SECONDS_ALLOWED,
+            "env",
+            &format!("PROFILE={}", profile()),
+        ])
+        .arg(Path::new("/build").join(program.strip_prefix(target).unwrap()))
+        .args(["--exact", std::thread::current().name().unwrap(), "--nocapture"]));
+    // Reworded, so that the inner run does not read as a second test.
+    let output = ran.text().replace("test result:", "inside:").replace("\ntest ", "\n");
+    assert!(ran.status == 0 && output.contains("inside: ok. 1 passed"), "{output}");
+}

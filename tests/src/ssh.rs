@@ -1,0 +1,98 @@
+//! A real sshd, and a client that answers its prompts from a list.
+
+use std::fs;
+use std::process::Command;
+
+use crate::{Ran, Server, run, sh, wait_for_port};
+
+const ASKPASS: &str = r#"#!/bin/sh
+printf '%s\n' "$1" >>/tmp/ssh-prompts
+[ -s /tmp/ssh-answers ] && head -n 1 /tmp/ssh-answers && sed -i 1d /tmp/ssh-answers
+"#;
+
+pub struct Sshd(pub Server);
+
+#[must_use]
+pub struct Ssh {
+    user: String,
+    methods: &'static str,
+    answers: String,
+}
+
+impl Sshd {
+    /// The client's key is at this path, and its public half at the same with `.pub`.
+    pub const KEY: &str = "/tmp/client-key";
+
+    /// With keyboard-interactive turned on for our users.
+    pub fn start() -> Self {
+        let drop_in = "Match Group pveusers\n    KbdInteractiveAuthentication yes\n";
+        fs::write("/etc/ssh/sshd_config.d/test.conf", drop_in).unwrap();
+        Self::start_as_configured()
+    }
+
+    pub fn start_as_configured() -> Self {
+        fs::write("/tmp/askpass", ASKPASS).unwrap();
+        sh(&format!("chmod +x /tmp/askpass; mkdir -p /run/sshd; [ -e {0} ] || ssh-keygen -q -t ed25519 -N '' -f {0}", Self::KEY)).ok();
+        // Newer versions turn an address away after a few failed logins.
+        let patient = sh("/usr/sbin/sshd -t -o PerSourcePenalties=no").status == 0;
+        let server = Server::start(&format!(
+            "/usr/sbin/sshd -D {}",
+            if patient { "-o PerSourcePenalties=no" } else { "" }
+        ));
+        wait_for_port("127.0.0.1:22");
+        Self(server)
+    }
+
+    /// By keyboard-interactive, unless told otherwise.
+    pub fn ssh(&self, user: &str) -> Ssh {
+        Ssh { user: user.into(), methods: "keyboard-interactive", answers: String::new() }
+    }
+
+    /// Puts the client's key into the user's ~/.ssh/authorized_keys.
+    pub fn authorize_key(&self, user: &str) {
+        sh(&format!(
+            "IFS=: read -r _ _ uid gid _ home _ < <(getent passwd '{user}')
+             install -d -m 700 -o $uid -g $gid $home $home/.ssh
+             install -m 600 -o $uid -g $gid {}.pub $home/.ssh/authorized_keys",
+            Self::KEY
+        ))
+        .ok();
+    }
+
+    /// The prompts of the last login.
+    pub fn prompts(&self) -> Vec<String> {
+        fs::read_to_string("/tmp/ssh-prompts").unwrap().lines().map(str::to_owned).collect()
+    }
+}
+
+impl Ssh {
+    /// As ssh's `PreferredAuthentications`.
+    pub fn by(self, methods: &'static str) -> Self {
+        Self { methods, ..self }
+    }
+
+    /// Answers the next prompt with the user's right password.
+    pub fn password(self) -> Self {
+        let password = crate::site::password(&self.user);
+        self.answer(&password)
+    }
+
+    pub fn answer(self, answer: &str) -> Self {
+        Self { answers: format!("{}{answer}\n", self.answers), ..self }
+    }
+
+    pub fn run(self, command: &str) -> Ran {
+        fs::write("/tmp/ssh-answers", &self.answers).unwrap();
+        fs::write("/tmp/ssh-prompts", "").unwrap();
+        let options = [
+            "StrictHostKeyChecking=no",
+            "NumberOfPasswordPrompts=1",
+            "KexAlgorithms=curve25519-sha256",
+        ];
+        run(Command::new("ssh")
+            .envs([("SSH_ASKPASS", "/tmp/askpass"), ("SSH_ASKPASS_REQUIRE", "force")])
+            .args(options.map(|option| format!("-o{option}")))
+            .arg(format!("-oPreferredAuthentications={}", self.methods))
+            .args(["-i", Sshd::KEY, &format!("{}@127.0.0.1", self.user), command]))
+    }
+}
