@@ -6,6 +6,8 @@ pub mod child;
 mod login;
 mod node;
 #[allow(unsafe_code)]
+pub mod nss;
+#[allow(unsafe_code)]
 pub mod pam;
 mod sandbox;
 mod shell;
@@ -13,11 +15,13 @@ pub mod site;
 mod ssh;
 mod syslog;
 mod terminal;
+mod usage;
 
 pub use login::{Attempt, Login};
 pub use node::Node;
-pub use sandbox::{on_a_node, sandboxed};
+pub use sandbox::{artifact, on_a_node, sandboxed};
 pub use shell::{Ran, Server, run, sh, wait_for_port, wait_until};
 pub use ssh::{Ssh, Sshd};
 pub use syslog::Syslog;
 pub use terminal::Terminal;
+pub use usage::Usage;

@@ -65,6 +65,9 @@ impl Node {
     pub fn write(&self, name: &str, content: impl AsRef<[u8]>) {
         let (path, temporary) = (format!("/etc/pve/{name}"), format!("/etc/pve/{name}.tmp"));
         fs::write(&temporary, content).unwrap();
+        if let Ok(old) = fs::metadata(&path) {
+            fs::set_permissions(&temporary, old.permissions()).unwrap();
+        }
         fs::rename(temporary, path).unwrap();
     }
 

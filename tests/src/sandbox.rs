@@ -18,6 +18,11 @@ pub(crate) fn profile() -> String {
     std::env::var("PROFILE").unwrap_or("release".into())
 }
 
+/// The path of a built file, inside a sandbox or outside.
+pub fn artifact(name: &str) -> PathBuf {
+    std::env::current_exe().unwrap().ancestors().nth(3).unwrap().join(profile()).join(name)
+}
+
 /// Runs the body on node1 of the sample site, with the artifacts installed and the index built.
 pub fn on_a_node(body: impl FnOnce(&Node)) {
     static ROOT: OnceLock<String> = OnceLock::new();

@@ -1,0 +1,139 @@
+//! Counting wrong factors, in the files that Proxmox's web interface uses too.
+
+use std::fs;
+
+use pveauth_tests::pam::{self, Pam};
+use pveauth_tests::site::{JOE_KEY, LOCK_KEY, password, recovery_key, totp};
+use pveauth_tests::{Node, child, on_a_node, sh};
+use serde_json::{Value, json};
+
+const COUNTERS: &str = "/run/pve-private/tfa-challenges/joe@pve";
+
+fn counters() -> Value {
+    serde_json::from_slice(&fs::read(COUNTERS).unwrap()).unwrap()
+}
+
+fn joes(node: &Node, field: &str) -> Value {
+    serde_json::from_str::<Value>(&node.read("priv/tfa.cfg")).unwrap()["users"]["joe@pve"][field]
+        .clone()
+}
+
+fn joe(node: &Node, code: &str) -> pveauth_tests::Login {
+    node.login("joe@pve").password().answer(code)
+}
+
+#[test]
+fn the_eighth_wrong_code_in_a_row_locks_totp_until_a_recovery_key() {
+    on_a_node(|node| {
+        let guess = |times: usize| {
+            (0..times).for_each(|_| drop(joe(node, "000000").is_denied("wrong second factor")))
+        };
+        guess(7);
+        assert_eq!(counters(), json!({"totp_failures": 7, "tfa_failures": 7}));
+        assert_eq!(
+            sh(&format!("stat -c %a {COUNTERS} /run/pve-private /run/pve-private/*")).ok(),
+            "600\n700\n700"
+        );
+        joe(node, &totp(JOE_KEY)).is_admitted();
+        guess(7);
+        assert_eq!(joes(node, "totp-locked"), Value::Null);
+        guess(1);
+        assert_eq!(joes(node, "totp-locked"), true);
+
+        let next = pveauth_tests::site::oathtool("--totp", JOE_KEY, 30);
+        assert_eq!(
+            joe(node, &next).is_denied("TOTP is locked").tells("recovery key").prompts[1],
+            "Recovery key: "
+        );
+        joe(node, &recovery_key("joe@pve", 1)).is_admitted();
+        assert_eq!(
+            (joes(node, "totp-locked"), counters()),
+            (Value::Null, json!({"totp_failures": 0, "tfa_failures": 0}))
+        );
+        joe(node, &next).is_admitted();
+        node.login("lock@pve").password().answer(totp(LOCK_KEY)).is_denied("TOTP is locked");
+    });
+}
+
+#[test]
+fn proxmoxs_counts_go_on_here_and_the_hundredth_failure_locks_everything_for_an_hour() {
+    on_a_node(|node| {
+        let theirs =
+            json!({"webauthn-auths": [{"created": 5}], "totp_failures": 2, "tfa_failures": 98});
+        sh(&format!("umask 077; mkdir -p $(dirname {COUNTERS}); echo '{theirs}' >{COUNTERS}")).ok();
+        joe(node, "0000-0000-0000-0000").is_denied("wrong second factor");
+        assert_eq!(
+            counters(),
+            json!({"webauthn-auths": [{"created": 5}], "totp_failures": 2, "tfa_failures": 99})
+        );
+        let in_an_hour = || sh("date -d '1 hour' +%s").ok().parse::<u64>().unwrap();
+        let earliest = in_an_hour();
+        joe(node, "nonsense").is_denied("wrong second factor");
+        let until = joes(node, "tfa-locked-until").as_u64().unwrap();
+        assert!((earliest..=in_an_hour()).contains(&until));
+        assert_eq!(
+            joe(node, &recovery_key("joe@pve", 1))
+                .is_denied("all second factors are locked")
+                .prompts
+                .len(),
+            1
+        );
+
+        node.edit("priv/tfa.cfg", &until.to_string(), &(until - 3601).to_string());
+        joe(node, &totp(JOE_KEY)).is_admitted();
+    });
+}
+
+#[test]
+fn guesses_made_at_once_get_no_more_tries() {
+    on_a_node(|node| {
+        let codes = child::race(20, |_| {
+            Pam::start(Node::SERVICE, "joe@pve")
+                .answers(&[&password("joe@pve"), "000000"])
+                .authenticate()
+        });
+        assert_eq!(codes, [pam::AUTH_ERR; 20]);
+        assert_eq!(node.log.text().matches("wrong second factor").count(), 8);
+        assert_eq!(joes(node, "totp-locked"), true);
+    });
+}
+
+#[test]
+fn a_wrong_password_counts_nothing() {
+    on_a_node(|node| {
+        node.settings("[login.service.combined]\ncombined = true");
+        node.pam_service("combined", "");
+        node.login("joe@pve").answer("wrong").answer("000000").is_denied("wrong password");
+        node.login("joe@pve").service("combined").answer("wrong000000").is_denied("wrong password");
+        assert!(!fs::exists(COUNTERS).unwrap());
+    });
+}
+
+#[test]
+fn state_that_users_could_steer_is_refused_and_no_link_is_followed() {
+    on_a_node(|node| {
+        let dir = "/run/pve-private/tfa-challenges";
+        for (trap, reason) in [
+            (format!("ln -s /tmp/target/file {COUNTERS}"), "symbolic link"),
+            (format!("rmdir {dir}; ln -s /tmp/target {dir}"), "symbolic link"),
+            ("rm -r /run/pve-private; ln -s /tmp/target /run/pve-private".into(), "symbolic link"),
+            (format!("chmod 777 {dir}"), "someone other than root"),
+            ("chown nobody /run/pve-private".into(), "someone other than root"),
+            (format!("install -o nobody /dev/null {COUNTERS}"), "someone other than root"),
+            ("ln -s /tmp/target/file /var/lib/pveauth/totp-used".into(), "symbolic link"),
+        ] {
+            sh(&format!("rm -rf /run/pve-private; mkdir -p {dir} /tmp/target; echo mine >/tmp/target/file; {trap}")).ok();
+            joe(node, &totp(JOE_KEY)).is_denied(reason);
+            assert_eq!(sh("cat /tmp/target/*").ok(), "mine");
+        }
+    });
+}
+
+#[test]
+fn a_guess_that_cannot_be_counted_is_not_judged() {
+    on_a_node(|node| {
+        sh("mkdir /run/pve-private; mount -t tmpfs -o size=4k,mode=700 full /run/pve-private; ! cat /dev/zero >/run/pve-private/filler").ok();
+        joe(node, &totp(JOE_KEY)).is_denied("cannot be written");
+        assert!(joes(node, "totp")[0]["entry"].is_string());
+    });
+}
