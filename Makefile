@@ -1,6 +1,6 @@
 # Each target installs the Debian packages that it needs, through sudo when not run as root.
 
-.PHONY: build demo sandbox test lint build-packages
+.PHONY: build demo sandbox test lint bench build-packages
 
 build: build-packages
 	cargo build --locked --release
@@ -18,6 +18,9 @@ test: lint
 
 lint: build-packages
 	scripts/lint
+
+bench: build-packages
+	@bench/run
 
 build-packages:
 	@scripts/need gcc libc6-dev pkg-config libpam0g-dev libssl-dev libcrypt-dev

@@ -1,0 +1,102 @@
+//! Sets every contestant up with the same site, each as on a host of its own.
+
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+
+use pveauth_tests::{Syslog, run, sh, wait_until};
+
+use crate::accounts::Accounts;
+use crate::site::Site;
+use crate::view::View;
+
+pub const OURS: &str = "pveauth";
+pub const LOCAL_USER: &str = "heinz";
+
+pub struct Host {
+    pub name: &'static str,
+    /// As nsswitch.conf spells it.
+    pub module: &'static str,
+    pub view: View,
+}
+
+pub struct Hosts {
+    pub site: Site,
+    pub accounts: Accounts,
+    pub pve: Host,
+    /// The same people, in an LDAP realm.
+    pub pve_with_ldap: Host,
+    pub sssd: Host,
+    pub files: Host,
+    pub db: Host,
+    pub cache: Host,
+    pub nslcd: Host,
+    /// Has the system's own accounts only.
+    pub bare: Host,
+}
+
+/// Installs the release build, without the sample site.
+pub fn install_pveauth() {
+    sh("/src/scripts/set-up-node; rm -r /etc/pve; mkdir -p /bench /etc/pve /var/lib/pveauth").ok();
+}
+
+impl Hosts {
+    pub fn set_up(users: usize) -> Self {
+        install_pveauth();
+        Syslog::start();
+        let site = Site::new(users);
+        sh(&format!("useradd -p '{}' {LOCAL_USER}", site.hash)).ok();
+        let (pve, pve_with_ldap) = (ours(&site, "pve"), ours(&site, "dir"));
+        let accounts = Accounts::of(&site, Path::new("/bench/pve"));
+        accounts.write(&site, Path::new("/bench/accounts"));
+        sh("cd /bench; for file in passwd group shadow; do cat /etc/$file accounts/$file >$file; done
+            /src/bench/peers/start >/bench/log 2>&1 || { cat /bench/log; exit 1; }")
+        .ok();
+        let with_accounts = [
+            ("/bench/passwd", "/etc/passwd"),
+            ("/bench/group", "/etc/group"),
+            ("/bench/shadow", "/etc/shadow"),
+        ];
+        let hosts = Self {
+            pve,
+            pve_with_ldap,
+            sssd: host("SSSD", "sss", &[]),
+            files: host("files", "files", &with_accounts),
+            db: host("libnss-db", "db", &[]),
+            cache: host("libnss-cache", "cache", &[]),
+            nslcd: host("nslcd", "ldap", &[]),
+            bare: host("bare", "files", &[]),
+            site,
+            accounts,
+        };
+        for host in [&hosts.sssd, &hosts.nslcd] {
+            let mut getent = Command::new("getent");
+            getent.args(["passwd", &hosts.accounts.users[0].name]);
+            wait_until(&format!("{} answers", host.name), || {
+                host.view.inside(|| run(&mut getent)).status == 0
+            });
+        }
+        hosts
+    }
+}
+
+fn ours(site: &Site, realm: &str) -> Host {
+    let (store, state) = (format!("/bench/{realm}"), format!("/bench/{realm}.state"));
+    site.write(Path::new(&store), realm);
+    fs::create_dir(&state).unwrap();
+    let host = host(OURS, "pve", &[(&store, "/etc/pve"), (&state, "/var/lib/pveauth")]);
+    host.view.run(Command::new("pveauth").arg("sync"));
+    host
+}
+
+fn host(name: &'static str, module: &'static str, mounts: &[(&str, &str)]) -> Host {
+    let modules = if module == "files" { module.into() } else { format!("files {module}") };
+    let nsswitch = format!("/bench/nsswitch.{module}");
+    fs::write(
+        &nsswitch,
+        format!("passwd: {modules}\ngroup: {modules}\nshadow: files\nhosts: files\n"),
+    )
+    .unwrap();
+    let view = View::new(&[mounts, &[(&nsswitch, "/etc/nsswitch.conf")]].concat());
+    Host { name, module, view }
+}

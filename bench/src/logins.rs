@@ -1,0 +1,118 @@
+//! The PAM races. A contestant that admits or refuses the wrong person ends the run.
+
+use std::ffi::c_int;
+use std::fs;
+use std::process::Command;
+
+use pveauth_common::clock;
+use pveauth_tests::pam::{AUTH_ERR, SUCCESS};
+
+use crate::hosts::{Host, Hosts, LOCAL_USER, OURS};
+use crate::results::{Finding, Race, Samples, Target};
+use crate::site::{PASSWORD, Site};
+
+const LOGINS: usize = 101;
+
+const PVE: &str = "auth required pam_pve.so\naccount required pam_pve.so";
+const UNIX: &str = "auth required pam_unix.so\naccount required pam_unix.so";
+const SSS: &str = "auth required pam_sss.so\naccount required pam_sss.so";
+const LDAP: &str = "auth required pam_ldap.so\naccount required pam_ldap.so";
+const UNIX_AND_OATH: &str = "auth requisite pam_unix.so
+auth required pam_oath.so usersfile=/bench/accounts/oath window=1
+account required pam_unix.so";
+const PVE_THEN_UNIX: &str = "auth [success=done ignore=ignore default=die] pam_pve.so
+auth required pam_unix.so
+account required pam_unix.so
+account [success=ok ignore=ignore default=die] pam_pve.so";
+
+/// What is typed for the user with this number: a name, and then each answer.
+type Typed<'a> = &'a dyn Fn(usize) -> Vec<String>;
+
+struct Contestant<'a> {
+    name: &'a str,
+    host: &'a Host,
+    stack: &'a str,
+    typed: Typed<'a>,
+}
+
+pub fn race(hosts: &Hosts) -> Vec<Finding> {
+    let Hosts { site, pve, pve_with_ldap, sssd, files, nslcd, bare, .. } = hosts;
+    // libpam loads this service's modules at every start, and Debian's names all the peers.
+    fs::write("/etc/pam.d/other", "").unwrap();
+    let id = |user, realm: &str| format!("{}@{realm}", Site::name(user));
+    let password = |user| vec![id(user, "pve"), PASSWORD.into()];
+    let in_directory = |user| vec![id(user, "dir"), PASSWORD.into()];
+    let with_code = |user| {
+        let code = Site::totp(user).code(clock::now() / 30).unwrap();
+        vec![id(user, "pve"), PASSWORD.into(), String::from_utf8(code.into()).unwrap()]
+    };
+    let local = |_| vec![LOCAL_USER.into(), PASSWORD.into()];
+    let wrong = |user| vec![id(user, "pve"), PASSWORD.to_uppercase()];
+    let unknown = |user| wrong(site.users + user);
+    let enter = |name, host, stack, typed| Contestant { name, host, stack, typed };
+
+    // A code counts once, so each round has a user of its own.
+    let (plain, enrolled) = (site.spread(LOGINS, false), site.spread(LOGINS, true));
+    let race = |work: &str, target, users: &[usize], right, field: &[Contestant<'_>]| {
+        field.iter().for_each(|contestant| contestant.prepare(users));
+        let times = Samples::in_turns(field.len(), LOGINS, |contestant, round| {
+            let contestant = &field[contestant];
+            contestant.time(&(contestant.typed)(users[round]), right)
+        });
+        let times = field.iter().map(|contestant| contestant.name.to_owned()).zip(times).collect();
+        Finding::Login(Race { work: work.into(), users: site.users, target, times })
+    };
+    let by_password = [
+        enter(OURS, pve, PVE, &password as Typed<'_>),
+        enter("pam_unix", files, UNIX, &password),
+        enter("pam_sss", sssd, SSS, &password),
+    ];
+    let by_code = [
+        enter(OURS, pve, PVE, &with_code),
+        enter("pam_unix + pam_oath", files, UNIX_AND_OATH, &with_code),
+    ];
+    let by_directory = [
+        enter(OURS, pve_with_ldap, PVE, &in_directory),
+        enter("pam_sss", sssd, SSS, &password),
+        enter("pam_ldap", nslcd, LDAP, &password),
+    ];
+    let locally =
+        [enter(OURS, pve, PVE_THEN_UNIX, &local), enter("without pveauth", bare, UNIX, &local)];
+    let refused = [enter(OURS, pve, PVE, &unknown), enter("a wrong password", pve, PVE, &wrong)];
+    let password_speed = if site.users < 10_000 { 1.0 } else { 2.0 };
+    vec![
+        race("password", Target::Speed(password_speed), &plain, SUCCESS, &by_password),
+        race("password and TOTP", Target::Speed(1.0), &enrolled, SUCCESS, &by_code),
+        race("LDAP over TLS", Target::Speed(1.0), &plain, SUCCESS, &by_directory),
+        race("a local user", Target::CostsUnder(0.002), &plain, SUCCESS, &locally),
+        race("an unknown user", Target::Within(0.1), &plain, AUTH_ERR, &refused),
+    ]
+}
+
+impl Contestant<'_> {
+    fn service(&self) -> String {
+        format!("bench-{}", self.name.replace(' ', "-"))
+    }
+
+    /// Installs the stack, fills the caches, and checks that a wrong answer is refused.
+    fn prepare(&self, users: &[usize]) {
+        fs::write(format!("/etc/pam.d/{}", self.service()), format!("{}\n", self.stack)).unwrap();
+        for table in ["passwd", "initgroups"] {
+            let names = users.iter().map(|user| (self.typed)(*user).swap_remove(0));
+            let mut getent = Command::new("getent");
+            getent.arg(table).args(names);
+            self.host.view.inside(|| pveauth_tests::run(&mut getent));
+        }
+        let mut typed = (self.typed)(users[0]);
+        typed.last_mut().unwrap().push('0');
+        self.time(&typed, AUTH_ERR);
+    }
+
+    fn time(&self, typed: &[String], right: c_int) -> f64 {
+        let mut probe = Command::new("/build/release/pam-probe");
+        let output = self.host.view.run(probe.arg(self.service()).args(typed));
+        let (seconds, code) = output.split_once(' ').unwrap();
+        assert_eq!(code.parse(), Ok(right), "{}: {typed:?}", self.name);
+        seconds.parse().unwrap()
+    }
+}
