@@ -34,7 +34,8 @@ pub fn hash_of<'a>(text: &'a str, name: &str) -> Option<&'a str> {
         let start = memchr::memrchr(b'\n', &text.as_bytes()[..at]).map_or(0, |newline| newline + 1);
         line_end =
             memchr::memchr(b'\n', &text.as_bytes()[at..]).map_or(text.len(), |length| at + length);
-        found = entry(&text[start..line_end]).filter(|(owner, _)| *owner == name).or(found);
+        let line = records(&text[start..line_end]).find_map(|(_, line)| entry(line));
+        found = line.filter(|(owner, _)| *owner == name).or(found);
     }
     found.map(|(_, hash)| hash)
 }
