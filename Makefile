@@ -1,6 +1,6 @@
 # Each target installs the Debian packages that it needs, through sudo when not run as root.
 
-.PHONY: build demo sandbox test lint bench build-packages
+.PHONY: build demo sandbox test lint bench fuzz build-packages
 
 build: build-packages
 	cargo build --locked --release
@@ -21,6 +21,9 @@ lint: build-packages
 
 bench: build-packages
 	@bench/run
+
+fuzz: build-packages
+	@fuzz/run
 
 build-packages:
 	@scripts/need gcc libc6-dev pkg-config libpam0g-dev libssl-dev libcrypt-dev

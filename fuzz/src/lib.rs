@@ -1,0 +1,42 @@
+//! One target for each parser. A target panics if the parser breaks one of its promises.
+
+mod index;
+mod own_files;
+mod proxmox_files;
+mod replies;
+mod second_factors;
+mod syntax;
+
+use pveauth_common::text::Text;
+
+/// Gives `None` if the parser refused the input.
+pub type Target = fn(&[u8]) -> Option<()>;
+
+/// Each has its inputs in `fuzz/inputs/NAME`.
+pub const TARGETS: &[(&str, Target)] = &[
+    ("check", syntax::check),
+    ("domains_cfg", proxmox_files::domains_cfg),
+    ("index", index::damaged),
+    ("index_resealed", index::resealed),
+    ("ldap_message", replies::ldap_message),
+    ("ledger", own_files::ledger),
+    ("otpauth_uri", second_factors::otpauth_uri),
+    ("settings", own_files::settings),
+    ("shadow_cfg", proxmox_files::shadow_cfg),
+    ("text", syntax::text),
+    ("tfa_cfg", second_factors::tfa_cfg),
+    ("tfa_cfg_older", second_factors::older_forms),
+    ("used_steps", own_files::used_steps),
+    ("user_cfg", proxmox_files::user_cfg),
+    ("yubico_reply", replies::yubico_reply),
+];
+
+/// A file as the store hands it to a parser.
+fn decoded(file: &[u8]) -> Option<Text> {
+    Text::decode("input", file.into()).ok()
+}
+
+/// As an editor on Windows would save it.
+fn with_crlf(text: &str) -> String {
+    text.replace('\n', "\r\n")
+}

@@ -1,0 +1,61 @@
+//! The settings, the ledger and the used TOTP steps.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use pveauth_auth::second_factor::UsedSteps;
+use pveauth_common::accounts::ledger::{ASSIGNABLE, Ledger};
+use pveauth_common::names::UserId;
+use pveauth_common::settings::Settings;
+use pveauth_common::text::{is_control, records};
+
+use crate::{decoded, with_crlf};
+
+/// What is accepted is safe in a passwd line, and what is refused is refused with its line.
+pub fn settings(input: &[u8]) -> Option<()> {
+    let text = decoded(input)?;
+    let settings = Settings::parse("input", &text)
+        .inspect_err(|problem| {
+            assert!(problem.line.is_some_and(|line| line <= text.split('\n').count()));
+            assert!(!problem.to_string().contains(is_control));
+        })
+        .ok()?;
+    let accounts = &settings.accounts;
+    for path in [&accounts.home_of(&UserId::parse("joe@pve").unwrap()), &accounts.shell] {
+        assert!(path.starts_with('/') && !path.contains([':', '\n', '\0']));
+    }
+    assert!(ASSIGNABLE.contains(accounts.id_range.start()) && !accounts.id_range.is_empty());
+    assert!(!accounts.realms.iter().flatten().any(|realm| realm == "pam"));
+    for login in settings.services.values().chain([&settings.login]) {
+        assert!(!login.timeout.is_zero() && login.timeout.as_secs() <= 3600);
+    }
+    Some(())
+}
+
+/// No line is lost, a name's last line counts, and no number is given twice. `|` starts a new part.
+pub fn ledger(input: &[u8]) -> Option<()> {
+    let text = decoded(input)?;
+    let mut ledger = Ledger::default();
+    text.split('|').try_for_each(|part| ledger.add_part(part)).ok()?;
+    let lines = text.split('|').flat_map(|part| records(part).skip(1));
+    let entries: Vec<(&str, u32)> = lines
+        .map(|(_, line)| line.split_once(|c: char| c.is_ascii_whitespace()).unwrap())
+        .map(|(id, name)| (name.trim_ascii(), id.parse().unwrap()))
+        .collect();
+    let ids: BTreeSet<u32> = ledger.current().chain(ledger.retired()).map(|(id, _)| id).collect();
+    assert_eq!(ids.len(), entries.len());
+    assert!(ids.iter().all(|id| *id >= 1000 && ![65534, 65535, u32::MAX].contains(id)));
+    for (name, id) in BTreeMap::from_iter(entries) {
+        assert_eq!(ledger.id_of(name), Some(id));
+    }
+    Some(())
+}
+
+/// A file with a step in it never reads as empty, and a damaged line refuses the file.
+pub fn used_steps(input: &[u8]) -> Option<()> {
+    let text = decoded(input)?;
+    let steps = UsedSteps::parse("input", &text).ok()?;
+    assert_eq!(UsedSteps::parse("input", &with_crlf(&text)).as_ref(), Ok(&steps));
+    assert_eq!(steps == UsedSteps::default(), records(&text).count() <= 1);
+    assert!(UsedSteps::parse("input", &format!("{}\ndamaged\n", &*text)).is_err());
+    Some(())
+}

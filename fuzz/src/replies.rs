@@ -1,0 +1,38 @@
+//! What servers say.
+
+use data_encoding::BASE64;
+use hmac::{Hmac, KeyInit, Mac};
+use pveauth_auth::directory::message;
+use pveauth_auth::yubico::judge_reply;
+
+const KEY: &[u8] = b"0123456789abcdefghij";
+const OTP: &str = "ccccccbcgujhingjrdejhgfnuetrgigvejhhgbkugded";
+const NONCE: &str = "00112233445566778899aabbccddeeff";
+
+/// A message is read to its end and no further, and one that is cut is refused.
+pub fn ldap_message(input: &[u8]) -> Option<()> {
+    let mut rest = input;
+    let first = message::read(&mut rest).ok()?;
+    let own = &input[..input.len() - rest.len()];
+    assert_eq!(message::read(&mut &*own).unwrap(), first);
+    assert!(message::read(&mut &own[..own.len() - 1]).is_err());
+    Some(())
+}
+
+/// The input is signed here, since no fuzzer would find a signature.
+pub fn yubico_reply(input: &[u8]) -> Option<()> {
+    assert!(judge_reply(input, KEY, OTP, NONCE).is_err(), "it passed unsigned");
+    let text = std::str::from_utf8(input).ok()?;
+    let mut lines: Vec<&str> =
+        text.lines().map(str::trim_ascii).filter(|line| !line.is_empty()).collect();
+    lines.sort_by_key(|line| line.split('=').next());
+    let mac = Hmac::<sha1::Sha1>::new_from_slice(KEY).unwrap().chain_update(lines.join("&"));
+    let reply = format!("h={}\r\n{text}", BASE64.encode(&mac.finalize().into_bytes()));
+
+    assert!(judge_reply(reply.as_bytes(), b"another key", OTP, NONCE).is_err());
+    judge_reply(reply.as_bytes(), KEY, OTP, NONCE).ok()?;
+    for (name, value) in [("status=", "OK"), ("otp=", OTP), ("nonce=", NONCE)] {
+        assert!(lines.iter().filter_map(|line| line.strip_prefix(name)).eq([value]));
+    }
+    Some(())
+}
