@@ -1,13 +1,15 @@
 //! Finds the user whom a typed name means, and says whether that user may log in here.
 
-use pveauth_common::accounts::{self, NotExported};
+use std::collections::{BTreeMap, HashMap};
+
+use pveauth_common::accounts::{self, Cluster, NotExported};
 use pveauth_common::acl::{Check, Params};
 use pveauth_common::domains::{self, Domains, Realm, RealmLogin};
-use pveauth_common::names::{Subject, UserId};
+use pveauth_common::names::{Subject, UserId, folded};
 use pveauth_common::node;
 use pveauth_common::settings::Settings;
 use pveauth_common::store::Store;
-use pveauth_common::user_cfg::{self, User, UserCfg};
+use pveauth_common::user_cfg::{self, Group, User, UserCfg};
 
 use crate::Denial;
 
@@ -52,6 +54,56 @@ impl Lookup {
         Ok(Self { domains, realm, account })
     }
 
+    /// Visits what [`Self::of`] would give for each user's ID, without reading the store again.
+    pub fn each(cluster: Cluster, mut visit: impl FnMut(&UserId, &Self)) {
+        let Cluster { mut cfg, mut domains } = cluster;
+        // Each user is shown only their own groups, or each walk would search all of them.
+        let mut groups: HashMap<UserId, BTreeMap<String, Group>> = HashMap::new();
+        for (name, group) in std::mem::take(&mut cfg.groups) {
+            for member in group.members {
+                let own = Group { members: [member.clone()].into(), comment: String::new() };
+                groups.entry(member).or_default().insert(name.clone(), own);
+            }
+        }
+        let in_any_case = |id: &UserId| (folded(id.name()).collect(), id.realm().to_owned());
+        let mut spellings: HashMap<(String, String), usize> = HashMap::new();
+        cfg.users.keys().for_each(|id| *spellings.entry(in_any_case(id)).or_default() += 1);
+        for (id, user) in cfg.users.clone() {
+            let realm = domains.find(id.realm()).cloned();
+            let account = match realm.as_ref().filter(|realm| !realm.case_sensitive) {
+                Some(realm) if realm.name != id.realm() => Err(Denial::UnknownUser),
+                Some(_) if spellings.get(&in_any_case(&id)) > Some(&1) => {
+                    Err(Denial::AmbiguousName)
+                }
+                _ => {
+                    cfg.groups = groups.remove(&id).unwrap_or_default();
+                    Ok(Account { id: id.clone(), user, cfg: std::mem::take(&mut cfg) })
+                }
+            };
+            let lookup = Self { domains, realm, account };
+            visit(&id, &lookup);
+            domains = lookup.domains;
+            if let Ok(account) = lookup.account {
+                cfg = account.cfg;
+            }
+        }
+    }
+
+    /// The rules of the account phase, which hold however the user proved who they are.
+    pub fn admit(
+        &self,
+        settings: &Settings,
+        store: &Store,
+        service: &str,
+        now: u64,
+    ) -> Result<&Account, Denial> {
+        let account = self.exported(settings)?;
+        self.realm_login(store)?;
+        account.check_active(now)?;
+        account.check_permitted(settings, store, service)?;
+        Ok(account)
+    }
+
     /// The user, if that is a Linux account of ours.
     pub fn exported(&self, settings: &Settings) -> Result<&Account, Denial> {
         let account = self.account.as_ref().map_err(Clone::clone)?;
@@ -70,6 +122,11 @@ impl Lookup {
 }
 
 impl Account {
+    /// The part of user.cfg that bears on this user.
+    pub fn cfg(&self) -> &UserCfg {
+        &self.cfg
+    }
+
     pub fn check_active(&self, now: u64) -> Result<(), Denial> {
         match self.user.enabled {
             false => Err(Denial::Disabled),

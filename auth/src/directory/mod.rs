@@ -50,7 +50,7 @@ impl Client<'_> {
         password: &[u8],
         log: &mut dyn Dialogue,
     ) -> Result<(), Denial> {
-        let prepared = self.prepare()?;
+        let prepared = self.prepare(None)?;
         let mut failures = Vec::new();
         for server in &self.directory.servers {
             log.debug(&format!("asking {server}, port {}", self.directory.port));
@@ -69,7 +69,12 @@ impl Client<'_> {
 
     /// Goes as far with one server as a login would before it names the user.
     pub fn probe(&self, server: &str) -> Result<Probe, Denial> {
-        let prepared = self.prepare()?;
+        self.probe_with(server, None)
+    }
+
+    /// As [`Self::probe`], with a password for `bind_dn` that is not stored yet.
+    pub fn probe_with(&self, server: &str, password: Option<&Secret>) -> Result<Probe, Denial> {
+        let prepared = self.prepare(password)?;
         let attempt = || -> Attempt<Probe> {
             let mut session = self.connect(server, &prepared)?;
             let probe = Probe { certificate_days_left: session.certificate_days_left() };
@@ -114,10 +119,11 @@ impl Client<'_> {
         Session::open(server, self.directory.port, tls, Instant::now() + self.timeout)
     }
 
-    fn prepare(&self) -> Result<Prepared, Denial> {
+    fn prepare(&self, bind_password: Option<&Secret>) -> Result<Prepared, Denial> {
         let service_account = match &self.directory.kind {
             DirectoryKind::Ldap { bind_dn: Some(dn), .. } => {
-                Some((dn::without_quotes(dn), self.bind_password()?))
+                let password = bind_password.cloned().map_or_else(|| self.bind_password(), Ok)?;
+                Some((dn::without_quotes(dn), password))
             }
             DirectoryKind::Ldap { .. } | DirectoryKind::Ad { .. } => None,
         };

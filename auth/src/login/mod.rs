@@ -28,10 +28,7 @@ impl<'a> Login<'a> {
     pub fn check_account(&mut self) -> Result<String, Denial> {
         let store = self.open_store()?;
         let lookup = self.identify(&store)?;
-        let account = lookup.exported(self.settings)?;
-        lookup.realm_login(&store)?;
-        account.check_active(self.host.now())?;
-        account.check_permitted(self.settings, &store, self.service)?;
+        lookup.admit(self.settings, &store, self.service, self.host.now())?;
         Ok("enabled and permitted".into())
     }
 

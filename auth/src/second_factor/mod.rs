@@ -2,6 +2,7 @@
 
 mod counters;
 mod demand;
+mod forecast;
 mod spend;
 mod used_steps;
 

@@ -36,7 +36,7 @@ pub(crate) fn has_the_shape(answer: &[u8]) -> bool {
 }
 
 /// Asks the realm's server, but only about an OTP from one of the user's own keys.
-pub(crate) fn validate(
+pub fn validate(
     service: &YubicoService,
     public_ids: &[String],
     otp: &[u8],

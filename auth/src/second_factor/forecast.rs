@@ -1,0 +1,37 @@
+//! Says whether a user could pass the second step, without asking for a code or recording one.
+
+use pveauth_common::tfa::TfaCfg;
+
+use super::{Challenge, Demand, Failures};
+use crate::Denial;
+
+impl Challenge<'_> {
+    /// What would be asked, or why no answer could pass. `failures` are this node's counts.
+    pub fn foresee(
+        &self,
+        file: &TfaCfg<'_>,
+        has_quorum: bool,
+        failures: impl FnOnce() -> Failures,
+    ) -> Result<Option<Demand>, Denial> {
+        let Some(demand) = self.demand_in(file)? else { return Ok(None) };
+        demand.check_unlocked(self.host.now())?;
+        let factors = demand.factors();
+        let counts =
+            if !has_quorum || file.is_line_based() { failures() } else { Failures::default() };
+        if counts.lock_all() {
+            return Err(Denial::FactorsLocked);
+        }
+        let has_other = !factors.yubico.is_empty() || (has_quorum && factors.recovery.is_some());
+        if has_other {
+            Ok(Some(demand))
+        } else if factors.totp.is_empty() || factors.totp_locked {
+            Err(Denial::NoQuorum("a recovery key"))
+        } else if counts.lock_totp() {
+            Err(Denial::TotpLocked)
+        } else if !has_quorum && !self.policy.totp_without_quorum {
+            Err(Denial::NoQuorum("a TOTP code"))
+        } else {
+            Ok(Some(demand))
+        }
+    }
+}
