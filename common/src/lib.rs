@@ -8,6 +8,7 @@ pub mod acl;
 pub mod clock;
 pub mod domains;
 pub mod index;
+mod lines;
 pub mod names;
 pub mod node;
 pub mod problem;

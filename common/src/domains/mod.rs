@@ -1,12 +1,14 @@
 //! domains.cfg: the realms, and how each checks a password.
 
 mod directory;
+mod edit;
 mod realm_tfa;
 mod sections;
 
 use std::collections::BTreeMap;
 
 pub use directory::{Directory, DirectoryKind, Mode, Tls, TlsVersion, bind_password_files};
+pub use edit::Editor;
 pub use realm_tfa::{RealmTfa, YubicoService};
 pub use sections::{Section, Setting, parse_boolean};
 

@@ -1,8 +1,12 @@
 //! user.cfg: users, tokens, groups, pools, roles and ACL entries.
 
+mod edit;
+mod fields;
 mod parse;
 
 use std::collections::{BTreeMap, BTreeSet};
+
+pub use edit::{Editor, Unwritable, UserField};
 
 use crate::acl::{AclPath, Privileges, PveVersion};
 use crate::clock::has_expired;
