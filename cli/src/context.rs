@@ -2,17 +2,89 @@
 
 use std::path::PathBuf;
 
+use clap::Args;
+use pveauth_common::accounts::Cluster;
 use pveauth_common::problem::Problem;
 use pveauth_common::settings::Settings;
+use pveauth_common::store::Store;
+use serde_json::Value;
 
+use crate::{Result, output, sync};
+
+#[derive(Args)]
+#[command(about = None, long_about = None)]
 pub struct Context {
+    /// The settings file [default: /etc/pveauth.toml]
+    #[arg(long, global = true, value_name = "FILE", display_order = 100)]
     pub config: Option<PathBuf>,
+    /// The directory with user.cfg, in place of the pve_dir setting
+    #[arg(long, global = true, value_name = "DIR", display_order = 101)]
     pub pve_dir: Option<PathBuf>,
 }
 
+/// The settings, and the store that they name.
+pub struct Site {
+    pub settings: Settings,
+    pub store: Store,
+    /// Whether this node's index is built from this store, with these settings.
+    pub is_the_nodes: bool,
+}
+
+pub fn is_root() -> bool {
+    nix::unistd::geteuid().is_root()
+}
+
+pub fn require_root() -> Result<()> {
+    if is_root() { Ok(()) } else { Err("this needs root; run it with sudo".into()) }
+}
+
 impl Context {
-    pub fn settings(&self) -> Result<Settings, Problem> {
+    pub fn settings(&self) -> std::result::Result<Settings, Problem> {
         let settings = Settings::load(self.config.as_deref())?;
         Ok(Settings { pve_dir: self.pve_dir.clone().unwrap_or(settings.pve_dir), ..settings })
+    }
+
+    pub fn is_the_nodes(&self) -> bool {
+        self.config.is_none() && self.pve_dir.is_none()
+    }
+
+    pub fn open(&self) -> Result<Site> {
+        if self.is_the_nodes() {
+            require_root()?;
+        }
+        let settings = self.settings()?;
+        let store = Store::open(&settings.pve_dir, settings.login.timeout)?;
+        Ok(Site { settings, store, is_the_nodes: self.is_the_nodes() })
+    }
+}
+
+impl Site {
+    /// For an answer, which a skipped line may change: so each is reported.
+    pub fn cluster(&self) -> Result<Cluster> {
+        let cluster = Cluster::read(&self.settings, &self.store)?;
+        output::warn_of(&cluster.problems(&self.store));
+        Ok(cluster)
+    }
+
+    /// By pmxcfs's list of members. A node that is in no cluster has it.
+    pub fn has_quorum(&self) -> Result<bool> {
+        let members: Value =
+            serde_json::from_str(&self.store.text(".members")?).unwrap_or_default();
+        Ok(members["cluster"]["quorate"] != 0)
+    }
+
+    /// After a write. That has happened, so a failure here is only a warning.
+    pub fn refresh_index(&self) {
+        match self.is_the_nodes.then(|| sync::refresh(&self.settings, &self.store)) {
+            Some(Err(error)) => {
+                output::warn(format!("the index is out of date: {error}; then run 'pveauth sync'"))
+            }
+            Some(Ok(synced)) => {
+                if let Some(error) = synced.ledger_error {
+                    output::warn(format!("new names have no number yet: {error}"));
+                }
+            }
+            None => {}
+        }
     }
 }

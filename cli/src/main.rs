@@ -1,49 +1,60 @@
 //! The pveauth command.
 
+mod answers;
+mod change;
+mod commands;
 mod context;
+mod doctor;
+mod manage;
+mod names;
+mod options;
+mod output;
+mod prompt;
+mod spelling;
+mod ssh;
 mod sync;
 
-use std::path::PathBuf;
+use std::error::Error;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
-use context::Context;
+use clap::{CommandFactory, Parser};
+use commands::{Cli, Command};
+use nix::errno::Errno;
+use pveauth_common::store::StoreError;
+use pveauth_common::text::{is_control, printable};
 
-type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
-/// Shows and manages which Proxmox VE users can log in to Linux.
-#[derive(Parser)]
-#[command(version)]
-struct Cli {
-    /// The settings file [default: /etc/pveauth.toml]
-    #[arg(long, global = true, value_name = "FILE")]
-    config: Option<PathBuf>,
-    /// The directory with user.cfg, in place of the pve_dir setting
-    #[arg(long, global = true, value_name = "DIR")]
-    pve_dir: Option<PathBuf>,
-    #[command(subcommand)]
-    command: Command,
-}
-
-#[derive(Subcommand)]
-enum Command {
-    /// Bring this node's account index up to date
-    Sync {
-        /// Keep running, and follow every change within a second
-        #[arg(long)]
-        watch: bool,
-    },
-}
+const WRONG_CALL: u8 = 2;
 
 fn main() -> ExitCode {
-    let cli = Cli::parse();
-    let context = Context { config: cli.config, pve_dir: cli.pve_dir };
-    let result = match cli.command {
-        Command::Sync { watch: false } => sync::run(&context),
-        Command::Sync { watch: true } => sync::watch(&context),
+    let typed: Vec<_> = std::env::args_os().collect();
+    let parsed = spelling::standardise(Cli::command(), &typed).and_then(Cli::try_parse_from);
+    let Cli { context, command } = match parsed {
+        Ok(cli) => cli,
+        // clap quotes a wrong argument as it came.
+        Err(error) if typed.iter().any(|word| word.to_string_lossy().contains(is_control)) => {
+            error.to_string().lines().for_each(|line| eprintln!("{}", printable(line)));
+            return WRONG_CALL.into();
+        }
+        Err(error) => error.exit(),
     };
-    result.unwrap_or_else(|error| {
-        eprintln!("pveauth: {error}");
-        ExitCode::FAILURE
+    // From `check`, 1 is an answer.
+    let failure = if matches!(command, Command::Check(_)) { WRONG_CALL } else { 1 };
+    command.run(&context).unwrap_or_else(|error| {
+        eprintln!("pveauth: {}", printable(&message(&*error)));
+        failure.into()
     })
+}
+
+fn message(error: &(dyn Error + 'static)) -> String {
+    match error.downcast_ref() {
+        Some(
+            StoreError::ReadOnly { dir: path }
+            | StoreError::Io { file: path, errno: Errno::EACCES },
+        ) if !context::is_root() => {
+            format!("{}: permission denied; run this as root, with sudo", path.display())
+        }
+        _ => error.to_string(),
+    }
 }

@@ -12,25 +12,27 @@ use pveauth_common::state_dir::NODE_STATE;
 use pveauth_common::store::{Store, StoreError};
 pub use watch::watch;
 
-use crate::Result;
 use crate::context::Context;
+use crate::{Result, ssh};
 
 /// Brings the index up to date, and prints nothing.
-pub fn refresh(settings: &Settings) -> Result<Synced> {
-    let store = Store::open(&settings.pve_dir, settings.login.timeout)?;
-    let synced = accounts::sync(settings, &store, &LocalAccounts::read()?, Path::new(NODE_STATE))?;
+pub fn refresh(settings: &Settings, store: &Store) -> Result<Synced> {
+    let synced = accounts::sync(settings, store, &LocalAccounts::read()?, Path::new(NODE_STATE))?;
     if synced.changed {
         nscd::flush();
     }
     Ok(synced)
 }
 
-/// Fails if the index was not built, or if the ledger was not written for another reason than quorum.
+/// Fails if the index was not built, if the ledger was not written for another reason than quorum,
+/// or if SSH keys could not be set aside. The watcher then tries again.
 pub fn run(context: &Context) -> Result<ExitCode> {
     if !nix::unistd::geteuid().is_root() {
         return Err("sync needs root; run it with sudo".into());
     }
-    let synced = refresh(&context.settings()?)?;
+    let site = context.open()?;
+    let synced = refresh(&site.settings, &site.store)?;
+    let set_aside = ssh::orphans::set_aside(&site);
     synced.problems.iter().for_each(|problem| eprintln!("warning: {problem}"));
     synced.withheld.iter().for_each(|withheld| eprintln!("warning: {withheld}"));
     let state = if synced.changed { "updated" } else { "unchanged" };
@@ -40,5 +42,6 @@ pub fn run(context: &Context) -> Result<ExitCode> {
         Some(error @ StoreError::ReadOnly { .. }) => eprintln!("{}: {error}", watch::WAITING),
         Some(error) => return Err(format!("new names got no number: {error}").into()),
     }
+    set_aside.map_err(|error| format!("deleted users' SSH keys are not set aside yet: {error}"))?;
     Ok(ExitCode::SUCCESS)
 }

@@ -1,0 +1,10 @@
+//! The commands that answer questions, and change nothing.
+
+pub mod check;
+pub mod explain;
+mod grant_cure;
+mod judge;
+pub mod permissions;
+mod step;
+mod walk;
+pub mod who;

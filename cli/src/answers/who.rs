@@ -1,0 +1,79 @@
+//! `pveauth who`.
+
+use std::collections::BTreeSet;
+
+use clap::Args;
+use pveauth_auth::{Account, Denial, Lookup};
+use serde_json::{Value, json};
+
+use super::judge::{Door, Judge, Proofs, factor_types, read_factors};
+use super::walk;
+use crate::Result;
+use crate::context::Context;
+use crate::options::Boolean;
+use crate::output::Column::{Made, Plain};
+use crate::output::{self, Format, counted, joined};
+
+#[derive(Args)]
+pub struct Who {
+    #[command(flatten)]
+    door: Door,
+    /// Also those who are permitted, but have no password or key that works
+    #[arg(long, boolean())]
+    all: Option<bool>,
+    #[command(flatten)]
+    format: Format,
+}
+
+impl Who {
+    pub fn run(self, context: &Context) -> Result<()> {
+        let site = context.open()?;
+        let (cluster, factors) = (site.cluster()?, read_factors(&site));
+        let judge = Judge::new(&site, &cluster, &self.door, &factors)?;
+        let (mut rows, mut left_out, mut damage) = (Vec::new(), 0, BTreeSet::new());
+        Lookup::each(cluster, |_, lookup| {
+            let Ok(account) = judge.admitted(lookup) else { return };
+            let proofs = judge.proofs(lookup, account);
+            for why in [proofs.password.as_ref().err(), proofs.second_factor.as_ref().err()] {
+                if let Some(Denial::Store(error)) = why {
+                    damage.insert(error.to_string());
+                }
+            }
+            if proofs.ways().is_empty() && self.all != Some(true) {
+                left_out += 1;
+            } else {
+                rows.push(row(&judge, account, &proofs));
+            }
+        });
+        output::warn_of(&damage.into_iter().collect::<Vec<_>>());
+        let acl = Made("acl", |row| {
+            joined(row["acl"].as_array().into_iter().flatten().map(walk::entry_text), "; ")
+        });
+        let columns = [
+            Plain("userid"),
+            Plain("realm"),
+            Plain("ways"),
+            Plain("factors"),
+            Plain("ssh-keys"),
+            acl,
+        ];
+        self.format.list(rows, &columns)?;
+        if left_out > 0 {
+            let users = counted(left_out, "permitted user");
+            eprintln!("Left out: {users} without a password or key that works. See --all.");
+        }
+        Ok(())
+    }
+}
+
+fn row(judge: &Judge<'_>, account: &Account, proofs: &Proofs) -> Value {
+    let demand = proofs.second_factor.as_ref().ok().and_then(Option::as_ref);
+    json!({
+        "userid": account.id.as_str(),
+        "realm": account.id.realm(),
+        "ways": proofs.ways(),
+        "factors": demand.map(factor_types).unwrap_or_default(),
+        "ssh-keys": proofs.cluster_keys,
+        "acl": walk::admitting_entries(account, &judge.policy().require, &judge.params()),
+    })
+}

@@ -1,0 +1,130 @@
+//! The list of commands, and which module runs each.
+
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser, Subcommand, ValueEnum};
+
+use crate::answers::{check, explain, who};
+use crate::context::Context;
+use crate::manage::{acl, group, id, init, passwd, pool, realm, role, user};
+use crate::options::example;
+use crate::{Result, doctor, output, spelling, ssh, sync};
+
+/// Shows and manages which Proxmox VE users can log in to Linux
+#[derive(Parser)]
+#[command(name = "pveauth", version, max_term_width = 100, after_help = spelling::help())]
+pub struct Cli {
+    #[command(flatten)]
+    pub context: Context,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// List who may log in, and what lets them in
+    #[command(after_help = example("who --service sudo --node node2"))]
+    Who(who::Who),
+    /// Show each step of a user's login, and how to mend one that fails
+    #[command(after_help = example("explain joe@pve"))]
+    Explain(explain::Explain),
+    /// Judge a Proxmox permission check: exit 0 if allowed, 1 if not
+    #[command(after_help = example(
+        r#"check joe@pve '["perm", "/vms/{vmid}", ["VM.Console"]]' --param vmid=100"#
+    ))]
+    Check(check::Question),
+    /// Examine this node's set-up, and say how to cure what is wrong
+    #[command(after_help = example("doctor"))]
+    Doctor(doctor::Doctor),
+    /// Manage users, their second factors and their tokens
+    #[command(subcommand, after_help = example("user add joe@pve --groups admin"))]
+    User(user::Command),
+    /// Set the password of a user in realm pve
+    #[command(after_help = example("passwd joe@pve"))]
+    Passwd(passwd::Passwd),
+    /// Manage groups
+    #[command(subcommand, after_help = example("group add admin"))]
+    Group(group::Command),
+    /// Manage roles
+    #[command(subcommand, after_help = example("role add Shell --privs Sys.Console"))]
+    Role(role::Command),
+    /// Manage pools
+    #[command(subcommand, after_help = example("pool add dev"))]
+    Pool(pool::Command),
+    /// Manage realms
+    #[command(subcommand, after_help = example("realm list"))]
+    Realm(realm::Command),
+    /// Give and take roles on a path
+    #[command(subcommand, after_help = example("acl modify /nodes --groups admin --roles Shell"))]
+    Acl(acl::Command),
+    /// Manage the SSH keys that count on every node
+    #[command(subcommand, after_help = example("ssh-key add joe@pve id_ed25519.pub"))]
+    SshKey(ssh::keys::Command),
+    /// Connect a service on this node to pveauth
+    #[command(subcommand, after_help = example("setup ssh"))]
+    Setup(ssh::setup::Command),
+    /// Show and retire the numbers of users and groups
+    #[command(subcommand, after_help = example("id list"))]
+    Id(id::Command),
+    /// Make an empty store, on a host without Proxmox VE
+    #[command(after_help = example("init"))]
+    Init,
+    /// Bring this node's account index up to date
+    #[command(after_help = example("sync"))]
+    Sync {
+        /// Keep running, and follow every change within a second
+        #[arg(long)]
+        watch: bool,
+    },
+    /// Print the completions for a shell
+    #[command(after_help = example("completions bash"))]
+    Completions {
+        /// The shell that will read them
+        shell: Shell,
+    },
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Shell {
+    Bash,
+    Zsh,
+    Fish,
+}
+
+impl Command {
+    pub fn run(self, context: &Context) -> Result<ExitCode> {
+        let verdict = |yes: bool| if yes { ExitCode::SUCCESS } else { ExitCode::FAILURE };
+        match self {
+            Self::Explain(explain) => return explain.run(context).map(verdict),
+            Self::Check(question) => return question.run(context).map(verdict),
+            Self::Doctor(doctor) => return doctor.run(context).map(verdict),
+            Self::Sync { watch: false } => return sync::run(context),
+            Self::Sync { watch: true } => return sync::watch(context),
+            Self::Who(who) => who.run(context),
+            Self::User(command) => command.run(context),
+            Self::Passwd(passwd) => passwd.run(context),
+            Self::Group(command) => command.run(context),
+            Self::Role(command) => command.run(context),
+            Self::Pool(command) => command.run(context),
+            Self::Realm(command) => command.run(context),
+            Self::Acl(command) => command.run(context),
+            Self::SshKey(command) => command.run(context),
+            Self::Setup(command) => command.run(context),
+            Self::Id(command) => command.run(context),
+            Self::Init => init::run(context),
+            Self::Completions { shell } => print_completions(shell),
+        }
+        .map(|()| ExitCode::SUCCESS)
+    }
+}
+
+fn print_completions(shell: Shell) -> Result<()> {
+    let shell = match shell {
+        Shell::Bash => clap_complete::Shell::Bash,
+        Shell::Zsh => clap_complete::Shell::Zsh,
+        Shell::Fish => clap_complete::Shell::Fish,
+    };
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "pveauth", &mut script);
+    output::print(&String::from_utf8(script)?)
+}

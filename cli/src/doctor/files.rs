@@ -1,0 +1,88 @@
+//! Examines the store: its quorum, and every line that a login would skip or stumble over.
+
+use std::collections::BTreeSet;
+
+use pveauth_common::accounts::Cluster;
+use pveauth_common::problem::Problem;
+use pveauth_common::shadow;
+use pveauth_common::tfa::{self, TfaCfg};
+
+use super::report::Findings;
+use crate::Result;
+use crate::context::Site;
+use crate::manage::required_by_realm;
+use crate::output::shell_word;
+use crate::ssh::key_file::KeyFile;
+
+pub fn examine_quorum(site: &Site, found: &mut Findings) -> Result<String> {
+    if !site.has_quorum()? {
+        found.problem(
+            "this node has no quorum: nothing can be changed, and recovery keys are refused",
+            "bring the other nodes back; see 'pvecm status'",
+        );
+    }
+    Ok(if site.store.is_pmxcfs() { "this node has it" } else { "an ordinary directory needs none" }
+        .into())
+}
+
+pub fn examine(site: &Site, cluster: &Cluster, found: &mut Findings) -> Result<String> {
+    cluster.problems(&site.store).into_iter().for_each(|problem| report(problem, found));
+    for examine in [passwords, factors, keys] {
+        if let Err(error) = examine(site, cluster, found) {
+            found.error(error);
+        }
+    }
+    Ok("no line is skipped".into())
+}
+
+fn report(problem: Problem, found: &mut Findings) {
+    let line = problem.line.map(|line| format!(", line {line}")).unwrap_or_default();
+    found.problem(format!("{}{line}: {}", problem.file, problem.what), problem.cure);
+}
+
+fn passwords(site: &Site, cluster: &Cluster, found: &mut Findings) -> Result<()> {
+    for entry in shadow::entries(&site.store.text(shadow::FILE)?) {
+        match entry {
+            Err(problem) => report(site.store.locate(problem), found),
+            Ok((name, _)) if !cluster.cfg.users.contains_key(format!("{name}@pve").as_str()) => found.note(
+                format!("{name}@pve is gone, but has a password, which pveum would pass to a new user of that name"),
+                format!("remove that line from {}", site.store.dir().join(shadow::FILE).display()),
+            ),
+            Ok(_) => {}
+        }
+    }
+    Ok(())
+}
+
+fn factors(site: &Site, cluster: &Cluster, found: &mut Findings) -> Result<()> {
+    let text = site.store.text(tfa::FILE)?;
+    let file = TfaCfg::parse(&text).map_err(|problem| site.store.damaged(problem))?;
+    for (id, user) in &cluster.cfg.users {
+        if let Err(problem) = file.factors(id, user, required_by_realm(&cluster.domains, id)) {
+            report(site.store.locate(problem), found);
+        }
+    }
+    for id in file.users().into_iter().filter(|id| !cluster.cfg.users.contains_key(*id)) {
+        let cure = format!("run: pveauth user tfa delete {}", shell_word(id));
+        found.note(format!("{id} is gone, but has second factors"), cure);
+    }
+    Ok(())
+}
+
+fn keys(site: &Site, cluster: &Cluster, found: &mut Findings) -> Result<()> {
+    let file = KeyFile::read(&site.store)?;
+    file.problems(&site.store).into_iter().for_each(|problem| report(problem, found));
+    let owners: BTreeSet<_> =
+        file.entries().filter(|entry| entry.is_active).map(|entry| &entry.user).collect();
+    for id in owners.into_iter().filter(|id| !cluster.cfg.users.contains_key(*id)) {
+        let cure = format!(
+            "run 'pveauth sync', or: pveauth ssh-key remove {} --all",
+            shell_word(id.as_str())
+        );
+        found.problem(
+            format!("{id} is gone, but has SSH keys, which a new user of that name would get"),
+            cure,
+        );
+    }
+    Ok(())
+}

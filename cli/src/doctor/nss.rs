@@ -1,0 +1,55 @@
+//! Examines /etc/nsswitch.conf, and whether glibc really reaches our module.
+
+use pveauth_common::accounts::ALL_USERS_GROUP;
+use pveauth_common::index::{self, MappedIndex};
+use pveauth_common::text::records;
+
+use super::report::Findings;
+use crate::Result;
+
+const FILE: &str = "/etc/nsswitch.conf";
+
+pub fn examine(found: &mut Findings) -> Result<String> {
+    let bytes = std::fs::read(FILE).map_err(|error| format!("{FILE}: {error}; restore it"))?;
+    let text = String::from_utf8_lossy(&bytes);
+    let mut is_listed = true;
+    for database in ["passwd", "group", "initgroups"] {
+        let line = records(&text)
+            .filter_map(|(number, line)| Some((number, line.split('#').next()?.split_once(':')?)))
+            .filter(|(_, (name, _))| name.trim() == database)
+            .last();
+        let sources: Vec<&str> =
+            line.iter().flat_map(|(_, (_, sources))| sources.split_whitespace()).collect();
+        let place = line.map_or(FILE.into(), |(number, _)| format!("{FILE}, line {number}"));
+        let files = sources.iter().position(|source| matches!(*source, "files" | "compat"));
+        match sources.iter().position(|source| *source == "pve") {
+            // Without this line, glibc uses the one for groups.
+            None if database == "initgroups" && line.is_none() => {}
+            None => {
+                is_listed = false;
+                found.problem(
+                    format!("{place}: {database} does not use pve"),
+                    format!("write '{database}: files pve'"),
+                );
+            }
+            Some(ours) if files.is_none_or(|files| files > ours) => {
+                found.problem(
+                    format!("{place}: pve comes before the local files"),
+                    "put 'files' first",
+                );
+            }
+            Some(_) => {}
+        }
+    }
+    let indexed = MappedIndex::open(index::PATH)
+        .ok()
+        .and_then(|mapped| Some(mapped.index().by_name(ALL_USERS_GROUP.as_bytes()).ok()??.id));
+    let resolved = nix::unistd::Group::from_name(ALL_USERS_GROUP).ok().flatten();
+    if is_listed && indexed.is_some() && resolved.map(|group| group.gid.as_raw()) != indexed {
+        found.problem(
+            format!("glibc does not get the group {ALL_USERS_GROUP} from the index"),
+            "install libnss_pve.so.2 in the system's library directory",
+        );
+    }
+    Ok("passwd and group use pve".into())
+}

@@ -1,0 +1,49 @@
+//! Removes what proves a user's identity, from each file beside user.cfg that holds some of it.
+
+use pveauth_common::names::UserId;
+use pveauth_common::tfa::{self, TfaCfg};
+use pveauth_common::{shadow, user_cfg};
+
+use super::token;
+use crate::Result;
+use crate::change::Change;
+use crate::ssh::key_file::{self, KeyFile};
+
+/// What must be locked to add or delete a user.
+pub const FILES: [&str; 5] =
+    [tfa::FILE, user_cfg::FILE, shadow::FILE, token::SECRETS, key_file::FILE];
+
+/// What becomes of the SSH keys.
+pub enum Keys {
+    Remove,
+    SetAside,
+}
+
+/// Returns what there was. The factors go last, so that a crash never leaves a password alone.
+pub fn remove(change: &mut Change<'_>, id: &UserId, keys: Keys) -> Result<Vec<&'static str>> {
+    let mut removed = Vec::new();
+
+    let mut file = KeyFile::read(&change.site.store)?;
+    match keys {
+        Keys::Remove => file.remove(|entry| entry.user == *id),
+        Keys::SetAside => file.set_active(false, |entry| entry.user == *id),
+    };
+    removed.extend(file.save(change)?.then_some("SSH keys"));
+
+    if id.realm() == "pve" && shadow::hash_of(&change.text(shadow::FILE)?, id.name()).is_some() {
+        let file = shadow::with_hash(&change.bytes(shadow::FILE)?, id.name(), None);
+        change.write(shadow::FILE, file)?;
+        removed.push("a password");
+    }
+
+    let secrets = token::without_secrets_of(&change.bytes(token::SECRETS)?, id);
+    removed.extend(change.write(token::SECRETS, secrets)?.then_some("token secrets"));
+
+    let text = change.text(tfa::FILE)?;
+    let file = change.located(TfaCfg::parse(&text))?;
+    if file.users().contains(&id.as_str()) {
+        change.write(tfa::FILE, change.located(file.with_entry(id, None))?)?;
+        removed.push("second factors");
+    }
+    Ok(removed)
+}

@@ -1,0 +1,80 @@
+//! `pveauth id`.
+
+use clap::Subcommand;
+use pveauth_common::accounts::ledger::{self, Ledger};
+use pveauth_common::accounts::{ALL_USERS_GROUP, LocalAccounts};
+use pveauth_common::problem::quoted;
+use pveauth_common::text::printable;
+use serde_json::json;
+
+use crate::Result;
+use crate::context::{Context, Site};
+use crate::options::example;
+use crate::output::Column::Plain;
+use crate::output::{self, Format};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// List every number that was ever given out
+    #[command(after_help = example("id list --output-format json"))]
+    List(Format),
+    /// Give a name a fresh number, for when it passes to another person
+    #[command(after_help = example("id retire joe@pve"))]
+    Retire {
+        /// A user or a group, as 'id list' shows it
+        name: String,
+    },
+}
+
+impl Command {
+    pub fn run(self, context: &Context) -> Result<()> {
+        let site = &context.open()?;
+        match self {
+            Self::List(format) => list(site, &format),
+            Self::Retire { name } => retire(site, &name),
+        }
+    }
+}
+
+fn list(site: &Site, format: &Format) -> Result<()> {
+    let cfg = site.cluster()?.cfg;
+    let ledger = Ledger::read(&site.store)?;
+    let current = ledger.current().map(|(id, name)| (name, false, id));
+    let mut all: Vec<_> =
+        current.chain(ledger.retired().map(|(id, name)| (name, true, id))).collect();
+    all.sort_unstable();
+    let rows = all.into_iter().map(|(name, is_retired, id)| {
+        let (kind, name, exists) = match name.strip_prefix('@').filter(|rest| !rest.contains('@')) {
+            Some(group) => {
+                let prefix = &site.settings.accounts.group_prefix;
+                ("group", format!("{prefix}{group}"), cfg.groups.contains_key(group))
+            }
+            None if name == ALL_USERS_GROUP => ("group", name.to_owned(), true),
+            None => ("user", name.to_owned(), cfg.users.contains_key(name)),
+        };
+        let state = match (is_retired, exists) {
+            (true, _) => "retired",
+            (false, true) => "current",
+            (false, false) => "deleted",
+        };
+        json!({ "id": id, "name": name, "type": kind, "state": state })
+    });
+    format.list(rows.collect(), &["id", "name", "type", "state"].map(Plain))
+}
+
+fn retire(site: &Site, typed: &str) -> Result<()> {
+    let accounts = &site.settings.accounts;
+    let ledger = Ledger::read(&site.store)?;
+    let as_group = typed.strip_prefix(&accounts.group_prefix).map(ledger::group_name);
+    let (name, old) = (std::iter::once(typed).chain(as_group.as_deref()))
+        .find_map(|name| Some((name, ledger.id_of(name)?)))
+        .ok_or_else(|| format!("{} has no number; see 'pveauth id list'", quoted(typed)))?;
+    let new = Ledger::retire(&site.store, name, &accounts.id_range, &LocalAccounts::read()?)?
+        .ok_or("no number is left; widen accounts.id_range in the settings")?;
+    site.refresh_index();
+    output::print(&format!(
+        "{} now has the number {new}. Files of the old number, {old}, keep it: move an old home \
+         away on each node.\n",
+        printable(typed)
+    ))
+}

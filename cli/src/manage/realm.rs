@@ -1,0 +1,265 @@
+//! `pveauth realm`.
+
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::{Args, Subcommand};
+use data_encoding::HEXLOWER;
+use pveauth_auth::directory::Client;
+use pveauth_common::accounts::Cluster;
+use pveauth_common::domains::{self, Editor, Realm, RealmKind, bind_password_files, parse_boolean};
+use pveauth_common::names::is_realm_name;
+use pveauth_common::problem::quoted;
+use pveauth_common::secret::Secret;
+use pveauth_common::text::{Text, decode_free_text, encode_free_text};
+use serde_json::json;
+use sha1::{Digest, Sha1};
+
+use super::realm_options::{RealmOptions, has_key, required_keys};
+use crate::change::Change;
+use crate::context::{Context, Site};
+use crate::options::{Boolean, example, items};
+use crate::output::Column::Plain;
+use crate::output::{Format, counted, without_empty};
+use crate::{Result, names, prompt};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Add a realm
+    #[command(after_help = example(
+        "realm add corp --type ad --domain corp.example.com --server1 dc1 --mode ldaps"
+    ))]
+    Add {
+        /// What checks the realm's passwords
+        #[arg(long, value_parser = PossibleValuesParser::new(["ldap", "ad", "openid"])
+            .try_map(|name| RealmKind::parse(&name).ok_or("no type of realm")))]
+        r#type: RealmKind,
+        #[command(flatten)]
+        settings: Settings,
+    },
+    /// Change a realm's settings
+    #[command(after_help = example("realm modify corp --verify 1 --delete server2"))]
+    Modify {
+        #[command(flatten)]
+        settings: Settings,
+        /// Settings to remove
+        #[arg(long, value_name = "LIST")]
+        delete: Vec<String>,
+        /// Refuse unless domains.cfg has this SHA-1
+        #[arg(long, value_name = "SHA1")]
+        digest: Option<String>,
+    },
+    /// Delete a realm. Its users stay, and cannot log in
+    #[command(after_help = example("realm delete corp"))]
+    Delete {
+        /// The realm's name
+        realm: String,
+    },
+    /// List the realms
+    #[command(after_help = example("realm list --output-format json"))]
+    List(Format),
+}
+
+#[derive(Args)]
+pub struct Settings {
+    /// The realm's name
+    realm: String,
+    #[command(flatten)]
+    options: RealmOptions,
+    /// The password of bind_dn. Without a value it is asked for
+    #[arg(long, value_name = "PASSWORD")]
+    password: Option<Option<String>>,
+    /// Refuse unless a server answers with these settings
+    #[arg(long, boolean())]
+    check_connection: Option<bool>,
+}
+
+/// What sets `add` and `modify` apart.
+enum Goal {
+    Add(RealmKind),
+    Modify { delete: Vec<String>, digest: Option<String> },
+}
+
+impl Command {
+    pub fn run(self, context: &Context) -> Result<()> {
+        let site = &context.open()?;
+        match self {
+            Self::Add { r#type, settings } => settings.store(site, &Goal::Add(r#type)),
+            Self::Modify { settings, delete, digest } => {
+                settings.store(site, &Goal::Modify { delete, digest })
+            }
+            Self::Delete { realm } => delete(site, &realm),
+            Self::List(format) => list(site, &format),
+        }
+    }
+}
+
+impl Settings {
+    fn store(&self, site: &Site, goal: &Goal) -> Result<()> {
+        // A dry run first, so that no lock is held over the prompt or the connection.
+        let (_, realm) = self.edit(site, goal)?;
+        let password = self.bind_password(&realm)?;
+        if self.check_connection == Some(true) {
+            check_connection(site, &realm, password.as_ref())?;
+        }
+        let mut change = Change::begin(site, &[domains::FILE])?;
+        let (editor, _) = self.edit(site, goal)?;
+        let [current, older] = bind_password_files(&self.realm);
+        let drops_password = match goal {
+            Goal::Add(_) => true,
+            Goal::Modify { delete, .. } => items(delete).any(|key| key == "password"),
+        };
+        if drops_password || password.is_some() {
+            change.remove(&older);
+        }
+        match password {
+            Some(password) => drop(change.write(&current, password)?),
+            None if drops_password => change.remove(&current),
+            None => {}
+        }
+        change.write(domains::FILE, editor.to_bytes())?;
+        if let Goal::Add(_) = goal {
+            warn_of_users(&mut change, &self.realm, "can log in through it now")?;
+        }
+        change.commit()
+    }
+
+    /// domains.cfg as it would be, and the realm in it.
+    fn edit(&self, site: &Site, goal: &Goal) -> Result<(Editor, Realm)> {
+        let name = &self.realm;
+        let (bytes, mut editor) = read(site)?;
+        let before = editor.domains().realms;
+        let kind = match goal {
+            Goal::Add(_) if !is_realm_name(name) => {
+                let rule = "start with a letter, and add letters, digits or '._-'";
+                return Err(format!("{} is no realm name; {rule}", quoted(name)).into());
+            }
+            Goal::Add(kind) => names::check_free("realm", &before, name).map(|()| *kind)?,
+            Goal::Modify { digest: Some(digest), .. }
+                if *digest != HEXLOWER.encode(&Sha1::digest(&*bytes)) =>
+            {
+                return Err("domains.cfg has changed since that digest; look at it again".into());
+            }
+            Goal::Modify { delete, .. } => {
+                let realm = names::existing("realm", &before, name)?;
+                // A section of its own would hide the stray line that is meant for this realm.
+                if let (0, Err(problem)) = (realm.section.line, &realm.login) {
+                    return Err(site.store.damaged(problem.clone()).into());
+                }
+                for key in items(delete).filter(|key| *key != "password") {
+                    if !realm.section.settings.contains_key(key) {
+                        check_key(realm.kind, key)?;
+                    }
+                    editor.unset(name, key);
+                }
+                realm.kind
+            }
+        };
+        editor.add_section(kind, name);
+        for (key, value) in &self.options.0 {
+            check_key(kind, key)?;
+            if (*key, value.as_str()) == ("default", "1") {
+                let others = before.keys().filter(|other| *other != name);
+                others.for_each(|other| editor.unset(other, key));
+            }
+            match (*key, value.trim()) {
+                ("tfa", "") => return Err("to require no second factor, use --delete tfa".into()),
+                (_, "") => editor.unset(name, key),
+                ("comment", text) => editor.set(name, key, &encode_free_text(text))?,
+                (_, value) => editor.set(name, key, value)?,
+            }
+        }
+        let realm = names::existing("realm", &editor.domains().realms, name)?.clone();
+        check_complete(&realm)?;
+        Ok((editor, realm))
+    }
+
+    fn bind_password(&self, realm: &Realm) -> Result<Option<Secret>> {
+        let Some(value) = &self.password else { return Ok(None) };
+        check_key(realm.kind, "bind_dn").map_err(|_| "only ldap and ad realms have a password")?;
+        let password = prompt::given_password(value.as_deref())?;
+        if password.is_empty() || password.iter().any(|byte| matches!(byte, b'\n' | b'\r')) {
+            return Err("the password must be one line, and not empty".into());
+        }
+        Ok(Some(password))
+    }
+}
+
+fn read(site: &Site) -> Result<(Secret, Editor)> {
+    let bytes = site.store.read(domains::FILE)?.unwrap_or_default();
+    Text::decode(domains::FILE, bytes.clone()).map_err(|problem| site.store.damaged(problem))?;
+    let editor = Editor::new(&bytes);
+    Ok((bytes, editor))
+}
+
+fn check_key(kind: RealmKind, key: &str) -> Result<()> {
+    if !has_key(kind, key) {
+        return Err(
+            format!("a realm of type {} has no setting {}", kind.as_str(), quoted(key)).into()
+        );
+    }
+    Ok(())
+}
+
+fn check_complete(realm: &Realm) -> Result<()> {
+    let kind = realm.kind;
+    if let Some(key) = required_keys(kind).iter().find(|key| realm.section.value(key).is_none()) {
+        return Err(format!("a realm of type {} needs --{key}", kind.as_str()).into());
+    }
+    let Err(problem) = &realm.login else { return Ok(()) };
+    let what = problem.what.replace("refuses logins", "would refuse logins");
+    Err(format!("{what}; {}", problem.cure).into())
+}
+
+fn check_connection(site: &Site, realm: &Realm, password: Option<&Secret>) -> Result<()> {
+    let directory = realm.login.as_ref().ok().and_then(|login| login.directory.as_ref());
+    let directory = directory.ok_or("only ldap and ad realms have a connection to check")?;
+    let timeout = site.settings.login.timeout;
+    let client = Client { store: &site.store, realm: &realm.name, directory, timeout };
+    let mut failures = Vec::new();
+    for server in &directory.servers {
+        match client.probe_with(server, password) {
+            Ok(_) => return Ok(()),
+            Err(why) => failures.push(why.to_string()),
+        }
+    }
+    Err(failures.join("; ").into())
+}
+
+fn delete(site: &Site, name: &str) -> Result<()> {
+    let mut change = Change::begin(site, &[domains::FILE])?;
+    let (_, mut editor) = read(site)?;
+    names::existing("realm", &editor.domains().realms, name)?;
+    if matches!(name, "pam" | "pve") {
+        return Err(format!("realm {name} is built in, and cannot be deleted").into());
+    }
+    change.located(editor.remove_section(name))?;
+    change.write(domains::FILE, editor.to_bytes())?;
+    bind_password_files(name).iter().for_each(|file| change.remove(file));
+    warn_of_users(&mut change, name, "cannot log in now")?;
+    change.commit()
+}
+
+fn warn_of_users(change: &mut Change<'_>, realm: &str, fate: &str) -> Result<()> {
+    let cfg = Cluster::read(&change.site.settings, &change.site.store)?.cfg;
+    let users = cfg.users.keys().filter(|id| id.realm() == realm).count();
+    if users > 0 {
+        change
+            .warn(format!("user.cfg has {} in realm {realm}, who {fate}", counted(users, "user")));
+    }
+    Ok(())
+}
+
+fn list(site: &Site, format: &Format) -> Result<()> {
+    let realms = site.cluster()?.domains.realms;
+    let rows = realms.values().map(|realm| {
+        let default = realm.section.settings.get("default");
+        without_empty(json!({
+            "realm": realm.name,
+            "type": realm.kind.as_str(),
+            "comment": realm.section.value("comment").map(decode_free_text),
+            // Only the type: the rest of the setting may be a secret.
+            "tfa": realm.login.as_ref().ok().and_then(|login| Some(login.tfa.as_ref()?.type_name())),
+            "default": default.and_then(|setting| parse_boolean(&setting.value)?.then_some(1)),
+        }))
+    });
+    format.list(rows.collect(), &["realm", "type", "tfa", "default", "comment"].map(Plain))
+}

@@ -1,0 +1,98 @@
+//! The options of `realm add` and `realm modify`. Each is a key in domains.cfg.
+
+use clap::{Arg, ArgMatches, Args, Command, FromArgMatches};
+use pveauth_common::domains::RealmKind::{self, Ad, Ldap, OpenId, Pam, Pve};
+
+use crate::options::{BOOLEAN, Boolean};
+
+const ALL: &[RealmKind] = &RealmKind::ALL;
+const DIRECTORIES: &[RealmKind] = &[Ldap, Ad];
+
+/// The key, its value's name, the types of realm that have it, and its help.
+type Key = (&'static str, &'static str, &'static [RealmKind], &'static str);
+
+#[rustfmt::skip]
+const KEYS: [Key; 38] = [
+    ("comment", "TEXT", ALL, "A note about the realm"),
+    ("default", BOOLEAN, ALL, "Offer this realm first in the web interface"),
+    ("tfa", "FACTOR", &[Pam, Pve, Ldap, Ad], "The second factor that all users need: type=oath[,digits=N][,step=S] or type=yubico,id=ID,key=KEY[,url=URL]"),
+    ("server1", "HOST", DIRECTORIES, "The server"),
+    ("server2", "HOST", DIRECTORIES, "The server to ask if the first fails"),
+    ("port", "PORT", DIRECTORIES, "Their port [default: 389, or 636 with ldaps]"),
+    ("mode", "MODE", DIRECTORIES, "ldap, ldaps or ldap+starttls [default: ldap]"),
+    ("secure", BOOLEAN, DIRECTORIES, "The older way to say --mode ldaps"),
+    ("verify", BOOLEAN, DIRECTORIES, "Check the server's certificate [default: 0]"),
+    ("capath", "PATH", DIRECTORIES, "The file or directory with the CAs to trust [default: /etc/ssl/certs]"),
+    ("cert", "FILE", DIRECTORIES, "The client certificate"),
+    ("certkey", "FILE", DIRECTORIES, "Its key"),
+    ("sslversion", "VERSION", DIRECTORIES, "tlsv1, tlsv1_1, tlsv1_2 or tlsv1_3 [default: tlsv1_2]"),
+    ("base_dn", "DN", DIRECTORIES, "Where users are searched for"),
+    ("user_attr", "ATTRIBUTE", DIRECTORIES, "The attribute that holds a user's name"),
+    ("bind_dn", "DN", DIRECTORIES, "The account that searches"),
+    ("domain", "DOMAIN", DIRECTORIES, "The Active Directory domain"),
+    ("case-sensitive", BOOLEAN, DIRECTORIES, "Whether letter case counts in a user's name [default: 1]"),
+    ("filter", "FILTER", DIRECTORIES, "For Proxmox's realm sync: which users to take"),
+    ("user_classes", "LIST", DIRECTORIES, "For realm sync: the users' object classes"),
+    ("sync_attributes", "LIST", DIRECTORIES, "For realm sync: pairs such as email=mail"),
+    ("group_dn", "DN", DIRECTORIES, "For realm sync: where groups are searched for"),
+    ("group_filter", "FILTER", DIRECTORIES, "For realm sync: which groups to take"),
+    ("group_classes", "LIST", DIRECTORIES, "For realm sync: the groups' object classes"),
+    ("group_name_attr", "ATTRIBUTE", DIRECTORIES, "For realm sync: the attribute that holds a group's name"),
+    ("sync-defaults-options", "OPTIONS", DIRECTORIES, "For realm sync: its defaults"),
+    ("issuer-url", "URL", &[OpenId], "OpenID: the provider"),
+    ("client-id", "ID", &[OpenId], "OpenID: our name at the provider"),
+    ("client-key", "KEY", &[OpenId], "OpenID: our secret at the provider"),
+    ("username-claim", "CLAIM", &[OpenId], "OpenID: the claim that holds a user's name"),
+    ("autocreate", BOOLEAN, &[OpenId], "OpenID: add users at their first login to the web interface"),
+    ("groups-claim", "CLAIM", &[OpenId], "OpenID: the claim that holds a user's groups"),
+    ("groups-autocreate", BOOLEAN, &[OpenId], "OpenID: add the groups that are missing"),
+    ("groups-overwrite", BOOLEAN, &[OpenId], "OpenID: replace a user's groups at each login"),
+    ("scopes", "LIST", &[OpenId], "OpenID: the scopes to ask for"),
+    ("prompt", "PROMPT", &[OpenId], "OpenID: when the provider asks the user again"),
+    ("acr-values", "LIST", &[OpenId], "OpenID: the classes of authentication to ask for"),
+    ("query-userinfo", BOOLEAN, &[OpenId], "OpenID: also ask the userinfo endpoint for claims"),
+];
+
+/// The keys that were given, with their values as typed.
+pub struct RealmOptions(pub Vec<(&'static str, String)>);
+
+pub fn has_key(kind: RealmKind, key: &str) -> bool {
+    KEYS.iter().any(|(name, _, kinds, _)| *name == key && kinds.contains(&kind))
+}
+
+/// Proxmox drops a section that lacks one of these.
+pub fn required_keys(kind: RealmKind) -> &'static [&'static str] {
+    match kind {
+        Ldap => &["server1", "base_dn", "user_attr"],
+        Ad => &["server1", "domain"],
+        OpenId => &["issuer-url", "client-id"],
+        Pam | Pve => &[],
+    }
+}
+
+impl Args for RealmOptions {
+    fn augment_args(command: Command) -> Command {
+        command.args(KEYS.map(|(key, value, _, help)| {
+            let option = Arg::new(key).long(key).value_name(value).help(help);
+            if value == BOOLEAN { option.boolean() } else { option }
+        }))
+    }
+
+    fn augment_args_for_update(command: Command) -> Command {
+        Self::augment_args(command)
+    }
+}
+
+impl FromArgMatches for RealmOptions {
+    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
+        let given = KEYS.iter().filter_map(|&(key, value, ..)| match value {
+            BOOLEAN => Some((key, u8::from(*matches.get_one::<bool>(key)?).to_string())),
+            _ => Some((key, matches.get_one::<String>(key)?.clone())),
+        });
+        Ok(Self(given.collect()))
+    }
+
+    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
+        Self::from_arg_matches(matches).map(|options| *self = options)
+    }
+}

@@ -1,0 +1,187 @@
+//! `pveauth user tfa add`.
+
+use clap::{Args, ValueEnum};
+use pveauth_auth::yubico;
+use pveauth_common::clock;
+use pveauth_common::domains::RealmTfa;
+use pveauth_common::names::UserId;
+use pveauth_common::secret::Secret;
+use pveauth_common::tfa::{self, Algorithm, Entry, Recovery, TfaCfg, Totp};
+use pveauth_common::user_cfg::{self, UserCfg, UserField};
+use serde_json::{Value, json};
+
+use super::{RECOVERY, qr_code, required_by_realm};
+use crate::change::Change;
+use crate::context::Site;
+use crate::output::{self, joined, shell_word};
+use crate::{Result, names, prompt};
+
+/// RFC 4226 recommends 160 bits.
+const KEY_BYTES: usize = 20;
+const PUBLIC_ID_LENGTH: usize = 12;
+const TRIES_ON_A_TERMINAL: usize = 3;
+
+#[derive(Args)]
+pub struct Add {
+    /// The user, as NAME@REALM. Without a terminal, the code is one line of standard input
+    userid: String,
+    /// The kind of factor
+    #[arg(long)]
+    r#type: Kind,
+    /// What the lists call it [default: its type]
+    #[arg(long, value_name = "TEXT")]
+    description: Option<String>,
+    /// What the authenticator app calls it
+    #[arg(long, value_name = "TEXT", default_value = "Proxmox VE")]
+    issuer: String,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Kind {
+    Totp,
+    Yubico,
+    Recovery,
+}
+
+impl Add {
+    pub fn run(&self, site: &Site) -> Result<()> {
+        let cluster = site.cluster()?;
+        let (id, _) = names::user(&cluster.cfg, &self.userid)?;
+        let required = required_by_realm(&cluster.domains, id);
+        // Before anybody scans a code that could not be stored.
+        with_factor(site, &cluster.cfg, id, |_| Ok(()))?;
+        let (kind, key) = match self.r#type {
+            Kind::Totp => ("totp", self.confirmed_totp(id, required)?),
+            Kind::Yubico => ("yubico", public_id(site, id, required)?.into()),
+            Kind::Recovery => return add_recovery_keys(site, id),
+        };
+        let random = Secret::random(16)?;
+        let factor = json!({
+            "id": uuid::Builder::from_random_bytes((*random).try_into()?).into_uuid().to_string(),
+            "description": self.description.as_deref().unwrap_or(kind),
+            "created": clock::now(),
+            "entry": key,
+        });
+        store(site, id, |entry| {
+            let list = entry.0.entry(kind).or_insert(json!([])).as_array_mut();
+            list.ok_or("the user's entry in tfa.cfg is damaged")?.push(factor);
+            Ok(())
+        })?;
+        output::print(&format!("Added the factor to {id}.\n"))
+    }
+
+    fn confirmed_totp(&self, id: &UserId, required: Option<&RealmTfa>) -> Result<Value> {
+        let (digits, step) = match required {
+            Some(RealmTfa::Oath { digits, step }) => (*digits, *step),
+            Some(RealmTfa::Yubico(_)) => {
+                return Err(
+                    format!("realm {} takes YubiKeys only; use --type yubico", id.realm()).into()
+                );
+            }
+            None => (6, 30),
+        };
+        let key = Secret::random(KEY_BYTES)?;
+        let typed_key = data_encoding::BASE32_NOPAD.encode(&key);
+        let totp =
+            Totp::new(key, Algorithm::Sha1, digits, step).ok_or("the realm's tfa is not valid")?;
+        let uri = totp.to_uri(&self.issuer, id.as_str());
+        output::print(&format!(
+            "Scan this with an authenticator app, or type the key into it.\n\n{}\n\
+             Key: {typed_key}\nURI: {}\n\n",
+            qr_code::draw(&uri)?,
+            *uri
+        ))?;
+        for tries_left in (0..if prompt::is_interactive() { TRIES_ON_A_TERMINAL } else { 1 }).rev()
+        {
+            let typed = prompt::secret("Code from the app: ")?;
+            let code: Vec<u8> = typed.iter().copied().filter(|byte| *byte != b' ').collect();
+            match totp.step_of(&code, clock::now()) {
+                // The code has been typed once, so it must not log anybody in.
+                Some(step) => return Ok(json!({ "totp": *uri, "last-count": step })),
+                None if tries_left > 0 => output::warn("that is not the code; try again"),
+                None => {}
+            }
+        }
+        Err("wrong code, so the key is not stored; check both clocks, and start again".into())
+    }
+}
+
+/// An OTP is checked by the realm's server, which also uses it up.
+fn public_id(site: &Site, id: &UserId, required: Option<&RealmTfa>) -> Result<String> {
+    let Some(RealmTfa::Yubico(service)) = required else {
+        return Err(format!(
+            "realm {0} names no server that checks YubiKeys; see --tfa in 'pveauth realm modify {0} --help'",
+            id.realm()
+        )
+        .into());
+    };
+    let typed = prompt::secret("Touch the YubiKey, or type its public ID: ")?;
+    let typed = Secret::from(typed.trim_ascii().to_ascii_lowercase());
+    let is_modhex = typed.iter().all(|letter| b"cbdefghijklnrtuv".contains(letter));
+    if !is_modhex || ![PUBLIC_ID_LENGTH, PUBLIC_ID_LENGTH + 32].contains(&typed.len()) {
+        return Err("that is neither a YubiKey's OTP (44 letters) nor its public ID (12)".into());
+    }
+    let public_id = String::from_utf8(typed[..PUBLIC_ID_LENGTH].to_vec())?;
+    if typed.len() > PUBLIC_ID_LENGTH {
+        let timeout = site.settings.login.timeout;
+        yubico::validate(service, std::slice::from_ref(&public_id), &typed, timeout)?;
+    }
+    Ok(public_id)
+}
+
+fn add_recovery_keys(site: &Site, id: &UserId) -> Result<()> {
+    let (stored, keys) = Recovery::generate(clock::now())?;
+    let mut stand_alone = false;
+    store(site, id, |entry| {
+        if entry.0.get(RECOVERY).is_some_and(|keys| !keys.is_null()) {
+            let cure = format!("pveauth user tfa delete {} --id recovery", shell_word(id.as_str()));
+            return Err(format!("{id} has recovery keys already; first run '{cure}'").into());
+        }
+        stand_alone = entry.factors()?.is_empty();
+        entry.0.insert(RECOVERY.into(), stored);
+        Ok(())
+    })?;
+    let keys = joined(keys.iter().map(|key| key.as_str()), "\n");
+    eprintln!("Each of these keys is good for one login. They cannot be shown again.");
+    output::print(&format!("{keys}\n"))?;
+    if stand_alone {
+        output::warn("without another factor, every login uses up a key");
+    }
+    Ok(())
+}
+
+fn store(site: &Site, id: &UserId, add: impl FnOnce(&mut Entry) -> Result<()>) -> Result<()> {
+    let mut change = Change::begin(site, &[tfa::FILE, user_cfg::FILE])?;
+    let (cfg, mut editor) = change.user_cfg()?;
+    let (_, user) = names::user(&cfg, id.as_str())?;
+    // tfa.cfg first: an `x` that points to nothing would bar the user.
+    change.write(tfa::FILE, with_factor(site, &cfg, id, add)?)?;
+    // Keys of the older form stay: they still count.
+    if user.keys.is_empty() {
+        editor.set_user(id, &[UserField::Keys("x")])?;
+        change.write(user_cfg::FILE, editor.to_bytes())?;
+    }
+    change.commit()
+}
+
+/// tfa.cfg as it is after `add`.
+fn with_factor(
+    site: &Site,
+    cfg: &UserCfg,
+    id: &UserId,
+    add: impl FnOnce(&mut Entry) -> Result<()>,
+) -> Result<Secret> {
+    let damaged = |problem| site.store.damaged(problem);
+    let text = site.store.text(tfa::FILE)?;
+    let file = TfaCfg::parse(&text).map_err(damaged)?;
+    // While the file is lost its users are denied. A new one would let them in by password alone.
+    if file.users().is_empty() {
+        for (other, user) in cfg.users.iter().filter(|(other, _)| *other != id) {
+            file.factors(other, user, None).map_err(damaged)?;
+        }
+    }
+    file.factors(id, &Default::default(), None).map_err(damaged)?;
+    let mut entry = file.entry(id).map_err(damaged)?.unwrap_or_default();
+    add(&mut entry)?;
+    Ok(file.with_entry(id, Some(&entry)).map_err(damaged)?)
+}

@@ -1,0 +1,121 @@
+//! `pveauth user tfa list`. Its JSON is that of Proxmox's API.
+
+use pveauth_common::clock;
+use pveauth_common::domains::RealmTfa;
+use pveauth_common::names::UserId;
+use pveauth_common::problem::Problem;
+use pveauth_common::tfa::{self, Entry, FACTOR_KINDS, TfaCfg};
+use pveauth_common::user_cfg::User;
+use serde_json::{Value, json};
+
+use super::{IN_A_LINE, IN_USER_CFG, RECOVERY, required_by_realm};
+use crate::context::Site;
+use crate::output::Column::{Plain, Time};
+use crate::output::{self, Format, Table};
+use crate::{Result, names};
+
+const TOTP_LOCKED: &str = "totp-locked";
+const LOCKED_UNTIL: &str = "tfa-locked-until";
+
+pub fn run(site: &Site, only: Option<&str>, format: &Format) -> Result<()> {
+    let cluster = site.cluster()?;
+    let text = site.store.text(tfa::FILE)?;
+    let file = TfaCfg::parse(&text).map_err(|problem| site.store.damaged(problem))?;
+    let users: Vec<(&UserId, &User)> = match only {
+        Some(typed) => vec![names::user(&cluster.cfg, typed)?],
+        None => cluster.cfg.users.iter().collect(),
+    };
+    let mut listed = Vec::new();
+    for (id, user) in users {
+        match of_user(&file, id, user, required_by_realm(&cluster.domains, id)) {
+            Ok(one) if one["entries"] == json!([]) => {}
+            Ok(one) => listed.push(one),
+            Err(problem) if only.is_some() => return Err(site.store.damaged(problem).into()),
+            Err(problem) => output::warn(site.store.locate(problem)),
+        }
+    }
+    let value = match only {
+        Some(_) => listed.first().map_or(json!([]), |one| one["entries"].clone()),
+        None => listed.clone().into(),
+    };
+    format.either(&value, |_| format.table(&table(&listed)))
+}
+
+fn of_user(
+    file: &TfaCfg<'_>,
+    id: &UserId,
+    user: &User,
+    required: Option<&RealmTfa>,
+) -> std::result::Result<Value, Problem> {
+    let row = |id: &Value, kind: &str, factor: &Value| {
+        json!({
+            "id": id,
+            "type": kind,
+            "description": factor["description"].as_str().unwrap_or_default(),
+            "created": factor["created"].as_u64().unwrap_or(0),
+            "enable": u8::from(factor["enable"] != false),
+        })
+    };
+    let entry = file.entry(id)?.unwrap_or_default();
+    let mut rows = Vec::new();
+    for kind in FACTOR_KINDS {
+        let factors = entry.0.get(kind).and_then(Value::as_array).into_iter().flatten();
+        rows.extend(factors.map(|factor| row(&factor["id"], kind, factor)));
+    }
+    let recovery = entry.0.get(RECOVERY).filter(|keys| !keys.is_null());
+    rows.extend(recovery.map(|keys| row(&RECOVERY.into(), RECOVERY, keys)));
+    if file.is_line_based() {
+        let factors = file.factors(id, user, None)?;
+        let known = [("totp", factors.totp.len()), ("yubico", factors.yubico.len())];
+        let kinds = known.into_iter().filter(|(_, keys)| *keys > 0).map(|(kind, _)| kind);
+        let kinds = kinds.chain(factors.unsupported.iter().map(String::as_str));
+        rows.extend(kinds.map(|kind| row(&IN_A_LINE.into(), kind, &Value::Null)));
+    }
+    if let Some(required) = required.filter(|_| !user.keys.is_empty() && !user.points_to_tfa_cfg())
+    {
+        let kind = if let RealmTfa::Oath { .. } = required { "totp" } else { "yubico" };
+        rows.push(row(&IN_USER_CFG.into(), kind, &Value::Null));
+    }
+    let mut listed = json!({ "userid": id.as_str(), "entries": rows });
+    add_lock_state(&mut listed, &entry);
+    Ok(listed)
+}
+
+pub fn add_lock_state(row: &mut Value, entry: &Entry) {
+    if entry.0.get(TOTP_LOCKED) == Some(&Value::Bool(true)) {
+        row[TOTP_LOCKED] = 1.into();
+    }
+    if let Some(until) =
+        entry.0.get(LOCKED_UNTIL).filter(|until| until.as_u64() > Some(clock::now()))
+    {
+        row[LOCKED_UNTIL] = until.clone();
+    }
+}
+
+fn table(users: &[Value]) -> Table {
+    let mut rows = Vec::new();
+    for user in users {
+        for factor in user["entries"].as_array().into_iter().flatten() {
+            let is_locked = !user[LOCKED_UNTIL].is_null()
+                || (user[TOTP_LOCKED] == 1 && factor["type"] == "totp");
+            let state = match (factor["enable"] == 1, is_locked) {
+                (false, _) => "disabled",
+                (true, true) => "locked",
+                (true, false) => "enabled",
+            };
+            let mut row = factor.clone();
+            row["userid"] = user["userid"].clone();
+            row["state"] = state.into();
+            rows.push(row);
+        }
+    }
+    let columns = [
+        Plain("userid"),
+        Plain("type"),
+        Plain("id"),
+        Plain("state"),
+        Time("created"),
+        Plain("description"),
+    ];
+    Table::of(&rows, &columns)
+}

@@ -1,0 +1,162 @@
+//! `pveauth user tfa`.
+
+mod add;
+mod list;
+mod qr_code;
+
+use clap::Subcommand;
+pub use list::add_lock_state;
+use pveauth_auth::Host;
+use pveauth_auth::second_factor::reset_failures;
+use pveauth_common::domains::{Domains, RealmTfa};
+use pveauth_common::names::UserId;
+use pveauth_common::problem::quoted;
+use pveauth_common::tfa::{self, Entry, FACTOR_KINDS, TfaCfg};
+use pveauth_common::user_cfg::{self, UserField};
+use serde_json::Value;
+
+use crate::change::Change;
+use crate::context::{Site, is_root};
+use crate::options::example;
+use crate::output::Format;
+use crate::{Result, names};
+
+/// The type and the ID of a user's one set of recovery keys.
+const RECOVERY: &str = "recovery";
+/// The IDs of factors in the older forms, which have none of their own.
+const IN_USER_CFG: &str = "user.cfg";
+const IN_A_LINE: &str = "v1-entry";
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Enrol a second factor
+    #[command(after_help = example("user tfa add joe@pve --type totp --description phone"))]
+    Add(add::Add),
+    /// List second factors, without their secrets
+    #[command(after_help = example("user tfa list joe@pve"))]
+    List {
+        /// Only this user's
+        userid: Option<String>,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Delete one of a user's factors, or all of them
+    #[command(after_help = example("user tfa delete joe@pve --id recovery"))]
+    Delete {
+        /// The user, as NAME@REALM
+        userid: String,
+        /// The factor, as 'user tfa list' shows it [default: all]
+        #[arg(long)]
+        id: Option<String>,
+    },
+    /// Let a user try again after too many wrong codes
+    #[command(after_help = example("user tfa unlock joe@pve"))]
+    Unlock {
+        /// The user, as NAME@REALM
+        userid: String,
+    },
+}
+
+impl Command {
+    pub fn run(self, site: &Site) -> Result<()> {
+        match self {
+            Self::Add(add) => add.run(site),
+            Self::List { userid, format } => list::run(site, userid.as_deref(), &format),
+            Self::Delete { userid, id } => delete(site, &userid, id.as_deref()),
+            Self::Unlock { userid } => unlock(site, &userid),
+        }
+    }
+}
+
+pub fn required_by_realm<'a>(domains: &'a Domains, id: &UserId) -> Option<&'a RealmTfa> {
+    domains.realms.get(id.realm())?.login.as_ref().ok()?.tfa.as_ref()
+}
+
+/// Only root has counts of wrong codes to reset.
+pub fn forget_failures(site: &Site, id: &UserId) -> Result<()> {
+    if is_root() {
+        reset_failures(&Host::default(), id, site.settings.login.timeout)?;
+    }
+    Ok(())
+}
+
+fn delete(site: &Site, typed: &str, factor: Option<&str>) -> Result<()> {
+    let mut change = Change::begin(site, &[tfa::FILE, user_cfg::FILE])?;
+    let (cfg, mut editor) = change.user_cfg()?;
+    let text = change.text(tfa::FILE)?;
+    let file = change.located(TfaCfg::parse(&text))?;
+    let is_listed = file.users().contains(&typed);
+    // A user who is gone may have left factors.
+    let id = if is_listed { names::user_id(typed)? } else { names::user(&cfg, typed)?.0.clone() };
+    let user = cfg.users.get(&id);
+    let has_older_keys =
+        user.is_some_and(|user| !user.keys.is_empty() && !user.points_to_tfa_cfg());
+    let keeps_older_keys = has_older_keys && factor.is_some_and(|factor| factor != IN_USER_CFG);
+    let mut stays_listed = is_listed;
+    if !(has_older_keys && factor == Some(IN_USER_CFG)) {
+        let rest = match factor {
+            None => None,
+            Some(IN_A_LINE) if is_listed && file.is_line_based() => None,
+            Some(factor) => {
+                without_factor(change.located(file.entry(&id))?.unwrap_or_default(), factor)?
+            }
+        };
+        stays_listed = rest.is_some();
+        if is_listed {
+            change.write(tfa::FILE, change.located(file.with_entry(&id, rest.as_ref()))?)?;
+        }
+    }
+    if user.is_some_and(|user| !user.keys.is_empty()) && !keeps_older_keys {
+        editor.set_user(&id, &[UserField::Keys(if stays_listed { "x" } else { "" })])?;
+        change.write(user_cfg::FILE, editor.to_bytes())?;
+    }
+    change.commit()?;
+    if stays_listed || !site.is_the_nodes { Ok(()) } else { forget_failures(site, &id) }
+}
+
+/// `None` if no factor is left, of a kind that we know or of another.
+fn without_factor(mut entry: Entry, factor: &str) -> Result<Option<Entry>> {
+    let mut found = factor == RECOVERY && entry.0.shift_remove(RECOVERY).is_some();
+    for kind in FACTOR_KINDS {
+        if let Some(Value::Array(factors)) = entry.0.get_mut(kind) {
+            let before = factors.len();
+            factors.retain(|other| other["id"] != factor);
+            found |= factors.len() < before;
+            if factors.is_empty() {
+                entry.0.shift_remove(kind);
+            }
+        }
+    }
+    if !found {
+        let cure = "see 'pveauth user tfa list'";
+        return Err(format!("the user has no factor {}; {cure}", quoted(factor)).into());
+    }
+    Ok(entry.0.values().any(|value| value.is_array() || value.is_object()).then_some(entry))
+}
+
+fn unlock(site: &Site, typed: &str) -> Result<()> {
+    let cfg = site.cluster()?.cfg;
+    let (id, _) = names::user(&cfg, typed)?;
+    // First, and without a lock: on a node without quorum these counts are the lock-out.
+    forget_failures(site, id)?;
+    let unlocked = |text: &str| -> Result<_> {
+        let damaged = |problem| site.store.damaged(problem);
+        let file = TfaCfg::parse(text).map_err(damaged)?;
+        let Some(locked) = file.entry(id).map_err(damaged)? else { return Ok(None) };
+        let mut entry = locked.clone();
+        entry.set_totp_locked(false);
+        entry.set_locked_until(None);
+        Ok((entry != locked)
+            .then(|| file.with_entry(id, Some(&entry)))
+            .transpose()
+            .map_err(damaged)?)
+    };
+    if unlocked(&site.store.text(tfa::FILE)?)?.is_none() {
+        return Ok(());
+    }
+    let mut change = Change::begin(site, &[tfa::FILE])?;
+    if let Some(content) = unlocked(&change.text(tfa::FILE)?)? {
+        change.write(tfa::FILE, content)?;
+    }
+    change.commit()
+}

@@ -1,0 +1,74 @@
+//! `pveauth user token`. Tokens play no part in a login, so making them is left to Proxmox VE.
+
+use clap::Subcommand;
+use pveauth_common::names::{TokenId, UserId};
+use pveauth_common::secret::Secret;
+use pveauth_common::text::{BYTE_ORDER_MARK, escape_invalid_utf8};
+use pveauth_common::user_cfg::User;
+use serde_json::{Value, json};
+
+use crate::answers::permissions::Permissions;
+use crate::context::Site;
+use crate::options::example;
+use crate::output::Column::{Plain, Time};
+use crate::output::{Format, without_empty};
+use crate::{Result, names};
+
+/// One `USER!NAME SECRET` a line.
+pub const SECRETS: &str = "priv/token.cfg";
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// List a user's API tokens
+    #[command(after_help = example("user token list joe@pve"))]
+    List {
+        /// The user, as NAME@REALM
+        userid: String,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Show what a token may do
+    #[command(after_help = example("user token permissions joe@pve monitoring"))]
+    Permissions {
+        /// The user, as NAME@REALM
+        userid: String,
+        /// The token's name
+        tokenid: String,
+        #[command(flatten)]
+        permissions: Permissions,
+    },
+}
+
+impl Command {
+    pub fn run(self, site: &Site) -> Result<()> {
+        match self {
+            Self::List { userid, format } => format.list(
+                rows(names::user(&site.cluster()?.cfg, &userid)?.1),
+                &[Plain("tokenid"), Time("expire"), Plain("privsep"), Plain("comment")],
+            ),
+            Self::Permissions { userid, tokenid, permissions } => {
+                permissions.run(site, &format!("{userid}!{tokenid}"))
+            }
+        }
+    }
+}
+
+pub fn rows(user: &User) -> Vec<Value> {
+    let rows = user.tokens.iter().map(|(name, token)| {
+        without_empty(json!({
+            "tokenid": name, "expire": token.expire, "privsep": u8::from(token.privsep),
+            "comment": token.comment,
+        }))
+    });
+    rows.collect()
+}
+
+pub fn without_secrets_of(file: &[u8], user: &UserId) -> Secret {
+    let is_the_users = |line: &[u8]| {
+        let line = line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(line).trim_ascii_start();
+        let id = line.split(u8::is_ascii_whitespace).next().unwrap_or_default();
+        TokenId::parse(&escape_invalid_utf8(id)).is_some_and(|token| token.user == *user)
+    };
+    let lines = file.split_inclusive(|byte| *byte == b'\n');
+    lines.filter(|line| !is_the_users(line)).collect::<Vec<_>>().concat().into()
+}

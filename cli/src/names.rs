@@ -1,0 +1,93 @@
+//! Checks the names that were typed against those that exist, and suggests what was meant.
+
+use std::collections::BTreeMap;
+
+use pveauth_common::acl::{AclPath, Privileges};
+use pveauth_common::names::{Subject, TokenId, UserId, is_plain_name};
+use pveauth_common::problem::quoted;
+use pveauth_common::text::closest;
+use pveauth_common::user_cfg::{User, UserCfg};
+
+use crate::Result;
+
+pub fn user_id(typed: &str) -> Result<UserId> {
+    UserId::parse(typed).ok_or_else(|| {
+        let rule = "write NAME@REALM, at most 64 characters, without spaces, ':' or '/'";
+        format!("{} is no user ID; {rule}", quoted(typed)).into()
+    })
+}
+
+/// The user whom a name that is no user's was probably meant for.
+pub fn similar_user<'a>(cfg: &'a UserCfg, typed: &str) -> Option<&'a str> {
+    let without_realm = cfg.users.keys().find(|id| id.name() == typed).map(UserId::as_str);
+    without_realm.or_else(|| closest(typed, cfg.users.keys().map(UserId::as_str)))
+}
+
+pub fn user<'a>(cfg: &'a UserCfg, typed: &str) -> Result<(&'a UserId, &'a User)> {
+    cfg.users.get_key_value(typed).ok_or_else(|| missing("user", typed, similar_user(cfg, typed)))
+}
+
+pub fn token(cfg: &UserCfg, typed: &str) -> Result<TokenId> {
+    let id = TokenId::parse(typed)
+        .ok_or_else(|| format!("{} is no token ID; write USER@REALM!NAME", quoted(typed)))?;
+    let tokens = &user(cfg, id.user.as_str())?.1.tokens;
+    if !tokens.contains_key(&id.name) {
+        return Err(format!("there is no token {id}; see 'pveauth user token list'").into());
+    }
+    Ok(id)
+}
+
+pub fn user_or_token(cfg: &UserCfg, typed: &str) -> Result<Subject> {
+    Ok(match Subject::parse(typed) {
+        Some(Subject::Token(_)) => Subject::Token(token(cfg, typed)?),
+        _ => Subject::User(user(cfg, typed)?.0.clone()),
+    })
+}
+
+/// A group, a role, a pool or a realm.
+pub fn existing<'a, T>(kind: &str, all: &'a BTreeMap<String, T>, typed: &str) -> Result<&'a T> {
+    all.get(typed)
+        .ok_or_else(|| missing(kind, typed, closest(typed, all.keys().map(String::as_str))))
+}
+
+pub fn check_free<T>(kind: &str, all: &BTreeMap<String, T>, name: &str) -> Result<()> {
+    if all.contains_key(name) {
+        return Err(format!("{kind} {name} exists already; use 'pveauth {kind} modify'").into());
+    }
+    Ok(())
+}
+
+pub fn check_plain(kind: &str, name: &str) -> Result<()> {
+    if !is_plain_name(name) {
+        return Err(
+            format!("{} is no {kind} name; use letters, digits and '._-'", quoted(name)).into()
+        );
+    }
+    Ok(())
+}
+
+pub fn privilege(cfg: &UserCfg, typed: &str) -> Result<Privileges> {
+    let known = Privileges::all(cfg.version);
+    Privileges::named(typed).filter(|one| known.has_all(*one)).ok_or_else(|| {
+        let cure = closest(typed, known.names()).map_or_else(
+            || "'pveauth role list' shows them all, under Administrator".into(),
+            |meant| format!("did you mean '{meant}'?"),
+        );
+        format!("{} is no privilege in this version of Proxmox VE; {cure}", quoted(typed)).into()
+    })
+}
+
+pub fn path(typed: &str) -> std::result::Result<AclPath, &'static str> {
+    // An empty variable in a script must not mean `/`.
+    AclPath::parse(typed)
+        .filter(|_| !typed.is_empty())
+        .ok_or("write a path such as /nodes/node1, of letters, digits and '._-/'")
+}
+
+fn missing(kind: &str, typed: &str, meant: Option<&str>) -> Box<dyn std::error::Error> {
+    let cure = meant.map_or_else(
+        || format!("see 'pveauth {kind} list'"),
+        |meant| format!("did you mean '{meant}'?"),
+    );
+    format!("there is no {kind} {}; {cure}", quoted(typed)).into()
+}

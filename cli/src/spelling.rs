@@ -1,0 +1,134 @@
+//! Turns a command line as pveum takes it into the one spelling that clap is told about.
+
+use std::ffi::OsString;
+
+use clap::error::ErrorKind;
+use clap::{Arg, Command};
+use pveauth_common::domains::parse_boolean;
+
+use crate::options::BOOLEAN;
+
+const OLDER_COMMANDS: [(&str, [&str; 2]); 11] = [
+    ("useradd", ["user", "add"]),
+    ("usermod", ["user", "modify"]),
+    ("userdel", ["user", "delete"]),
+    ("groupadd", ["group", "add"]),
+    ("groupmod", ["group", "modify"]),
+    ("groupdel", ["group", "delete"]),
+    ("roleadd", ["role", "add"]),
+    ("rolemod", ["role", "modify"]),
+    ("roledel", ["role", "delete"]),
+    ("aclmod", ["acl", "modify"]),
+    ("acldel", ["acl", "delete"]),
+];
+
+pub fn help() -> String {
+    format!(
+        "As in pveum, options take one dash or two, and any unambiguous prefix. These older \
+         commands work too: {}.\n\n{}",
+        OLDER_COMMANDS.map(|(older, _)| older).join(", "),
+        crate::options::example("explain joe@pve")
+    )
+}
+
+/// Returns the command's words, then each option as `--name=value`, then `--` and the arguments.
+pub fn standardise(mut root: Command, typed: &[OsString]) -> Result<Vec<OsString>, clap::Error> {
+    root.build();
+    let mut command = &root;
+    let mut line = vec![OsString::from("pveauth")];
+    let mut arguments = Vec::new();
+    let mut words = typed.iter().skip(1).peekable();
+    while let Some(word) = words.next() {
+        let text = word.to_string_lossy();
+        if text == "--" {
+            arguments.extend(words.by_ref().cloned());
+        } else if let Some(name) = option_name(&text) {
+            let Some(option) = find_option(command, name)? else {
+                // clap says what was probably meant. The value may be a secret.
+                line.push(format!("--{name}").into());
+                return Ok(line);
+            };
+            let mut standard = OsString::from(format!("--{}", option.get_long().unwrap_or(name)));
+            let lacks_argument = arguments.len() < command.get_positionals().count();
+            let is_value =
+                |next: &&OsString| takes(option, &next.to_string_lossy(), lacks_argument);
+            if let Some(value) = attached_value(word).or_else(|| words.next_if(is_value).cloned()) {
+                standard.push("=");
+                standard.push(value);
+            }
+            line.push(standard);
+        } else if command.has_subcommands() {
+            let older = OLDER_COMMANDS.iter().find(|(older, _)| *older == text);
+            let older = older.filter(|_| std::ptr::eq(command, &root));
+            for name in older.map_or(vec![&*text], |(_, names)| names.to_vec()) {
+                let Some(subcommand) = find_subcommand(command, name) else {
+                    line.push(name.into());
+                    return Ok(line);
+                };
+                command = subcommand;
+                line.push(command.get_name().into());
+            }
+        } else {
+            arguments.push(word.clone());
+        }
+    }
+    if !arguments.is_empty() {
+        line.push("--".into());
+        line.extend(arguments);
+    }
+    Ok(line)
+}
+
+/// No option has an `@` in its name, so `-rf@pve` is a user.
+fn option_name(word: &str) -> Option<&str> {
+    let rest = word.strip_prefix("--").or_else(|| word.strip_prefix('-'))?;
+    rest.split('=').next().filter(|name| !name.is_empty() && !name.contains('@'))
+}
+
+fn attached_value(word: &OsString) -> Option<OsString> {
+    use std::os::unix::ffi::{OsStrExt, OsStringExt};
+    let value = word.as_bytes().splitn(2, |byte| *byte == b'=').nth(1)?;
+    Some(OsString::from_vec(value.to_vec()))
+}
+
+/// Whether the next word is this option's value.
+fn takes(option: &Arg, next: &str, lacks_argument: bool) -> bool {
+    let values = option.get_num_args().unwrap_or_default();
+    let is_boolean = option.get_value_names().is_some_and(|names| names[0] == BOOLEAN);
+    match (values.min_values(), values.max_values()) {
+        (_, 0) => false,
+        (0, _) if is_boolean && lacks_argument => parse_boolean(next).is_some(),
+        (0, _) => !next.starts_with('-'),
+        _ => true,
+    }
+}
+
+fn find_option<'a>(command: &'a Command, typed: &str) -> Result<Option<&'a Arg>, clap::Error> {
+    let name = typed.to_ascii_lowercase();
+    let options = || command.get_arguments().filter(|option| option.get_long().is_some());
+    let is_exact = |option: &&Arg| {
+        option.get_long() == Some(&name)
+            || option.get_short().is_some_and(|short| typed.chars().eq([short]))
+    };
+    if let Some(option) = options().find(is_exact) {
+        return Ok(Some(option));
+    }
+    let mut fitting: Vec<&Arg> = options()
+        .filter(|option| option.get_long().is_some_and(|long| long.starts_with(&name)))
+        .collect();
+    // pveum has no --config, which so must not make its `-co` ambiguous.
+    if fitting.iter().any(|option| !option.is_global_set()) {
+        fitting.retain(|option| !option.is_global_set());
+    }
+    if fitting.len() > 1 {
+        let names: Vec<&str> = fitting.iter().filter_map(|option| option.get_long()).collect();
+        let message = format!("option '{typed}' is ambiguous: write --{}", names.join(" or --"));
+        return Err(command.clone().error(ErrorKind::UnknownArgument, message));
+    }
+    Ok(fitting.pop())
+}
+
+fn find_subcommand<'a>(command: &'a Command, typed: &str) -> Option<&'a Command> {
+    let mut fitting = command.get_subcommands().filter(|sub| sub.get_name().starts_with(typed));
+    command.find_subcommand(typed).or_else(|| fitting.next().filter(|_| fitting.next().is_none()))
+}

@@ -1,0 +1,165 @@
+//! priv/pveauth/ssh-keys: a header, then `active|set-aside USER KEY` a line.
+
+use pveauth_common::names::UserId;
+use pveauth_common::problem::Problem;
+use pveauth_common::store::{Store, StoreError};
+
+use super::key::Key;
+use crate::change::Change;
+
+pub const FILE: &str = "priv/pveauth/ssh-keys";
+
+const HEADER: &str = "pveauth-ssh-keys 1";
+pub const ACTIVE: &str = "active";
+pub const SET_ASIDE: &str = "set-aside";
+
+#[derive(Default)]
+pub struct KeyFile {
+    /// Those below the header.
+    lines: Vec<Line>,
+    is_changed: bool,
+}
+
+enum Line {
+    Entry(Entry),
+    /// A comment or a damaged line, which is kept as it is.
+    Other(String, Option<Problem>),
+}
+
+pub struct Entry {
+    pub is_active: bool,
+    pub user: UserId,
+    /// Judged only when it is used, so that a damaged key is still set aside with its user.
+    key: String,
+    line: usize,
+}
+
+impl Entry {
+    pub fn key(&self) -> Result<Key, Problem> {
+        Key::parse(&self.key).map_err(|_| skipped("the key is damaged").at(self.line))
+    }
+
+    pub fn state(&self) -> &'static str {
+        if self.is_active { ACTIVE } else { SET_ASIDE }
+    }
+}
+
+fn skipped(what: &str) -> Problem {
+    Problem::new(
+        FILE,
+        format!("{what}, so the line is skipped"),
+        "remove it, and add the key again",
+    )
+}
+
+impl KeyFile {
+    pub fn read(store: &Store) -> Result<Self, StoreError> {
+        Self::parse(&store.text(FILE)?).map_err(|problem| store.damaged(problem))
+    }
+
+    fn parse(text: &str) -> Result<Self, Problem> {
+        let mut lines =
+            (1..).zip(text.lines()).skip_while(|(_, line)| line.trim_ascii().is_empty());
+        let refusal = |what: &str, cure: &str, line| Err(Problem::new(FILE, what, cure).at(line));
+        match lines.next() {
+            None => {}
+            Some((_, header)) if header.split_ascii_whitespace().eq(HEADER.split(' ')) => {}
+            Some((line, header)) if header.starts_with("pveauth-ssh-keys ") => {
+                return refusal("a newer pveauth wrote it", "upgrade pveauth on this node", line);
+            }
+            Some((line, _)) => {
+                let cure = "mend it, or restore it from a backup";
+                return refusal(&format!("it does not start with '{HEADER}'"), cure, line);
+            }
+        }
+        Ok(Self { lines: lines.map(Line::parse).collect(), is_changed: false })
+    }
+
+    pub fn entries(&self) -> impl Iterator<Item = &Entry> {
+        self.lines.iter().filter_map(|line| match line {
+            Line::Entry(entry) => Some(entry),
+            Line::Other(..) => None,
+        })
+    }
+
+    pub fn problems(&self, store: &Store) -> Vec<Problem> {
+        let problems = self.lines.iter().filter_map(|line| match line {
+            Line::Entry(entry) => entry.key().err(),
+            Line::Other(_, problem) => problem.clone(),
+        });
+        problems.map(|problem| store.locate(problem)).collect()
+    }
+
+    pub fn add(&mut self, user: &UserId, key: &Key) {
+        let line = self.lines.len() + 2;
+        self.lines.push(Line::Entry(Entry {
+            is_active: true,
+            user: user.clone(),
+            key: key.line(),
+            line,
+        }));
+        self.is_changed = true;
+    }
+
+    /// Returns how many there were.
+    pub fn remove(&mut self, unwanted: impl Fn(&Entry) -> bool) -> usize {
+        let before = self.lines.len();
+        self.lines.retain(|line| !matches!(line, Line::Entry(entry) if unwanted(entry)));
+        self.is_changed |= self.lines.len() < before;
+        before - self.lines.len()
+    }
+
+    /// Returns how many changed.
+    pub fn set_active(&mut self, is_active: bool, chosen: impl Fn(&Entry) -> bool) -> usize {
+        let mut count = 0;
+        for line in &mut self.lines {
+            match line {
+                Line::Entry(entry) if entry.is_active != is_active && chosen(entry) => {
+                    entry.is_active = is_active;
+                    count += 1;
+                }
+                _ => {}
+            }
+        }
+        self.is_changed |= count > 0;
+        count
+    }
+
+    /// Returns whether there was anything to save.
+    pub fn save(&self, change: &mut Change<'_>) -> crate::Result<bool> {
+        let mut text = format!("{HEADER}\n");
+        text.extend(self.lines.iter().map(|line| match line {
+            Line::Entry(entry) => {
+                format!("{} {} {}\n", entry.state(), entry.user.as_str(), entry.key)
+            }
+            Line::Other(text, _) => format!("{text}\n"),
+        }));
+        Ok(self.is_changed && change.write(FILE, text.into())?)
+    }
+}
+
+impl Line {
+    fn parse((line, text): (usize, &str)) -> Self {
+        fn first_word(text: &str) -> Option<(&str, &str)> {
+            text.trim_ascii().split_once([' ', '\t'])
+        }
+        let entry = || {
+            let (state, rest) =
+                first_word(text).filter(|(state, _)| [ACTIVE, SET_ASIDE].contains(state))?;
+            let (user, key) = first_word(rest)?;
+            Some(Entry {
+                is_active: state == ACTIVE,
+                user: UserId::parse(user)?,
+                key: key.into(),
+                line,
+            })
+        };
+        entry().map(Self::Entry).unwrap_or_else(|| {
+            let is_comment = matches!(text.trim_ascii().bytes().next(), None | Some(b'#'));
+            Self::Other(
+                text.into(),
+                (!is_comment).then(|| skipped("it is not STATE USER KEY").at(line)),
+            )
+        })
+    }
+}
