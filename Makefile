@@ -1,9 +1,15 @@
 # Each target installs the Debian packages that it needs, through sudo when not run as root.
 
-.PHONY: build demo sandbox test lint bench fuzz build-packages
+.PHONY: build deb install demo sandbox test lint bench fuzz build-packages
 
 build: build-packages
 	cargo build --locked --release
+
+deb: build
+	@scripts/make-debs
+
+install: deb
+	@scripts/install-debs
 
 demo: build
 	@demo/start /src/demo/tour
@@ -27,3 +33,4 @@ fuzz: build-packages
 
 build-packages:
 	@scripts/need gcc libc6-dev pkg-config libpam0g-dev libssl-dev libcrypt-dev
+	@scripts/need-rust
