@@ -1,0 +1,55 @@
+//! What is in the packages, as Debian's own tools judge it.
+
+use std::fs;
+
+use pveauth_tests::{Node, sh};
+
+use crate::machine::{DEBS, install};
+
+on_each_debian!("crowded":
+    lintian_has_no_error_or_warning,
+    the_unit_the_manual_pages_and_the_completions_are_sound,
+    the_copyright_file_covers_the_linked_crates,
+);
+
+fn lintian_has_no_error_or_warning(_: &Node) {
+    sh(&format!("lintian --allow-root --fail-on error,warning --tag-display-limit 0 {DEBS}")).ok();
+}
+
+fn the_unit_the_manual_pages_and_the_completions_are_sound(_: &Node) {
+    install();
+    let verified = sh("systemd-analyze verify pveauth-sync.service");
+    assert_eq!((verified.status, verified.text()), (0, String::new()));
+    // In tenths, from 0 to 100.
+    sh("systemd-analyze security --offline=true --threshold=20 pveauth-sync.service").ok();
+
+    for page in ["8 pam_pve", "8 libnss_pve", "1 pveauth", "5 pveauth.toml"] {
+        let shown = sh(&format!("man --warnings {page}"));
+        assert!(shown.ok().contains("SEE ALSO") && shown.stderr.is_empty(), "{shown:#?}");
+    }
+    sh(". /usr/share/bash-completion/completions/pveauth; complete -p pveauth
+        zsh -n /usr/share/zsh/vendor-completions/_pveauth
+        grep -q 'complete -c pveauth' /usr/share/fish/vendor_completions.d/pveauth.fish
+        test -s /usr/share/doc/pveauth/examples/pveauth.toml")
+    .ok();
+}
+
+fn the_copyright_file_covers_the_linked_crates(_: &Node) {
+    install();
+    for (package, file) in [
+        ("pveauth", "/usr/bin/pveauth"),
+        ("libpam-pve", "/usr/lib/*/security/pam_pve.so"),
+        ("libnss-pve", "/usr/lib/*/libnss_pve.so.2"),
+    ] {
+        let copyright = fs::read_to_string(format!("/usr/share/doc/{package}/copyright")).unwrap();
+        // A crate that can panic leaves the path of its source in the program.
+        let traces = sh(&format!(
+            r"{{ grep -aoP 'registry/src/[^/]+/\K[\w.+-]+(?=/src/)' {file} || true; }} | sort -u"
+        ))
+        .ok();
+        assert!(package == "libnss-pve" || traces.contains("toml"), "{package}: {traces}");
+        for name in traces.lines().chain(["std"]) {
+            assert!(copyright.contains(&format!("Files: crates/{name}/*")), "{package}: {name}");
+        }
+    }
+}

@@ -1,0 +1,163 @@
+//! Installing, upgrading and removing.
+
+use std::fs;
+
+use pveauth_tests::site::password;
+use pveauth_tests::{Node, Sshd, Terminal, sh};
+
+use crate::machine::{
+    ALL, apt, copy_site, install, install_on_a_node, login_path, logs_in_on_a_terminal, newer_debs,
+};
+
+on_each_debian!("clean":
+    installing_says_who_can_log_in_and_what_comes_next,
+    installing_succeeds_where_etc_pve_is_absent_or_down_and_writes_nothing_there,
+    reinstalling_and_upgrading_keep_every_id_and_a_running_sshd,
+    a_purge_leaves_the_login_path_as_it_was_and_keeps_the_ledger,
+    removing_the_command_alone_leaves_no_stale_accounts,
+    the_pam_module_stays_while_a_line_of_the_administrators_names_it,
+    hand_edited_pam_files_keep_our_users_unknown_until_they_are_mended,
+    any_nsswitch_conf_gets_pve_and_comes_back_byte_for_byte,
+);
+
+const NSSWITCH: &str = "/etc/nsswitch.conf";
+
+fn accounts() -> String {
+    sh("getent passwd; getent group").ok()
+}
+
+fn knows_joe() -> bool {
+    sh("getent passwd joe@pve").status == 0
+}
+
+fn installing_says_who_can_log_in_and_what_comes_next(_: &Node) {
+    let sshd_configuration = || sh("find /etc/ssh -type f -exec sha256sum {} +").ok();
+    let before = sshd_configuration();
+    let shown = install_on_a_node();
+    let (_, admitted) = shown.split_once("can now log in").expect(&shown);
+    assert!(admitted.contains("joe@pve") && admitted.contains("pveauth setup ssh"), "{shown}");
+    assert!(!admitted.contains("barred@pve") && !admitted.contains("dis@pve"), "{shown}");
+    assert_eq!(sshd_configuration(), before);
+    assert_eq!(sh("systemctl is-enabled pveauth-sync").ok(), "enabled");
+}
+
+fn installing_succeeds_where_etc_pve_is_absent_or_down_and_writes_nothing_there(_: &Node) {
+    assert!(install().contains("pveauth init"));
+    sh("test ! -e /etc/pve").ok();
+    apt(&format!("purge {ALL}")).ok();
+
+    fs::create_dir("/etc/pve").unwrap();
+    assert!(install().contains("No Proxmox VE user can log in yet"));
+    apt(&format!("purge {ALL}")).ok();
+    assert_eq!(sh("ls -A /etc/pve").ok(), "");
+}
+
+fn reinstalling_and_upgrading_keep_every_id_and_a_running_sshd(node: &Node) {
+    let mut sshd = Sshd::start_as_configured();
+    install_on_a_node();
+    node.pveauth(&["setup", "ssh"]).ok();
+    let mut session = Terminal::start(
+        "ssh -o StrictHostKeyChecking=no -o PubkeyAuthentication=no -t ada@pve@127.0.0.1",
+    );
+    session.answers("assword: ", &password("ada@pve"));
+    let before = (accounts(), login_path(), node.read("priv/pveauth/ids"));
+
+    install();
+    assert!(apt(&format!("install {}", newer_debs())).ok().contains("3 upgraded"));
+    assert_eq!((accounts(), login_path(), node.read("priv/pveauth/ids")), before);
+    session.answers("$ ", "echo \"<$(id -un)>\"").sees("<ada@pve>");
+    assert_eq!(sshd.ssh("ada@pve").by("password").password().run("id -un").ok(), "ada@pve");
+    assert!(sshd.0.0.try_wait().unwrap().is_none());
+
+    for verb in ["remove", "purge"] {
+        apt(&format!("{verb} {ALL}")).ok();
+        assert!(!knows_joe());
+        install();
+        assert_eq!(accounts(), before.0);
+    }
+}
+
+fn a_purge_leaves_the_login_path_as_it_was_and_keeps_the_ledger(node: &Node) {
+    node.set_local_password("root");
+    let before = login_path();
+    install_on_a_node();
+    node.pveauth(&["setup", "ssh"]).ok();
+    let cluster = || sh("find /etc/pve -type f -exec sha256sum {} + | sort").ok();
+    let installed = cluster();
+
+    apt(&format!("remove {ALL}")).ok();
+    assert_eq!(login_path(), before);
+    apt(&format!("purge {ALL}")).ok();
+    assert_eq!(login_path(), before);
+    assert_eq!(cluster(), installed);
+    assert!(node.read("priv/pveauth/ids").contains("joe@pve"));
+    assert_eq!(
+        sh("find /etc /usr /var/lib -path /etc/pve -prune -o -name '*pve*' -print").ok(),
+        ""
+    );
+    logs_in_on_a_terminal("root", &password("root"));
+}
+
+fn removing_the_command_alone_leaves_no_stale_accounts(node: &Node) {
+    install_on_a_node();
+    node.pveauth(&["setup", "ssh"]).ok();
+    // Not even this may keep the drop-in alive.
+    node.settings("no_such_key = 1");
+    apt("remove pveauth").ok();
+    assert!(!knows_joe());
+    sh("! grep -r pveauth /etc/ssh").ok();
+}
+
+fn the_pam_module_stays_while_a_line_of_the_administrators_names_it(node: &Node) {
+    node.set_local_password("root");
+    let before = login_path();
+    install_on_a_node();
+    sh("echo 'auth required pam_pve.so second_factor_only' >>/etc/pam.d/login").ok();
+    apt(&format!("purge {ALL}")).fails_with("/etc/pam.d/login:");
+    logs_in_on_a_terminal("root", &password("root"));
+
+    sh("sed -i '$d' /etc/pam.d/login").ok();
+    apt("purge libpam-pve").ok();
+    assert_eq!(login_path(), before);
+}
+
+fn hand_edited_pam_files_keep_our_users_unknown_until_they_are_mended(_: &Node) {
+    fs::write("/etc/pam.d/common-account", "account required pam_unix.so\n").unwrap();
+    let before = login_path();
+    let shown = install_on_a_node();
+    assert!(shown.contains("dpkg-reconfigure libnss-pve") && !shown.contains("can now"), "{shown}");
+    assert_eq!(login_path(), before);
+    assert!(!knows_joe());
+
+    sh("export DEBIAN_FRONTEND=noninteractive; pam-auth-update --force; dpkg-reconfigure libnss-pve").ok();
+    assert!(knows_joe());
+}
+
+fn any_nsswitch_conf_gets_pve_and_comes_back_byte_for_byte(_: &Node) {
+    let forms = [
+        (
+            "passwd:\tcompat systemd # files\ngroup:files\ninitgroups: files [NOTFOUND=return] ldap",
+            "passwd:\tcompat pve systemd # files\ngroup:files pve\ninitgroups: files pve [NOTFOUND=return] ldap",
+        ),
+        (
+            "#passwd: files\n passwd: sss files # pve\ngroup: files [SUCCESS=merge] systemd \nshadow: files\n",
+            "#passwd: files\n passwd: sss files pve # pve\ngroup: files [SUCCESS=merge] systemd pve \nshadow: files\n",
+        ),
+    ];
+    copy_site("/etc/pve");
+    for (before, installed) in forms {
+        fs::write(NSSWITCH, before).unwrap();
+        install();
+        sh("dpkg-reconfigure -f noninteractive libnss-pve").ok();
+        assert_eq!(fs::read_to_string(NSSWITCH).unwrap(), installed);
+        assert!(sh("id ada@pve").ok().contains("pve-admins"));
+        apt(&format!("purge {ALL}")).ok();
+        assert_eq!(fs::read_to_string(NSSWITCH).unwrap(), before);
+    }
+
+    // An upgrade does not put back what the administrator took out.
+    install();
+    fs::write(NSSWITCH, forms[0].0).unwrap();
+    install();
+    assert_eq!(fs::read_to_string(NSSWITCH).unwrap(), forms[0].0);
+}

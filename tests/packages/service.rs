@@ -1,0 +1,89 @@
+//! pveauth-sync.service, under a real systemd.
+
+use pveauth_tests::Node;
+
+use crate::machine::{ALL, APT, DEBS, copy_site, install, newer_debs};
+use crate::systemd::{Systemd, add_pve_cluster};
+
+on_each_debian!("clean":
+    the_service_follows_etc_pve_through_every_new_mount,
+    the_service_starts_after_pve_cluster_and_also_while_that_is_down,
+    the_service_is_confined_and_restarted_and_goes_with_its_package,
+    the_service_follows_a_store_that_is_made_or_moved_after_its_start,
+);
+
+fn watcher(systemd: &Systemd) -> String {
+    systemd.sh("systemctl show --value -p MainPID pveauth-sync").ok()
+}
+
+/// The watcher must read the store, and write both the ledger and the index.
+#[track_caller]
+fn a_new_user_appears(systemd: &Systemd, pve_dir: &str, user: &str) {
+    systemd.sh(&format!("echo 'user:{user}:1:0::::::' >>{pve_dir}/user.cfg")).ok();
+    systemd.waits_until(&format!("runuser -u nobody getent passwd {user}"));
+    systemd.sh(&format!("grep {user} {pve_dir}/priv/pveauth/ids")).ok();
+}
+
+fn the_service_follows_etc_pve_through_every_new_mount(_: &Node) {
+    add_pve_cluster();
+    let systemd = Systemd::boot();
+    systemd.sh(&format!("mountpoint /etc/pve; {APT} install {DEBS}")).ok();
+    let first = watcher(&systemd);
+    a_new_user_appears(&systemd, "/etc/pve", "first@pve");
+
+    systemd.sh("systemctl stop pve-cluster").ok();
+    systemd.waits_until("journalctl -u pveauth-sync | grep 'the last index stays'");
+    assert_eq!(systemd.sh("getent passwd first@pve >/dev/null; ls -A /etc/pve").ok(), "");
+    systemd.sh("systemctl start pve-cluster").ok();
+    a_new_user_appears(&systemd, "/etc/pve", "second@pve");
+
+    systemd.sh("systemctl kill --signal=KILL pve-cluster; systemctl restart pve-cluster").ok();
+    a_new_user_appears(&systemd, "/etc/pve", "third@pve");
+    assert_eq!(watcher(&systemd), first);
+}
+
+fn the_service_starts_after_pve_cluster_and_also_while_that_is_down(_: &Node) {
+    add_pve_cluster();
+    install();
+    let systemd = Systemd::boot();
+    systemd.waits_until("getent passwd joe@pve");
+    systemd.sh("systemctl show -p After pveauth-sync | grep -w pve-cluster.service").ok();
+
+    systemd.sh("systemctl stop pve-cluster; systemctl restart pveauth-sync").ok();
+    systemd.sh("systemctl start pve-cluster").ok();
+    a_new_user_appears(&systemd, "/etc/pve", "new@pve");
+}
+
+fn the_service_is_confined_and_restarted_and_goes_with_its_package(_: &Node) {
+    copy_site("/etc/pve");
+    let (newer, systemd) = (newer_debs(), Systemd::boot());
+    systemd.sh(&format!("{APT} install {DEBS}")).ok();
+    let first = watcher(&systemd);
+    let status = systemd.sh(&format!("cat /proc/{first}/status")).ok();
+    for line in ["CapEff:\t0000000000000000", "NoNewPrivs:\t1", "Seccomp:\t2"] {
+        assert!(status.contains(line), "{status}");
+    }
+    systemd.sh(&format!("touch /proc/{first}/root/usr/bin/new")).fails_with("Read-only");
+
+    systemd.sh(&format!("kill -KILL {first}")).ok();
+    a_new_user_appears(&systemd, "/etc/pve", "new@pve");
+    let second = watcher(&systemd);
+    systemd.sh(&format!("{APT} install {newer}")).ok();
+    assert_ne!(watcher(&systemd), second);
+    a_new_user_appears(&systemd, "/etc/pve", "newer@pve");
+
+    systemd.sh(&format!("{APT} purge {ALL}")).ok();
+    systemd.sh("test ! -e /var/lib/pveauth; ! pgrep pveauth").ok();
+}
+
+fn the_service_follows_a_store_that_is_made_or_moved_after_its_start(node: &Node) {
+    install();
+    let systemd = Systemd::boot();
+    systemd.waits_until("journalctl -u pveauth-sync | grep 'the last index stays'");
+    systemd.sh("pveauth init").ok();
+    a_new_user_appears(&systemd, "/etc/pve", "first@pve");
+
+    systemd.sh("mv /etc/pve /srv/users").ok();
+    node.settings("pve_dir = \"/srv/users\"");
+    a_new_user_appears(&systemd, "/srv/users", "second@pve");
+}
