@@ -17,6 +17,7 @@ const MAIN_PATHS: [&str; 8] =
     ["/", "/access", "/access/groups", "/nodes", "/pool", "/sdn", "/storage", "/vms"];
 
 #[derive(Args)]
+#[group(skip)]
 pub struct Permissions {
     /// Only on this path
     #[arg(long, value_parser = names::path)]
