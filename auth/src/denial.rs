@@ -32,6 +32,9 @@ pub enum Denial {
     Expired,
     #[error("permission denied: {0}")]
     NotPermitted(String),
+    /// Found before the password was checked, so the person may be a stranger.
+    #[error(transparent)]
+    Unproven(Box<Denial>),
 
     #[error("the conversation gave no answer")]
     NoAnswer,
@@ -126,6 +129,7 @@ impl Denial {
             Self::UnknownUser
             | Self::AmbiguousName
             | Self::NotExported(_)
+            | Self::Unproven(_)
             | Self::NoAnswer
             | Self::EmptyPassword
             | Self::WrongPassword

@@ -3,13 +3,16 @@
 
 #[allow(unsafe_code)]
 pub mod child;
+mod fake;
 mod login;
 mod node;
 #[allow(unsafe_code)]
 pub mod nss;
 #[allow(unsafe_code)]
 pub mod pam;
+mod pmxcfs;
 mod sandbox;
+pub mod servers;
 mod shell;
 pub mod site;
 mod ssh;
@@ -17,8 +20,10 @@ mod syslog;
 mod terminal;
 mod usage;
 
+pub use fake::Fake;
 pub use login::{Attempt, Login};
 pub use node::Node;
+pub use pmxcfs::Pmxcfs;
 pub use sandbox::{artifact, on_a_node, sandboxed};
 pub use shell::{Ran, Server, run, sh, wait_for_port, wait_until};
 pub use ssh::{Ssh, Sshd};

@@ -1,12 +1,18 @@
 //! The built artifacts, driven through real libpam, glibc, sshd and servers. These tests need root.
 
 mod accounts;
+mod active_directory;
+mod ldap;
 mod lock_outs;
 mod nss_module;
 mod other_users;
+mod outages;
 mod password_change;
 mod passwords;
 mod policy;
 mod programs;
+mod resources;
 mod second_factors;
 mod sync;
+mod writes;
+mod yubikey;

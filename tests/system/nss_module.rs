@@ -92,7 +92,11 @@ fn a_buffer_of_any_size_at_any_address_gives_erange_or_the_whole_answer() {
         let small: Vec<usize> = (0..100).collect();
         sweep(whole("passwd", "joe@pve"), &small, &|room| module.user_into("joe@pve", room));
         sweep(whole("group", "pve-admins"), &small, &|room| module.group_into("pve-admins", room));
-        let large: Vec<usize> = (0..100).chain((100..40_000).step_by(997)).chain(40_000..40_050).chain(89_990..90_040).collect();
+        let large: Vec<usize> = (0..100)
+            .chain((100..40_000).step_by(997))
+            .chain(40_000..40_050)
+            .chain(89_990..90_040)
+            .collect();
         sweep(whole("group", "pve-large"), &large, &|room| module.group_into("pve-large", room));
 
         let enumerate = |next: &dyn Fn(&mut [u8]) -> nss::Answer| {

@@ -64,7 +64,8 @@ impl Login<'_> {
         let (realm, realm_login) = lookup.realm_login(store)?;
         let active = account.check_active(self.host.now());
         match (&realm_login.directory, realm.kind) {
-            (Some(servers), _) => active.and_then(|()| {
+            (Some(servers), _) => {
+                active.map_err(|why| Denial::Unproven(why.into()))?;
                 let client = directory::Client {
                     store,
                     realm: &realm.name,
@@ -72,7 +73,7 @@ impl Login<'_> {
                     timeout: self.policy().timeout,
                 };
                 client.check_password(account.id.name(), typed, self.dialogue)
-            }),
+            }
             (None, RealmKind::Pve) => password::check(store, account.id.name(), typed).and(active),
             (None, _) => Err(Denial::NoPassword),
         }
