@@ -72,10 +72,7 @@ pub(super) fn parse(name: &str, text: &str) -> Result<Settings, Problem> {
         Problem::new(name, what.trim(), cure.trim()).at(line_at(text.as_bytes(), offset))
     };
     let file: File = toml::from_str(text).map_err(|error| {
-        at(
-            error.span().map_or(0, |span| span.start),
-            &error.message().replace("unknown field", "unknown key"),
-        )
+        at(error.span().map_or(0, |span| span.start), &in_plain_words(error.message()))
     })?;
     let defaults = Settings::default();
     let login = file.login.over(&defaults.login);
@@ -107,6 +104,16 @@ pub(super) fn parse(name: &str, text: &str) -> Result<Settings, Problem> {
         login,
         services,
     })
+}
+
+/// The parser guesses at a bare word by its first letter, and takes `never` for a misspelt `nan`.
+fn in_plain_words(message: &str) -> String {
+    let guesses = ["invalid float", "invalid boolean", "string values must be quoted"];
+    if guesses.iter().any(|guess| message.starts_with(guess)) {
+        return "the value is not understood; write true, false, a number, or text in quotes"
+            .into();
+    }
+    message.replace("unknown field", "unknown key")
 }
 
 impl LoginTable {

@@ -1,0 +1,103 @@
+use proptest::prelude::*;
+use proptest::sample::select;
+use pveauth_common::acl::{AclPath, PveVersion};
+use pveauth_common::names::{Subject, UserId};
+use pveauth_common::text::{decode_free_text, encode_free_text};
+use pveauth_common::user_cfg::UserCfg;
+
+use crate::{assert_says, seeded, user};
+
+/// Each name is a part of another, to trip a search that forgets where names end.
+const USERS: [&str; 4] = ["jo@pve", "jo@pve2", "mojo@pve", "@jo@pve"];
+const PATHS: [&str; 6] = ["/", "/nodes", "/nodes/a", "/pool/p", "/pool/p/q", "/vms/1"];
+
+fn parse(text: &str) -> UserCfg {
+    UserCfg::parse(text, PveVersion::V9)
+}
+
+#[test]
+fn flags_follow_perl_and_a_later_line_replaces_an_earlier() {
+    for (flag, enabled) in [("", false), ("0", false), (" 0 ", false), ("no", true), ("00", true)] {
+        let cfg = parse(&format!("user:joe@pve:1:5:Joe:::::\nuser:joe@pve:{flag}::::::"));
+        let joe = &cfg.users["joe@pve"];
+        assert_eq!((joe.enabled, joe.expire, joe.first_name.as_str()), (enabled, 0, ""), "{flag}");
+    }
+}
+
+#[test]
+fn a_user_id_has_proxmoxs_form() {
+    let longest = format!("{}@pve", "ü".repeat(60));
+    for valid in ["a@bc", "a$(id)@pve", "-rf@pve", "ann@example.com@pve", &longest] {
+        assert!(UserId::parse(valid).is_some(), "{valid}");
+    }
+    let too_long = format!("x{longest}");
+    for invalid in ["joe", "@pve", "joe@p", "joe@1x", "j e@pve", "../x@pve", "j:e@pve", &too_long] {
+        assert_eq!(UserId::parse(invalid), None, "{invalid}");
+    }
+    assert_eq!(user("ann@example.com@pve").name(), "ann@example.com");
+}
+
+#[test]
+fn a_bad_line_is_skipped_with_its_number_and_a_cure() {
+    for (line, complaint) in [
+        ("user:joe:1:0::::::", "'joe' is no user ID, so the line is skipped; write NAME@REALM"),
+        ("user:joe@pve:1:-1::::::", "'-1' is no expiry time"),
+        ("token:joe@pve!ci:0:1::", "'joe@pve!ci' has no user above it"),
+        ("group:two words:::", "'two words' is no group name"),
+        ("pool:a/b/c/d::::", "'a/b/c/d' is no pool name"),
+        ("role:NoAccess:Sys.Console:", "'NoAccess' is a built-in role"),
+        ("acl:1:/:ada@pve:Later:", "'Later' is no role defined above"),
+        ("acl:1:/a b:ada@pve:PVEAdmin:", "'/a b' is no path"),
+        ("acl:1:/:ada@pve!none:PVEAdmin:", "'ada@pve!none' is no token defined above"),
+        ("hunter2", "unknown kind of line"),
+    ] {
+        let around =
+            |line: &str| format!("user:ada@pve:1:0::::::\n\n{line}\nrole:Later:Sys.Audit:");
+        let mut cfg = parse(&around(line));
+        assert_says(cfg.problems.remove(0), &format!("user.cfg, line 3: {complaint}"));
+        assert_eq!(cfg, parse(&around("")), "{line}");
+    }
+}
+
+fn any_line() -> impl Strategy<Value = String> {
+    let names =
+        || proptest::sample::subsequence(USERS.to_vec(), 0..4).prop_map(|all| all.join(","));
+    let groups = select(vec!["", "@g", "@h;@g"]);
+    let role = select(vec!["NoAccess", "PVEAuditor", "PVESysAdmin", "Own"]);
+    prop_oneof![
+        (select(USERS.to_vec()), 0..2, select(USERS.to_vec()))
+            .prop_map(|(id, enabled, other)| format!("user:{id}:{enabled}:0:::{other}:::")),
+        (select(vec!["g", "h"]), names()).prop_map(|(name, all)| format!("group:{name}:{all}::")),
+        select(vec!["pool:p::1::", "pool:p/q::1::", "role:Own:VM.Audit:"]).prop_map(String::from),
+        (0..2, select(PATHS.to_vec()), names(), groups, role).prop_map(
+            |(down, path, users, groups, role)| format!(
+                "acl:{down}:{path}:{users} {groups}:{role}:"
+            )
+        ),
+    ]
+}
+
+proptest! {
+    #![proptest_config(seeded(256))]
+
+    #[test]
+    fn a_logins_short_reading_agrees_with_the_whole(lines in prop::collection::vec(any_line(), 0..30)) {
+        let text = lines.join("\n");
+        let whole = parse(&text);
+        for id in USERS.map(user) {
+            let own = UserCfg::parse_for(&text, PveVersion::V9, &id);
+            prop_assert_eq!(own.users.get(&id), whole.users.get(&id));
+            let who = Subject::User(id);
+            for path in PATHS.map(|path| AclPath::parse(path).unwrap()) {
+                prop_assert_eq!(own.permissions(&who, &path), whole.permissions(&who, &path));
+            }
+        }
+    }
+
+    #[test]
+    fn any_free_text_stays_one_field_and_comes_back(text in any::<String>()) {
+        let field = encode_free_text(&text);
+        prop_assert!(!field.contains([':', '\n', '\r']));
+        prop_assert_eq!(decode_free_text(&field), text);
+    }
+}
