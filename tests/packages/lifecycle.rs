@@ -6,15 +6,18 @@ use pveauth_tests::site::password;
 use pveauth_tests::{Node, Sshd, Terminal, sh};
 
 use crate::machine::{
-    ALL, apt, copy_site, install, install_on_a_node, login_path, logs_in_on_a_terminal, newer_debs,
+    ALL, apt, copy_site, install, install_on_a_node, login_path, logs_in_on_a_terminal,
+    mount_etc_pve, newer_debs,
 };
 
 on_each_debian!("clean":
     installing_says_who_can_log_in_and_what_comes_next,
     installing_succeeds_where_etc_pve_is_absent_or_down_and_writes_nothing_there,
+    installing_and_purging_succeed_while_etc_pve_is_frozen_or_dead,
     reinstalling_and_upgrading_keep_every_id_and_a_running_sshd,
     a_purge_leaves_the_login_path_as_it_was_and_keeps_the_ledger,
     removing_the_command_alone_leaves_no_stale_accounts,
+    the_pam_lines_go_before_the_module_does,
     the_pam_module_stays_while_a_line_of_the_administrators_names_it,
     hand_edited_pam_files_keep_our_users_unknown_until_they_are_mended,
     any_nsswitch_conf_gets_pve_and_comes_back_byte_for_byte,
@@ -50,6 +53,17 @@ fn installing_succeeds_where_etc_pve_is_absent_or_down_and_writes_nothing_there(
     assert!(install().contains("No Proxmox VE user can log in yet"));
     apt(&format!("purge {ALL}")).ok();
     assert_eq!(sh("ls -A /etc/pve").ok(), "");
+}
+
+fn installing_and_purging_succeed_while_etc_pve_is_frozen_or_dead(node: &Node) {
+    node.settings("[login]\ntimeout = 1");
+    copy_site("/srv/pve");
+    let daemon = mount_etc_pve("/srv/pve");
+    for signal in ["STOP", "KILL"] {
+        sh(&format!("kill -{signal} {}", daemon.0.id())).ok();
+        assert!(install().contains("No Proxmox VE user can log in yet"));
+        apt(&format!("purge {ALL}")).ok();
+    }
 }
 
 fn reinstalling_and_upgrading_keep_every_id_and_a_running_sshd(node: &Node) {
@@ -106,6 +120,18 @@ fn removing_the_command_alone_leaves_no_stale_accounts(node: &Node) {
     apt("remove pveauth").ok();
     assert!(!knows_joe());
     sh("! grep -r pveauth /etc/ssh").ok();
+}
+
+fn the_pam_lines_go_before_the_module_does(_: &Node) {
+    install_on_a_node();
+    // dpkg runs this as soon as it has deleted the package's files.
+    sh(r"cd /var/lib/dpkg/info; prerm=$(echo libpam-pve:*.prerm)
+        printf '#!/bin/sh\n[ $1 != remove ] || cat /etc/pam.d/* >/tmp/stacks\n' >${prerm%.*}.postrm
+        chmod +x ${prerm%.*}.postrm")
+    .ok();
+    apt(&format!("purge {ALL}")).ok();
+    let stacks = fs::read_to_string("/tmp/stacks").unwrap();
+    assert!(stacks.contains("pam_unix.so") && !stacks.contains("pve"), "{stacks}");
 }
 
 fn the_pam_module_stays_while_a_line_of_the_administrators_names_it(node: &Node) {

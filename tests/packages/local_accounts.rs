@@ -5,7 +5,7 @@ use std::path::Path;
 use pveauth_tests::site::password;
 use pveauth_tests::{Node, Server, Sshd, sh, wait_until};
 
-use crate::machine::{install_on_a_node, logs_in_on_a_terminal, runs_passwd};
+use crate::machine::{install_on_a_node, logs_in_on_a_terminal, mount_etc_pve, runs_passwd};
 
 on_each_debian!("clean":
     local_accounts_work_as_before,
@@ -27,13 +27,13 @@ fn set_up(node: &Node) -> Sshd {
     sshd
 }
 
-/// Password, key, passwd and cron, for root and for carl.
+/// Password, key, passwd, chpasswd and cron, for root and for carl.
 #[track_caller]
-fn everything_local_works(node: &Node, sshd: &Sshd) {
+fn everything_local_works(sshd: &Sshd) {
     sh("rm -f /tmp/cron-* /run/crond.reboot").ok();
     for user in ["root", "carl"] {
-        node.set_local_password(user);
         let old = password(user);
+        sh(&format!("echo {user}:{old} | chpasswd")).ok();
         logs_in_on_a_terminal(user, &old);
         assert_eq!(sshd.ssh(user).by("publickey").run("id -un").ok(), user);
         runs_passwd(user, (user != "root").then_some(&old), "quite-another-one");
@@ -57,7 +57,7 @@ fn local_accounts_work_as_before(node: &Node) {
     node.pveauth(&["setup", "ssh"]).ok();
     drop(sshd);
     let sshd = Sshd::start_as_configured();
-    everything_local_works(node, &sshd);
+    everything_local_works(&sshd);
     sshd.ssh("root").by("password").answer("wrong").run("true").fails_with("Permission denied");
 }
 
@@ -65,14 +65,13 @@ fn local_accounts_work_while_etc_pve_is_stopped_dead_or_frozen(node: &Node) {
     let sshd = set_up(node);
     node.settings("[login]\ntimeout = 1");
     sh("mv /etc/pve /srv/pve; mkdir /etc/pve").ok();
-    everything_local_works(node, &sshd);
+    everything_local_works(&sshd);
     our_users_are_shut_out(&sshd);
 
-    let daemon = Server::start("bindfs -f -o attr_timeout=0,entry_timeout=0 /srv/pve /etc/pve");
-    wait_until("/etc/pve is mounted", || Path::new("/etc/pve/user.cfg").exists());
+    let daemon = mount_etc_pve("/srv/pve");
     for signal in ["STOP", "KILL"] {
         sh(&format!("kill -{signal} {}", daemon.0.id())).ok();
-        everything_local_works(node, &sshd);
+        everything_local_works(&sshd);
         our_users_are_shut_out(&sshd);
     }
 }
@@ -80,14 +79,14 @@ fn local_accounts_work_while_etc_pve_is_stopped_dead_or_frozen(node: &Node) {
 fn a_module_that_cannot_load_shuts_out_our_users_and_not_local_ones(node: &Node) {
     let sshd = set_up(node);
     sh("rm /usr/lib/*/security/pam_pve.so").ok();
-    everything_local_works(node, &sshd);
+    everything_local_works(&sshd);
     our_users_are_shut_out(&sshd);
 }
 
 fn commenting_out_our_lines_shuts_out_our_users_and_not_local_ones(node: &Node) {
     let sshd = set_up(node);
     sh("sed -i '/pam_pve.so/s/^/#/' /etc/pam.d/common-{auth,account}").ok();
-    everything_local_works(node, &sshd);
+    everything_local_works(&sshd);
     our_users_are_shut_out(&sshd);
 }
 

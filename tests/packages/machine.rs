@@ -1,9 +1,10 @@
 //! A Debian machine on which the packages are not installed yet.
 
+use std::path::Path;
 use std::process::Command;
 use std::sync::Mutex;
 
-use pveauth_tests::{Node, Ran, Syslog, Terminal, run, sandboxed, sh};
+use pveauth_tests::{Node, Ran, Server, Syslog, Terminal, run, sandboxed, sh, wait_until};
 
 pub const DEBS: &str = "/build/debian/*.deb";
 pub const ALL: &str = "pveauth libnss-pve libpam-pve";
@@ -41,10 +42,19 @@ pub fn copy_site(to: &str) {
     sh(&format!("/src/scripts/copy-site {to}")).ok();
 }
 
+/// Serves a directory through FUSE, as pmxcfs does.
+pub fn mount_etc_pve(from: &str) -> Server {
+    sh("mkdir -p /etc/pve").ok();
+    let daemon =
+        Server::start(&format!("bindfs -f -o attr_timeout=0,entry_timeout=0 {from} /etc/pve"));
+    wait_until("/etc/pve is mounted", || Path::new("/etc/pve/user.cfg").exists());
+    daemon
+}
+
 /// The same packages with a higher version, as a pattern for the shell.
 pub fn newer_debs() -> &'static str {
     sh(&format!(
-        r#"mkdir /tmp/newer; cd /tmp/newer
+        r#"mkdir /srv/newer; cd /srv/newer
         for deb in {DEBS}; do
             name=$(dpkg-deb -f $deb Package) version=$(dpkg-deb -f $deb Version)
             dpkg-deb -R $deb $name
@@ -53,7 +63,7 @@ pub fn newer_debs() -> &'static str {
         done"#
     ))
     .ok();
-    "/tmp/newer/*.deb"
+    "/srv/newer/*.deb"
 }
 
 /// The names, modes and bytes of everything that a login reads in /etc.

@@ -24,5 +24,6 @@ mod local_accounts;
 mod logins;
 mod machine;
 mod neighbours;
+mod recipes;
 mod service;
 mod systemd;

@@ -6,11 +6,13 @@ use pveauth_tests::site::password;
 use pveauth_tests::{Node, Server, Sshd, Terminal, sh, wait_until};
 
 use crate::machine::{ALL, apt, install_on_a_node, login_path, logs_in_on_a_terminal, runs_passwd};
+use crate::systemd::Systemd;
 
 on_each_debian!("crowded":
     sssds_users_pass_us_by_and_ours_pass_sssd,
     pwquality_judges_the_new_passwords_of_our_users_and_of_local_ones,
     a_running_nscd_follows_the_install_and_the_purge,
+    the_confined_service_can_flush_nscd,
 );
 
 /// Its domain example.com has the local accounts, under names such as carl@example.com.
@@ -72,4 +74,15 @@ fn a_running_nscd_follows_the_install_and_the_purge(_: &Node) {
     assert!(knows_joe());
     apt(&format!("purge {ALL}")).ok();
     assert!(!knows_joe());
+}
+
+fn the_confined_service_can_flush_nscd(node: &Node) {
+    install_on_a_node();
+    let systemd = Systemd::boot();
+    systemd.sh("mkdir -p /run/nscd; systemctl start nscd").ok();
+    systemd.waits_until("nscd --statistics && journalctl -u pveauth-sync | grep Index");
+    // nscd would keep this answer for ten minutes.
+    systemd.sh("getent passwd joe@pve | grep 'Joe Doe'").ok();
+    node.edit("user.cfg", ":Doe:", ":Roe:");
+    systemd.waits_until("getent passwd joe@pve | grep 'Joe Roe'");
 }

@@ -1,6 +1,6 @@
-//! pveauth-sync.service, under a real systemd.
+//! pveauth-sync.service and ssh.service, under a real systemd.
 
-use pveauth_tests::Node;
+use pveauth_tests::{Node, sh, wait_until};
 
 use crate::machine::{ALL, APT, DEBS, copy_site, install, newer_debs};
 use crate::systemd::{Systemd, add_pve_cluster};
@@ -10,6 +10,7 @@ on_each_debian!("clean":
     the_service_starts_after_pve_cluster_and_also_while_that_is_down,
     the_service_is_confined_and_restarted_and_goes_with_its_package,
     the_service_follows_a_store_that_is_made_or_moved_after_its_start,
+    sshd_runs_on_through_an_upgrade_and_forgets_the_drop_in_at_a_purge,
 );
 
 fn watcher(systemd: &Systemd) -> String {
@@ -37,7 +38,9 @@ fn the_service_follows_etc_pve_through_every_new_mount(_: &Node) {
     systemd.sh("systemctl start pve-cluster").ok();
     a_new_user_appears(&systemd, "/etc/pve", "second@pve");
 
-    systemd.sh("systemctl kill --signal=KILL pve-cluster; systemctl restart pve-cluster").ok();
+    systemd.sh("systemctl kill --signal=KILL pve-cluster").ok();
+    systemd.waits_until("systemctl is-failed pve-cluster");
+    systemd.sh("systemctl start pve-cluster").ok();
     a_new_user_appears(&systemd, "/etc/pve", "third@pve");
     assert_eq!(watcher(&systemd), first);
 }
@@ -49,9 +52,12 @@ fn the_service_starts_after_pve_cluster_and_also_while_that_is_down(_: &Node) {
     systemd.waits_until("getent passwd joe@pve");
     systemd.sh("systemctl show -p After pveauth-sync | grep -w pve-cluster.service").ok();
 
-    systemd.sh("systemctl stop pve-cluster; systemctl restart pveauth-sync").ok();
-    systemd.sh("systemctl start pve-cluster").ok();
-    a_new_user_appears(&systemd, "/etc/pve", "new@pve");
+    for (end, user) in [("stop", "first@pve"), ("kill --signal=KILL", "second@pve")] {
+        systemd.sh(&format!("systemctl {end} pve-cluster")).ok();
+        systemd.waits_until("! systemctl is-active pve-cluster");
+        systemd.sh("systemctl restart pveauth-sync; systemctl start pve-cluster").ok();
+        a_new_user_appears(&systemd, "/etc/pve", user);
+    }
 }
 
 fn the_service_is_confined_and_restarted_and_goes_with_its_package(_: &Node) {
@@ -63,7 +69,9 @@ fn the_service_is_confined_and_restarted_and_goes_with_its_package(_: &Node) {
     for line in ["CapEff:\t0000000000000000", "NoNewPrivs:\t1", "Seccomp:\t2"] {
         assert!(status.contains(line), "{status}");
     }
-    systemd.sh(&format!("touch /proc/{first}/root/usr/bin/new")).fails_with("Read-only");
+    for closed in ["usr/bin", "var/lib", "etc/pam.d"] {
+        systemd.sh(&format!("touch /proc/{first}/root/{closed}/new")).fails_with("Read-only");
+    }
 
     systemd.sh(&format!("kill -KILL {first}")).ok();
     a_new_user_appears(&systemd, "/etc/pve", "new@pve");
@@ -86,4 +94,32 @@ fn the_service_follows_a_store_that_is_made_or_moved_after_its_start(node: &Node
     systemd.sh("mv /etc/pve /srv/users").ok();
     node.settings("pve_dir = \"/srv/users\"");
     a_new_user_appears(&systemd, "/srv/users", "second@pve");
+}
+
+fn sshd_runs_on_through_an_upgrade_and_forgets_the_drop_in_at_a_purge(_: &Node) {
+    copy_site("/etc/pve");
+    let (newer, systemd) = (newer_debs(), Systemd::boot());
+    let sshd = || systemd.sh("systemctl show --value -p MainPID ssh").ok();
+    let asks_ada_for_codes = || {
+        let refusal = sh("ssh -o StrictHostKeyChecking=no -o BatchMode=yes ada@pve@127.0.0.1");
+        refusal.stderr.contains("Permission denied").then(|| refusal.stderr.contains("interactive"))
+    };
+    // Asking often must not get the address turned away.
+    systemd
+        .sh("if sshd -G | grep -i ^PerSourcePenalties >/dev/null; then
+                 echo 'PerSourcePenalties no' >/etc/ssh/sshd_config.d/patient.conf
+             fi 2>/dev/null
+             systemctl start ssh")
+        .ok();
+    let first = sshd();
+    systemd.sh(&format!("{APT} install {DEBS}; pveauth setup ssh")).ok();
+    wait_until("sshd has the drop-in", || asks_ada_for_codes() == Some(true));
+
+    let reloads = || systemd.sh("journalctl --sync; journalctl | grep -c 'Reloading ssh'").ok();
+    systemd.sh(&format!("{APT} install {newer}")).ok();
+    assert_eq!((sshd(), reloads()), (first.clone(), "1".into()));
+
+    systemd.sh(&format!("{APT} purge {ALL}")).ok();
+    wait_until("sshd answers again", || asks_ada_for_codes() == Some(false));
+    assert_eq!((sshd(), reloads()), (first, "2".into()));
 }

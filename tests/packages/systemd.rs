@@ -10,8 +10,8 @@ use crate::machine::copy_site;
 /// Mounts and unmounts /etc/pve as Proxmox's does, with another FUSE daemon in place of pmxcfs.
 const PVE_CLUSTER: &str = "[Service]
 Type=forking
+ExecStartPre=-/bin/umount --lazy /etc/pve
 ExecStart=/usr/bin/bindfs /var/lib/pve-cluster /etc/pve
-ExecStopPost=-/bin/umount --lazy /etc/pve
 [Install]
 WantedBy=multi-user.target
 ";
