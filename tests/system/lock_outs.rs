@@ -2,6 +2,8 @@
 
 use std::fs;
 
+use nix::sys::resource::{Resource, setrlimit};
+use nix::sys::signal::{SigSet, Signal};
 use pveauth_tests::pam::{self, Pam};
 use pveauth_tests::site::{JOE_KEY, LOCK_KEY, password, recovery_key, totp};
 use pveauth_tests::{Node, child, on_a_node, sh};
@@ -135,5 +137,50 @@ fn a_guess_that_cannot_be_counted_is_not_judged() {
         sh("mkdir /run/pve-private; mount -t tmpfs -o size=4k,mode=700 full /run/pve-private; ! cat /dev/zero >/run/pve-private/filler").ok();
         joe(node, &totp(JOE_KEY)).is_denied("cannot be written");
         assert!(joes(node, "totp")[0]["entry"].is_string());
+    });
+}
+
+/// Whoever runs su sets its limits.
+fn try_with_files_of_at_most(bytes: u64, code: &str) -> i32 {
+    let login = child::spawn(|| {
+        SigSet::from(Signal::SIGXFSZ).thread_block().unwrap();
+        setrlimit(Resource::RLIMIT_FSIZE, bytes, bytes).unwrap();
+        Pam::start(Node::SERVICE, "joe@pve").answers(&[&password("joe@pve"), code]).authenticate()
+    });
+    login.wait()
+}
+
+#[test]
+fn a_file_size_limit_neither_resets_the_count_nor_dodges_the_lock() {
+    on_a_node(|node| {
+        joe(node, "000000").is_denied("wrong second factor");
+        let seven = json!({"totp_failures": 7, "tfa_failures": 9});
+        fs::write(COUNTERS, seven.to_string()).unwrap();
+        let tfa_cfg = node.read("priv/tfa.cfg").len() as u64;
+        for limit in [0, 20, 35, 36, 37, 100, tfa_cfg + 5] {
+            for code in ["000000", &totp(JOE_KEY)] {
+                assert_eq!(
+                    try_with_files_of_at_most(limit, code),
+                    pam::AUTHINFO_UNAVAIL,
+                    "{limit}"
+                );
+                assert!(counters()["totp_failures"].as_u64() >= Some(7), "{limit}");
+            }
+        }
+    });
+}
+
+#[test]
+fn a_last_try_that_is_no_wrong_guess_leaves_no_lock() {
+    on_a_node(|node| {
+        let (code, seven) = (totp(JOE_KEY), json!({"totp_failures": 7, "tfa_failures": 99}));
+        joe(node, &code).is_admitted();
+        let before = node.read("priv/tfa.cfg");
+        fs::write(COUNTERS, seven.to_string()).unwrap();
+        joe(node, &code).is_denied("used before");
+        assert_eq!((node.read("priv/tfa.cfg"), counters()), (before, seven));
+        joe(node, &pveauth_tests::site::oathtool("--totp", JOE_KEY, 30)).is_admitted();
+        assert!(!node.read("priv/tfa.cfg").contains("locked-until"));
+        assert_eq!(joes(node, "totp-locked"), Value::Null);
     });
 }

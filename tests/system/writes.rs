@@ -7,7 +7,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use pveauth_tests::pam::{self, Pam};
 use pveauth_tests::site::{JOE_KEY, password, totp};
-use pveauth_tests::{Node, Pmxcfs, child, on_a_node, sh, wait_until};
+use pveauth_tests::{Node, Pmxcfs, Server, child, on_a_node, sh, wait_until};
 
 const LOCK: &str = "/srv/cluster/priv/lock/file-priv_shadow_cfg";
 
@@ -75,6 +75,23 @@ fn a_writer_killed_at_any_step_leaves_the_old_content_or_the_new() {
                 assert_eq!(leftovers(), "", "{step}");
             }
         }
+    });
+}
+
+#[test]
+fn the_user_who_runs_passwd_can_kill_it_but_not_its_writer() {
+    on_a_node(|_| {
+        let store = Pmxcfs::start();
+        store.hang_at("write priv/shadow");
+        let _passwd = Server::start(
+            r"runuser -u ada@pve -- passwd <<<$'ada-passphrase\nnew-passphrase\nnew-passphrase'",
+        );
+        store.wait_until_it_hangs();
+        let kill = |name: &str| sh(&format!("runuser -u ada@pve -- kill -9 $(pgrep -x {name})"));
+        kill("pveauth-store").fails_with("not permitted");
+        kill("passwd").ok();
+        store.thaw();
+        wait_until("the worker has cleaned up", || leftovers().is_empty());
     });
 }
 

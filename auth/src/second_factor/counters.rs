@@ -10,7 +10,7 @@ use pveauth_common::names::UserId;
 use pveauth_common::state_dir::StateDir;
 use serde_json::{Map, Value};
 
-use crate::Host;
+use crate::{Denial, Host};
 
 const DIRECTORY: &str = "tfa-challenges";
 
@@ -28,6 +28,16 @@ impl Failures {
 
     pub fn lock_all(self) -> bool {
         self.any >= 100
+    }
+
+    /// The lock that these counts put on a TOTP code, or on another kind of answer.
+    pub(super) fn lock_out(self, is_totp: bool) -> Option<Denial> {
+        let totp = (is_totp && self.lock_totp()).then_some(Denial::TotpLocked);
+        self.lock_all().then_some(Denial::FactorsLocked).or(totp)
+    }
+
+    pub(super) fn plus_one(self, is_totp: bool) -> Self {
+        Self { totp: self.totp.saturating_add(is_totp.into()), any: self.any.saturating_add(1) }
     }
 }
 
@@ -64,19 +74,23 @@ impl Counters {
         for (field, count) in [("totp_failures", failures.totp), ("tfa_failures", failures.any)] {
             self.fields.insert(field.into(), count.min(u32::MAX.into()).into());
         }
-        let mut content = serde_json::to_vec(&self.fields)?;
+        self.overwrite(serde_json::to_vec(&self.fields)?).map_err(|error| {
+            let what =
+                format!("the count of wrong codes in {DIRECTORY} cannot be written: {error}");
+            io::Error::new(error.kind(), what)
+        })
+    }
+
+    /// The file is whole JSON at every moment, since a broken one would count from 0 again.
+    fn overwrite(&mut self, mut content: Vec<u8>) -> io::Result<()> {
         let length = content.len();
-        // Padded over the old content, so that the file is whole JSON at every moment.
+        // Spaces at the end come first, to show that a size limit will not cut the real write.
+        let spaces = vec![b' '; length.saturating_sub(self.length).max(1)];
+        self.file.write_all_at(&spaces, self.length as u64)?;
         content.resize(length.max(self.length), b' ');
+        self.file.write_all_at(&content, 0)?;
         self.length = length;
-        self.file.write_all_at(&content, 0).and_then(|()| self.file.set_len(length as u64)).map_err(
-            |error| {
-                io::Error::new(
-                    error.kind(),
-                    format!("the count of wrong codes in {DIRECTORY} cannot be written: {error}"),
-                )
-            },
-        )
+        self.file.set_len(length as u64)
     }
 }
 

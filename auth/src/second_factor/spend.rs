@@ -1,5 +1,7 @@
 //! Judges an answer and records the result, as one step under the locks.
 
+use std::cell::Cell;
+
 use pveauth_common::state_dir::StateDir;
 use pveauth_common::store::{Lock, StoreError};
 use pveauth_common::tfa::{self, Entry, TfaCfg};
@@ -28,6 +30,8 @@ struct Held<'a> {
     file: &'a TfaCfg<'a>,
     demand: Demand,
     now: u64,
+    /// Whether tfa.cfg holds a lock-out that `file` does not.
+    has_locked_out: Cell<bool>,
 }
 
 /// A key that gives the typed code.
@@ -73,35 +77,39 @@ impl Challenge<'_> {
             file: &file,
             demand,
             now: self.host.now(),
+            has_locked_out: Cell::new(false),
         };
 
         let is_totp = matches!(claim, Claim::Totp(_));
         let before = counters.get();
         held.check_unlocked(before, is_totp)?;
-        // Counted first: a guess must not be free because the disk is full or the process is killed.
-        let charged = Failures {
-            totp: before.totp.saturating_add(is_totp.into()),
-            any: before.any.saturating_add(1),
-        };
+        // Charged before it is judged, lock-out and all. A guess must not be free because a write
+        // fails or the process is killed, and whoever runs su can arrange both.
+        let charged = before.plus_one(is_totp);
         counters.set(charged)?;
-        let verdict = match claim {
+        let verdict = held.lock_out(charged, is_totp).and_then(|()| match claim {
             Claim::Totp(code) => held.spend_totp(code).map(|()| ("TOTP", None)),
             Claim::Recovery(key) => {
                 held.spend_recovery_key(key).map(|left| ("recovery key", Some(left)))
             }
             Claim::Judged(verdict) => verdict.map(|()| ("YubiKey OTP", None)),
-        };
-        let settled = match &verdict {
-            Ok((_, None)) if !is_totp => {
-                counters.set(Failures { totp: before.totp, any: 0 }).map_err(Denial::from)
+        });
+        let refunded = match &verdict {
+            Err(Denial::WrongCode | Denial::ForeignYubiKey) => {
+                if let Some(lock_out) = charged.lock_out(is_totp) {
+                    log.warn(&format!("{}: {lock_out}", self.id));
+                }
+                return verdict;
             }
-            Ok(_) => counters.set(Failures::default()).map_err(Denial::from),
-            Err(Denial::WrongCode | Denial::ForeignYubiKey) => held.lock_out(charged, is_totp, log),
+            Ok((_, None)) if !is_totp => Failures { totp: before.totp, any: 0 },
+            Ok(_) => Failures::default(),
             // A code that was used before, or that could not be judged, is no guess.
-            Err(_) => counters.set(before).map_err(Denial::from),
+            Err(_) => before,
         };
-        if let Err(why) = settled {
-            log.warn(&format!("the failures of {} were not recorded in full: {why}", self.id));
+        if let Err(why) =
+            held.lift_lock_out(&text).and(counters.set(refunded).map_err(Denial::from))
+        {
+            log.warn(&format!("a try of {} still counts as a failure: {why}", self.id));
         }
         verdict
     }
@@ -112,39 +120,31 @@ impl Held<'_> {
         self.demand.check_unlocked(self.now)?;
         // Where a lock-out cannot be written to tfa.cfg, this node's counts stand in for it.
         let counts_decide = self.lock.is_none() || self.file.is_line_based();
-        if counts_decide && failures.lock_all() {
-            return Err(Denial::FactorsLocked);
-        }
-        if is_totp && (self.demand.factors().totp_locked || (counts_decide && failures.lock_totp()))
-        {
-            return Err(Denial::TotpLocked);
-        }
-        Ok(())
+        let stored = (is_totp && self.demand.factors().totp_locked).then_some(Denial::TotpLocked);
+        failures.lock_out(is_totp).filter(|_| counts_decide).or(stored).map_or(Ok(()), Err)
     }
 
-    fn lock_out(
-        &self,
-        failures: Failures,
-        is_totp: bool,
-        log: &mut dyn Dialogue,
-    ) -> Result<(), Denial> {
-        let (totp, all) = (is_totp && failures.lock_totp(), failures.lock_all());
-        if totp || all {
-            let what = if all { Denial::FactorsLocked } else { Denial::TotpLocked };
-            log.warn(&format!("{}: {what}", self.challenge.id));
-        }
-        let Some(lock) = self.lock.filter(|_| (totp || all) && !self.file.is_line_based()) else {
-            return Ok(());
-        };
+    /// Writes the locks that these counts call for, if any.
+    fn lock_out(&self, failures: Failures, is_totp: bool) -> Result<(), Denial> {
+        let is_due = failures.lock_out(is_totp).is_some() && !self.file.is_line_based();
+        let Some(lock) = self.lock.filter(|_| is_due) else { return Ok(()) };
         self.change_entry(lock, |entry| {
-            if totp {
+            if is_totp && failures.lock_totp() {
                 entry.set_totp_locked(true);
             }
-            if all {
+            if failures.lock_all() {
                 entry.set_locked_until(Some(self.now + LOCK_OUT_SECONDS));
             }
             Some(())
-        })
+        })?;
+        self.has_locked_out.set(true);
+        Ok(())
+    }
+
+    /// Takes back what [`Self::lock_out`] wrote. `text` is tfa.cfg from before.
+    fn lift_lock_out(&self, text: &str) -> Result<(), Denial> {
+        let Some(lock) = self.lock.filter(|_| self.has_locked_out.get()) else { return Ok(()) };
+        Ok(lock.replace(tfa::FILE, text.as_bytes())?)
     }
 
     /// Returns how many keys are left.
@@ -237,7 +237,9 @@ impl Held<'_> {
         change(&mut entry).ok_or(Denial::WrongCode)?;
         let content =
             self.file.with_entry(id, Some(&entry)).map_err(|problem| store.damaged(problem))?;
-        Ok(lock.replace(tfa::FILE, &content)?)
+        lock.replace(tfa::FILE, &content)?;
+        self.has_locked_out.set(false);
+        Ok(())
     }
 }
 

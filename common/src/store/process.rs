@@ -29,6 +29,7 @@ impl Child {
         });
         if pid == Ok(0) {
             let _exit_even_on_panic = Exit;
+            shed_the_caller();
             close_all_but(socket);
             // The name shows in ps, and keeps a `killall sshd` from finding it.
             let _ = nix::sys::prctl::set_name(c"pveauth-store");
@@ -71,6 +72,14 @@ fn reap_stragglers() {
         if pid != 0 && waitpid(Pid::from_raw(pid), Some(flags)) != Ok(WaitStatus::StillAlive) {
             let _ = slot.compare_exchange(pid, 0, Ordering::Relaxed, Ordering::Relaxed);
         }
+    }
+}
+
+/// Whoever runs su or passwd could otherwise kill the child, and leave its lock or half a file behind.
+fn shed_the_caller() {
+    if nix::unistd::geteuid().is_root() {
+        // SAFETY: it takes no pointer. glibc's wrapper would wait for threads that the child does not have.
+        unsafe { libc::syscall(libc::SYS_setresuid, 0_usize, 0_usize, 0_usize) };
     }
 }
 
