@@ -20,4 +20,4 @@ pub use account::{Account, Lookup};
 pub use denial::{Denial, DenialKind};
 pub use dialogue::{Dialogue, MAX_ANSWER_BYTES, Password};
 pub use host::Host;
-pub use request::{Outcome, Phase, Request};
+pub use request::{Outcome, PROXMOX_SERVICE, Phase, Request};

@@ -12,7 +12,7 @@ use crate::whose::{Whose, whose};
 use crate::{Denial, Dialogue, Host};
 
 /// Proxmox's own check of realm `pam`, which must never lead back into Proxmox's files.
-const PROXMOX_SERVICE: &str = "proxmox-ve-auth";
+pub const PROXMOX_SERVICE: &str = "proxmox-ve-auth";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Phase {

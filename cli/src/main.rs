@@ -1,5 +1,8 @@
 //! The pveauth command.
 
+// These panic when the reader has gone; `output` does not.
+#![deny(clippy::print_stdout, clippy::print_stderr)]
+
 mod answers;
 mod change;
 mod commands;
@@ -21,7 +24,7 @@ use clap::{CommandFactory, Parser};
 use commands::{Cli, Command};
 use nix::errno::Errno;
 use pveauth_common::store::StoreError;
-use pveauth_common::text::{is_control, printable};
+use pveauth_common::text::is_control;
 
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
@@ -34,7 +37,7 @@ fn main() -> ExitCode {
         Ok(cli) => cli,
         // clap quotes a wrong argument as it came.
         Err(error) if typed.iter().any(|word| word.to_string_lossy().contains(is_control)) => {
-            error.to_string().lines().for_each(|line| eprintln!("{}", printable(line)));
+            error.to_string().lines().for_each(output::remark);
             return WRONG_CALL.into();
         }
         Err(error) => error.exit(),
@@ -42,7 +45,7 @@ fn main() -> ExitCode {
     // From `check`, 1 is an answer.
     let failure = if matches!(command, Command::Check(_)) { WRONG_CALL } else { 1 };
     command.run(&context).unwrap_or_else(|error| {
-        eprintln!("pveauth: {}", printable(&message(&*error)));
+        output::remark(format!("pveauth: {}", message(&*error)));
         failure.into()
     })
 }

@@ -7,7 +7,7 @@ use pveauth_auth::MAX_ANSWER_BYTES;
 use pveauth_common::secret::Secret;
 use pveauth_common::text::BYTE_ORDER_MARK;
 
-use crate::Result;
+use crate::{Result, output};
 
 pub fn is_interactive() -> bool {
     io::stdin().is_terminal()
@@ -55,12 +55,12 @@ fn unseen_line(question: &str) -> Result<Secret> {
     quiet.control_chars[SpecialCharacterIndices::VEOL as usize] =
         usual.control_chars[SpecialCharacterIndices::VINTR as usize];
     tcsetattr(&terminal, SetArg::TCSANOW, &quiet)?;
-    eprint!("{question}");
+    output::aside(question);
     // A terminal's line holds 4096 bytes at most.
     let mut room = Secret::from(vec![0; 4096]);
     let read = nix::unistd::read(&terminal, room.as_mut_slice());
     tcsetattr(&terminal, SetArg::TCSANOW, &usual)?;
-    eprintln!();
+    output::aside("\n");
     let line = &room[..read?];
     if !line.ends_with(b"\n") {
         return Err("interrupted, and nothing is changed".into());

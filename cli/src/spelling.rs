@@ -59,7 +59,8 @@ pub fn standardise(mut root: Command, typed: &[OsString]) -> Result<Vec<OsString
             line.push(standard);
         } else if command.has_subcommands() {
             let older = OLDER_COMMANDS.iter().find(|(older, _)| *older == text);
-            let older = older.filter(|_| std::ptr::eq(command, &root));
+            let older =
+                older.filter(|_| std::ptr::eq(command, &root) || command.get_name() == "help");
             for name in older.map_or(vec![&*text], |(_, names)| names.to_vec()) {
                 let Some(subcommand) = find_subcommand(command, name) else {
                     line.push(name.into());

@@ -2,9 +2,10 @@
 
 use clap::Args;
 use pveauth_auth::{Account, Denial, Lookup};
-use pveauth_common::accounts::{NotExported, is_local_user};
+use pveauth_common::accounts::{NO_LOGIN_SHELL, NotExported, is_local_user};
+use pveauth_common::clock::has_expired;
 use pveauth_common::domains::{RealmKind, RealmTfa};
-use pveauth_common::index::{self, MappedIndex};
+use pveauth_common::index::{self, MappedIndex, UserFields};
 use pveauth_common::names::UserId;
 use pveauth_common::problem::quoted;
 use pveauth_common::text::printable;
@@ -16,7 +17,7 @@ use super::step::State::{Failed, Passed, Unused};
 use super::step::Step;
 use super::{grant_cure, walk};
 use crate::context::Context;
-use crate::output::{self, BAD, Format, GOOD, counted, joined, shell_word};
+use crate::output::{self, BAD, DOUBTFUL, Format, GOOD, counted, joined, shell_word};
 use crate::{Result, names, ssh};
 
 #[derive(Args)]
@@ -50,6 +51,7 @@ impl Explain {
         self.format.either(&answer, |_| {
             let place = format!("log in to {service} on {node}");
             let (style, verdict) = match ways[..] {
+                [] if is_local(user) => (DOUBTFUL, format!("pveauth has no say over {user}.")),
                 [] => (BAD, format!("pveauth does not let {user} {place}.")),
                 _ => (GOOD, format!("{user} may {place}, by {}.", ways.join(" or "))),
             };
@@ -63,8 +65,12 @@ impl Explain {
     }
 }
 
+fn is_local(typed: &str) -> bool {
+    is_local_user(typed.as_bytes()).unwrap_or(false)
+}
+
 fn no_such_user(cfg: &UserCfg, typed: &str, why: &Denial) -> Step {
-    if is_local_user(typed.as_bytes()).unwrap_or(false) {
+    if is_local(typed) {
         return Step::new("user", Failed, "a local account, which pveauth leaves to other modules");
     }
     if *why != Denial::UnknownUser {
@@ -117,16 +123,27 @@ impl Login<'_> {
         }
         let index = MappedIndex::open(index::PATH).ok();
         let id = self.account.id.as_str().as_bytes();
-        match index.and_then(|mapped| Some(mapped.index().by_name(id).ok()??.id)) {
-            Some(number) => {
-                Step::new(name, Passed, format!("is exported to Linux as number {number}"))
+        let record = index.as_ref().and_then(|mapped| mapped.index().by_name(id).ok()?);
+        let fault = match record.and_then(|record| Some((record.id, record.user()?))) {
+            None => "is not in this node's index",
+            Some((_, indexed)) if self.is_shut_out_by(&indexed) => {
+                "has no shell, since this node's index is out of date"
             }
-            None => {
-                let mut step = Step::new(name, Failed, "is not in this node's index");
-                step.cure.push("pveauth sync".into());
-                step
+            Some((number, _)) => {
+                return Step::new(name, Passed, format!("is exported to Linux as number {number}"));
             }
-        }
+        };
+        let mut step = Step::new(name, Failed, fault);
+        step.cure.push("pveauth sync".into());
+        step
+    }
+
+    /// Whether the user is active, and the index still says otherwise.
+    fn is_shut_out_by(&self, indexed: &UserFields<'_>) -> bool {
+        let now = self.judge.host.now();
+        let was_disabled = indexed.shell == NO_LOGIN_SHELL.as_bytes()
+            && self.judge.settings.accounts.shell != NO_LOGIN_SHELL;
+        self.account.check_active(now).is_ok() && (was_disabled || has_expired(indexed.expire, now))
     }
 
     fn realm(&self) -> Step {
@@ -192,8 +209,11 @@ impl Login<'_> {
             _ if proofs.password == Err(Denial::OpenId) => Step::new(name, Unused, "none is asked"),
             Ok(None) => Step::new(name, Unused, "none is asked"),
             Ok(Some(demand)) => {
-                let locked = if demand.factors().totp_locked { "; TOTP is locked" } else { "" };
-                Step::new(name, Passed, format!("{}{locked}", factor_types(demand).join(" or ")))
+                let is_locked = demand.factors().totp_locked;
+                let locked = if is_locked { "; TOTP is locked" } else { "" };
+                let mut step = Step::new(name, Passed, factor_types(demand).join(" or ") + locked);
+                step.cure.extend(is_locked.then(|| self.command("user tfa unlock", "")));
+                step
             }
             Err(why) => self.failure(name, why),
         }

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use clap::Args;
 use pveauth_auth::second_factor::{self, Challenge, Demand};
-use pveauth_auth::{Account, Denial, Host, Lookup};
+use pveauth_auth::{Account, Denial, Host, Lookup, PROXMOX_SERVICE};
 use pveauth_common::accounts::ledger::Ledger;
 use pveauth_common::accounts::{Cluster, LocalAccounts, NotExported, Plan};
 use pveauth_common::acl::Params;
@@ -27,7 +27,7 @@ use crate::{Result, output, ssh};
 #[command(about = None, long_about = None)]
 pub struct Door {
     /// The PAM service, such as login or sudo
-    #[arg(long, default_value = ssh::SERVICE, value_parser = plain_name)]
+    #[arg(long, default_value = ssh::SERVICE, value_parser = service)]
     pub service: String,
     /// Another node, judged by this node's settings
     #[arg(long, value_parser = plain_name)]
@@ -36,6 +36,12 @@ pub struct Door {
 
 fn plain_name(typed: &str) -> std::result::Result<String, &'static str> {
     is_plain_name(typed).then(|| typed.to_owned()).ok_or("use letters, digits and '._-'")
+}
+
+/// In lower case, as libpam has it.
+fn service(typed: &str) -> std::result::Result<String, &'static str> {
+    let name = plain_name(typed)?.to_ascii_lowercase();
+    (name != PROXMOX_SERVICE).then_some(name).ok_or("pveauth has no say in Proxmox's own service")
 }
 
 pub struct Judge<'a> {
@@ -97,15 +103,14 @@ impl<'a> Judge<'a> {
         let withheld = plan.with_numbers(&ledger, true).1.into_iter();
         let keys = KeyFile::read(store).inspect_err(|why| output::warn(why)).unwrap_or_default();
         let mut cluster_keys = HashMap::new();
-        for entry in keys.entries().filter(|entry| entry.is_active) {
+        for entry in keys.entries().filter(|entry| entry.is_active && entry.key().is_ok()) {
             *cluster_keys.entry(entry.user.clone()).or_default() += 1;
         }
         Ok(Self {
             is_this_node: node == this_node,
             settings: Settings { node: Some(node), ..site.settings.clone() },
             store,
-            // As libpam does.
-            service: door.service.to_ascii_lowercase(),
+            service: door.service.clone(),
             host: Host::default(),
             has_quorum: site.has_quorum()?,
             withheld: withheld.map(|one| (one.name, one.why)).collect(),

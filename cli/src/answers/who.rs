@@ -60,7 +60,9 @@ impl Who {
         self.format.list(rows, &columns)?;
         if left_out > 0 {
             let users = counted(left_out, "permitted user");
-            eprintln!("Left out: {users} without a password or key that works. See --all.");
+            output::remark(format!(
+                "Left out: {users} without a password or key that works. See --all."
+            ));
         }
         Ok(())
     }

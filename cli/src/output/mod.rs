@@ -81,8 +81,18 @@ pub fn print(text: &str) -> Result<()> {
     }
 }
 
+/// To standard error. If that is closed or full there is nowhere to say so.
+pub fn aside(text: &str) {
+    let _ = anstream::stderr().lock().write_all(text.as_bytes());
+}
+
+/// One line that is no part of the answer.
+pub fn remark(line: impl Display) {
+    aside(&format!("{}\n", printable(&line.to_string())));
+}
+
 pub fn warn(warning: impl Display) {
-    anstream::eprintln!("{DOUBTFUL}warning:{DOUBTFUL:#} {}", printable(&warning.to_string()));
+    aside(&format!("{DOUBTFUL}warning:{DOUBTFUL:#} {}\n", printable(&warning.to_string())));
 }
 
 pub fn warn_of(problems: &[impl Display]) {

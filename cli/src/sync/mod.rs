@@ -12,8 +12,8 @@ use pveauth_common::state_dir::NODE_STATE;
 use pveauth_common::store::{Store, StoreError};
 pub use watch::watch;
 
-use crate::context::Context;
-use crate::{Result, ssh};
+use crate::context::{Context, require_root};
+use crate::{Result, output, ssh};
 
 /// Brings the index up to date, and prints nothing.
 pub fn refresh(settings: &Settings, store: &Store) -> Result<Synced> {
@@ -27,19 +27,21 @@ pub fn refresh(settings: &Settings, store: &Store) -> Result<Synced> {
 /// Fails if the index was not built, if the ledger was not written for another reason than quorum,
 /// or if SSH keys could not be set aside. The watcher then tries again.
 pub fn run(context: &Context) -> Result<ExitCode> {
-    if !nix::unistd::geteuid().is_root() {
-        return Err("sync needs root; run it with sudo".into());
-    }
+    require_root()?;
     let site = context.open()?;
-    let synced = refresh(&site.settings, &site.store)?;
+    // Neither waits for the other to succeed.
+    let synced = refresh(&site.settings, &site.store);
     let set_aside = ssh::orphans::set_aside(&site);
-    synced.problems.iter().for_each(|problem| eprintln!("warning: {problem}"));
-    synced.withheld.iter().for_each(|withheld| eprintln!("warning: {withheld}"));
+    let synced = synced?;
+    synced.problems.iter().for_each(output::warn);
+    synced.withheld.iter().for_each(output::warn);
     let state = if synced.changed { "updated" } else { "unchanged" };
-    println!("Index {state}: {} users, {} groups.", synced.users, synced.groups);
+    output::print(&format!("Index {state}: {} users, {} groups.\n", synced.users, synced.groups))?;
     match synced.ledger_error {
         None => {}
-        Some(error @ StoreError::ReadOnly { .. }) => eprintln!("{}: {error}", watch::WAITING),
+        Some(error @ StoreError::ReadOnly { .. }) => {
+            output::remark(format!("{}: {error}", watch::WAITING))
+        }
         Some(error) => return Err(format!("new names got no number: {error}").into()),
     }
     set_aside.map_err(|error| format!("deleted users' SSH keys are not set aside yet: {error}"))?;

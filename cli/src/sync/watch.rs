@@ -13,8 +13,8 @@ use pveauth_common::settings::{DEFAULT_PATH, Settings};
 use pveauth_common::store::{Store, StoreError};
 use pveauth_common::{domains, index, user_cfg};
 
-use crate::Result;
-use crate::context::Context;
+use crate::context::{Context, require_root};
+use crate::{Result, output};
 
 /// How a sync says that it succeeded, but should be run again.
 pub const WAITING: &str = "warning: new names wait for their numbers";
@@ -45,9 +45,7 @@ struct Watcher<'a> {
 }
 
 pub fn watch(context: &Context) -> Result<ExitCode> {
-    if !nix::unistd::geteuid().is_root() {
-        return Err("sync needs root; run it with sudo".into());
-    }
+    require_root()?;
     let mut watcher = Watcher {
         context,
         settings: None,
@@ -119,7 +117,8 @@ impl Watcher<'_> {
         let is_done = output.status.success() && !warnings.contains(WAITING);
         self.warn(warnings.into_owned());
         if self.synced.is_none() || report.contains("updated") {
-            print!("{report}");
+            // A log that is full must not stop the syncing.
+            let _ = output::print(&report);
         }
         Ok(is_done)
     }
@@ -127,7 +126,7 @@ impl Watcher<'_> {
     /// Says each thing once, not at every poll.
     fn warn(&mut self, warnings: String) {
         if warnings != self.last_warnings {
-            eprint!("{warnings}");
+            output::aside(&warnings);
             self.last_warnings = warnings;
         }
     }

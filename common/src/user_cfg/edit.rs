@@ -57,16 +57,6 @@ impl Editor {
         self.0.all.iter().position(|line| line.defines("user", id.as_str())).map(|at| at + 1)
     }
 
-    /// Whether a user who is missing may be missing by accident: the file has no users, looks
-    /// cut, or has a skipped line that could have been a user's.
-    pub fn may_hide_users(&self) -> bool {
-        let is_record = |line: &&Line| !line.body.is_empty() && !line.field(0).starts_with('#');
-        let records = || self.0.all.iter().filter(is_record);
-        !records().any(is_valid_user)
-            || records().next_back().is_some_and(|line| !line.body.ends_with(b":"))
-            || records().any(|line| !is_valid_user(line) && !KINDS[1..].contains(&&*line.field(0)))
-    }
-
     /// Adds the user, enabled, if there is no line yet.
     pub fn set_user(&mut self, id: &UserId, fields: &[UserField<'_>]) -> Result<(), Unwritable> {
         let counts = |line: &Line| line.defines("user", id.as_str()) && is_valid_user(line);

@@ -4,7 +4,7 @@ mod edit;
 mod fields;
 mod parse;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 pub use edit::{Editor, Unwritable, UserField};
 
@@ -99,6 +99,17 @@ impl User {
     pub fn points_to_tfa_cfg(&self) -> bool {
         matches!(*self.keys, [b'x'] | [b'x', b'!', ..])
     }
+}
+
+/// The ID on each user line, even on one that is skipped. `None` if the file has no such line or
+/// looks cut, so that a user who is missing may be missing by accident.
+pub fn listed_users(text: &str) -> Option<HashSet<&str>> {
+    let lines = records(text).map(|(_, line)| parse::Fields::of(line));
+    let users: HashSet<&str> =
+        lines.filter_map(|mut fields| (fields.next() == "user").then(|| fields.next())).collect();
+    let last_line = text.rsplit('\n').next().unwrap_or_default();
+    let is_cut = records(last_line).any(|(_, line)| !line.ends_with(':'));
+    (!users.is_empty() && !is_cut).then_some(users)
 }
 
 /// The users whose ID is `typed` in any letter case.

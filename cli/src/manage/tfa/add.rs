@@ -142,7 +142,7 @@ fn add_recovery_keys(site: &Site, id: &UserId) -> Result<()> {
         Ok(())
     })?;
     let keys = joined(keys.iter().map(|key| key.as_str()), "\n");
-    eprintln!("Each of these keys is good for one login. They cannot be shown again.");
+    output::remark("Each of these keys is good for one login. They cannot be shown again.");
     output::print(&format!("{keys}\n"))?;
     if stand_alone {
         output::warn("without another factor, every login uses up a key");
