@@ -1,0 +1,19 @@
+//! The command, run on a store in a temporary directory. These tests need no root.
+
+mod access;
+mod answers;
+mod conformance;
+mod doctor;
+mod manners;
+mod realms;
+mod saved_forms;
+mod second_factors;
+mod site;
+mod ssh_keys;
+mod users;
+mod writes;
+
+#[track_caller]
+fn assert_says(text: &str, words: &str) {
+    assert!(text.contains(words), "expected {words:?} in:\n{text}");
+}
