@@ -135,7 +135,15 @@ pub fn decode_free_text(field: &str) -> String {
 /// Percent-encodes free text as Proxmox does, so that it stays one field.
 pub fn encode_free_text(text: &str) -> String {
     const ESCAPED: &AsciiSet = &CONTROLS.add(b':').add(b'%');
-    utf8_percent_encode(text, ESCAPED).to_string()
+    let mut field = utf8_percent_encode(text, ESCAPED).to_string();
+    // A field is trimmed when it is read.
+    if field.ends_with(' ') {
+        field.replace_range(field.len() - 1.., "%20");
+    }
+    if field.starts_with(' ') {
+        field.replace_range(..1, "%20");
+    }
+    field
 }
 
 /// Whether a character can move the cursor, end a line or reorder the text around it.

@@ -1,6 +1,7 @@
 //! Each file that pveauth reads or writes.
 
 mod domains_cfg;
+mod editors;
 mod index;
 mod ledger;
 mod saved_forms;

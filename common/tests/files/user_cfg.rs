@@ -8,8 +8,8 @@ use pveauth_common::user_cfg::UserCfg;
 use crate::{assert_says, seeded, user};
 
 /// Each name is a part of another, to trip a search that forgets where names end.
-const USERS: [&str; 4] = ["jo@pve", "jo@pve2", "mojo@pve", "@jo@pve"];
-const PATHS: [&str; 6] = ["/", "/nodes", "/nodes/a", "/pool/p", "/pool/p/q", "/vms/1"];
+pub const USERS: [&str; 4] = ["jo@pve", "jo@pve2", "mojo@pve", "@jo@pve"];
+pub const PATHS: [&str; 6] = ["/", "/nodes", "/nodes/a", "/pool/p", "/pool/p/q", "/vms/1"];
 
 fn parse(text: &str) -> UserCfg {
     UserCfg::parse(text, PveVersion::V9)
@@ -59,7 +59,7 @@ fn a_bad_line_is_skipped_with_its_number_and_a_cure() {
     }
 }
 
-fn any_line() -> impl Strategy<Value = String> {
+pub fn any_line() -> impl Strategy<Value = String> {
     let names =
         || proptest::sample::subsequence(USERS.to_vec(), 0..4).prop_map(|all| all.join(","));
     let groups = select(vec!["", "@g", "@h;@g"]);
