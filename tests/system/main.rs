@@ -2,6 +2,9 @@
 
 mod accounts;
 mod active_directory;
+mod administration;
+mod cluster_keys;
+mod doctor;
 mod ldap;
 mod lock_outs;
 mod nss_module;
