@@ -21,8 +21,10 @@ test: lint
 	scripts/need oathtool
 	cargo test --locked --workspace
 	scripts/system-test
+	scripts/package-test
 
 lint: build-packages
+	@scripts/need-rust --with-lints
 	scripts/lint
 
 bench: build-packages
