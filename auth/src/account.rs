@@ -55,7 +55,7 @@ impl Lookup {
     }
 
     /// Visits what [`Self::of`] would give for each user's ID, without reading the store again.
-    pub fn each(cluster: Cluster, mut visit: impl FnMut(&UserId, &Self)) {
+    pub fn each(cluster: Cluster, mut visit: impl FnMut(&Self)) {
         let Cluster { mut cfg, mut domains } = cluster;
         // Each user is shown only their own groups, or each walk would search all of them.
         let mut groups: HashMap<UserId, BTreeMap<String, Group>> = HashMap::new();
@@ -77,11 +77,11 @@ impl Lookup {
                 }
                 _ => {
                     cfg.groups = groups.remove(&id).unwrap_or_default();
-                    Ok(Account { id: id.clone(), user, cfg: std::mem::take(&mut cfg) })
+                    Ok(Account { id, user, cfg: std::mem::take(&mut cfg) })
                 }
             };
             let lookup = Self { domains, realm, account };
-            visit(&id, &lookup);
+            visit(&lookup);
             domains = lookup.domains;
             if let Ok(account) = lookup.account {
                 cfg = account.cfg;

@@ -24,7 +24,13 @@ pub fn similar_user<'a>(cfg: &'a UserCfg, typed: &str) -> Option<&'a str> {
 }
 
 pub fn user<'a>(cfg: &'a UserCfg, typed: &str) -> Result<(&'a UserId, &'a User)> {
-    cfg.users.get_key_value(typed).ok_or_else(|| missing("user", typed, similar_user(cfg, typed)))
+    cfg.users.get_key_value(typed).ok_or_else(|| {
+        let error = missing("user", typed, similar_user(cfg, typed));
+        if cfg.problems.is_empty() {
+            return error;
+        }
+        format!("{error} (user.cfg has lines that are skipped: run 'pveauth doctor')").into()
+    })
 }
 
 pub fn token(cfg: &UserCfg, typed: &str) -> Result<TokenId> {

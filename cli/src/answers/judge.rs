@@ -144,6 +144,11 @@ impl<'a> Judge<'a> {
         }
     }
 
+    /// Whether something in the user's name, realm or number keeps `sync` from exporting it.
+    pub fn is_withheld(&self, id: &UserId) -> bool {
+        self.withheld.get(id.as_str()).is_some_and(|why| *why != NotExported::Waiting)
+    }
+
     /// The user, if all that is missing is the proof of who they are.
     pub fn admitted<'l>(&self, lookup: &'l Lookup) -> std::result::Result<&'l Account, Denial> {
         self.exported(lookup)?;

@@ -31,7 +31,8 @@ impl Who {
         let (cluster, factors) = (site.cluster()?, read_factors(&site));
         let judge = Judge::new(&site, &cluster, &self.door, &factors)?;
         let (mut rows, mut left_out, mut damage) = (Vec::new(), 0, BTreeSet::new());
-        Lookup::each(cluster, |_, lookup| {
+        let withheld = cluster.cfg.users.keys().filter(|id| judge.is_withheld(id)).count();
+        Lookup::each(cluster, |lookup| {
             let Ok(account) = judge.admitted(lookup) else { return };
             let proofs = judge.proofs(lookup, account);
             for why in [proofs.password.as_ref().err(), proofs.second_factor.as_ref().err()] {
@@ -62,6 +63,12 @@ impl Who {
             let users = counted(left_out, "permitted user");
             output::remark(format!(
                 "Left out: {users} without a password or key that works. See --all."
+            ));
+        }
+        if withheld > 0 {
+            let users = counted(withheld, "user");
+            output::remark(format!(
+                "Left out: {users} that Linux cannot take. See 'pveauth doctor'."
             ));
         }
         Ok(())

@@ -35,7 +35,9 @@ fn who_and_explain_admit_the_active_users_with_a_console_and_a_way_in() {
         assert_eq!((permitted.contains(user), listed.contains(user)), (is_permitted, may_log_in));
         assert_eq!(site.run(&format!("explain '{user}'")).status, i32::from(!may_log_in), "{user}");
     }
-    assert_says(&site.run("who").stderr, "Left out: 4 permitted users");
+    let remarks = site.run("who").stderr;
+    assert_says(&remarks, "Left out: 4 permitted users");
+    assert_says(&remarks, "Left out: 2 users that Linux cannot take");
 }
 
 #[test]

@@ -132,6 +132,7 @@ fn a_refused_change_to_a_user_changes_no_file() {
         ("user modify joe@pve --keys ''", "has factors in tfa.cfg"),
         ("user modify leo@otp --keys 'not a key'", "not valid for tfa type oath"),
         ("user modify jeo@pve --enable 0", "did you mean 'joe@pve'?"),
+        ("user modify bad@pve --expire 0", "user.cfg has lines that are skipped"),
         ("user delete root@pam", "cannot be deleted"),
         ("user delete nobody@pve", "there is no user"),
         ("passwd joe@pve <<<short", "8 to 64"),
