@@ -37,7 +37,10 @@ pub struct Hosts {
 
 /// Installs the release build, without the sample site.
 pub fn install_pveauth() {
-    sh("/src/scripts/set-up-node; rm -r /etc/pve; mkdir -p /bench /etc/pve /var/lib/pveauth").ok();
+    // Without ldconfig, which the package runs, glibc would search a dozen directories for our module.
+    sh("/src/scripts/set-up-node; ldconfig
+        rm -r /etc/pve; mkdir -p /bench /etc/pve /var/lib/pveauth")
+    .ok();
 }
 
 impl Hosts {
