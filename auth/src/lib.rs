@@ -20,4 +20,5 @@ pub use account::{Account, Lookup};
 pub use denial::{Denial, DenialKind};
 pub use dialogue::{Dialogue, MAX_ANSWER_BYTES, Password};
 pub use host::Host;
+pub use net::load_openssl_with;
 pub use request::{Outcome, PROXMOX_SERVICE, Phase, Request};

@@ -7,6 +7,9 @@ mod arguments;
 mod conversation;
 #[allow(unsafe_code)]
 mod libpam;
+#[cfg(openssl_on_demand)]
+#[allow(unsafe_code)]
+mod openssl;
 mod verdict;
 
 use std::ffi::CStr;
@@ -69,6 +72,8 @@ fn run(
     mut phase: Phase,
 ) -> PamResultCode {
     libpam::silence_panics();
+    #[cfg(openssl_on_demand)]
+    pveauth_auth::load_openssl_with(openssl::load);
     let Some(name) = libpam::user(handle) else { return PamResultCode::PAM_CONV_ERR };
     let Ok(Some(Service(service))) = handle.get_item() else {
         return PamResultCode::PAM_SERVICE_ERR;

@@ -8,6 +8,7 @@ use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use openssl::ssl::SslStream;
+pub use tls::load_openssl_with;
 pub(crate) use tls::{TlsClient, Trust};
 
 #[derive(Debug)]

@@ -3,6 +3,7 @@
 use std::io;
 use std::net::IpAddr;
 use std::path::Path;
+use std::sync::OnceLock;
 
 use openssl::pkey::PKey;
 use openssl::ssl::{
@@ -13,6 +14,14 @@ use openssl::x509::{X509, X509VerifyResult};
 use pveauth_common::domains::TlsVersion;
 
 use super::{Socket, Stream};
+
+static LOADER: OnceLock<fn() -> io::Result<()>> = OnceLock::new();
+
+/// For a program that does not link OpenSSL: `load` runs before each [`TlsClient`] is made.
+/// So nothing may call OpenSSL without one.
+pub fn load_openssl_with(load: fn() -> io::Result<()>) {
+    LOADER.get_or_init(|| load);
+}
 
 pub(crate) enum Trust<'a> {
     Anyone,
@@ -33,6 +42,7 @@ impl TlsClient {
         oldest: TlsVersion,
         identity: Option<(&[u8], &[u8])>,
     ) -> io::Result<Self> {
+        LOADER.get().map_or(Ok(()), |load| load())?;
         // Not SslConnector, which would also trust, and parse, every CA of the system's.
         let mut builder = SslContext::builder(SslMethod::tls_client())?;
         builder.set_min_proto_version(Some(match oldest {
