@@ -80,7 +80,9 @@ pub fn sync(
     let dir = StateDir::create(state_dir, 0o755)?;
     // Taken before the store is read, so that an older view never replaces a newer.
     let _alone = dir.lock("sync.lock", settings.login.timeout * 2)?;
-    let cluster = Cluster::read(settings, store)?;
+    let mut cluster = Cluster::read(settings, store)?;
+    // The index holds no permissions, and needs their memory.
+    cluster.cfg.acl.clear();
     let plan = Plan::new(&settings.accounts, &cluster, local);
     let mut ledger = Ledger::read(store)?;
     let mut ledger_error = None;

@@ -5,8 +5,8 @@ use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt};
 
 use super::{
-    ANY_CASE, HEADER_WORDS, IS_USER, MAGIC, MAX_FOLDED, NAME, PREFIX, SUPERSEDED_AT, VERSION,
-    checksum, fold, hash_of_id, hash_of_name,
+    ANY_CASE, HEADER_WORDS, IS_USER, MAGIC, MAX_FOLDED, NAME, PREFIX, RECORD_WORDS, SUPERSEDED_AT,
+    VERSION, checksum, fold, hash_of_id, hash_of_name,
 };
 use crate::state_dir::StateDir;
 
@@ -51,8 +51,8 @@ fn too_large<E>(_: E) -> io::Error {
 /// The same contents always give the same bytes.
 pub fn build(contents: &Contents<'_>) -> io::Result<Vec<u8>> {
     let mut accounts: Vec<&Account<'_>> = contents.accounts.iter().collect();
-    accounts.sort_unstable_by_key(|account| account.id);
-    let folded_names = unambiguous_folded_names(&accounts);
+    accounts.sort_by_cached_key(|account| account.id);
+    let folded_names = unambiguous_folded_names(&contents.accounts);
     // At most half full, so that probes are short and always meet an empty slot.
     let slots = (2 * (accounts.len() + folded_names.len()) + 1).next_power_of_two();
 
@@ -65,7 +65,9 @@ pub fn build(contents: &Contents<'_>) -> io::Result<Vec<u8>> {
     file.resize(file.len().next_multiple_of(8), 0);
     let by_name = file.len();
     let (by_id, order) = (by_name + slots * 8, by_name + slots * 16);
-    file.resize(order + accounts.len() * 4, 0);
+    let records = order + accounts.len() * 4;
+    file.reserve_exact(records + contents.accounts.iter().map(record_length).sum::<usize>());
+    file.resize(records, 0);
 
     for (position, account) in accounts.iter().enumerate() {
         let offset = u32::try_from(file.len() - PREFIX).map_err(too_large)?;
@@ -86,7 +88,7 @@ pub fn build(contents: &Contents<'_>) -> io::Result<Vec<u8>> {
 }
 
 /// By ID. Two users who differ only in case are each found by their exact name alone.
-fn unambiguous_folded_names(accounts: &[&Account<'_>]) -> HashMap<u32, Vec<u8>> {
+fn unambiguous_folded_names(accounts: &[Account<'_>]) -> HashMap<u32, Vec<u8>> {
     let mut owners: HashMap<Vec<u8>, Option<u32>> = HashMap::new();
     for account in
         accounts.iter().filter(|account| matches!(account.kind, Kind::User { any_case: true, .. }))
@@ -99,6 +101,16 @@ fn unambiguous_folded_names(accounts: &[&Account<'_>]) -> HashMap<u32, Vec<u8>> 
         }
     }
     owners.into_iter().filter_map(|(folded, owner)| Some((owner?, folded))).collect()
+}
+
+fn record_length(account: &Account<'_>) -> usize {
+    let rest = match &account.kind {
+        Kind::User { gecos, home, shell, gids, .. } => {
+            gecos.len() + home.len() + shell.len() + size_of::<u64>() + gids.len() * 4
+        }
+        Kind::Group { members } => members.iter().map(|member| member.len() + 1).sum(),
+    };
+    RECORD_WORDS * 4 + account.name.len() + rest
 }
 
 fn push_record(file: &mut Vec<u8>, account: &Account<'_>, any_case: bool) -> io::Result<()> {

@@ -140,9 +140,17 @@ impl Settings {
 
 impl Accounts {
     pub fn home_of(&self, user: &UserId) -> String {
-        self.home
-            .replace("{user}", user.as_str())
-            .replace("{name}", user.name())
-            .replace("{realm}", user.realm())
+        let mut parts = self.home.split('{');
+        let mut home = String::with_capacity(self.home.len() + user.as_str().len());
+        home.extend(parts.next());
+        for part in parts {
+            home.extend(match part.split_once('}') {
+                Some(("user", rest)) => [user.as_str(), rest],
+                Some(("name", rest)) => [user.name(), rest],
+                Some(("realm", rest)) => [user.realm(), rest],
+                _ => ["{", part],
+            });
+        }
+        home
     }
 }
