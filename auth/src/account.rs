@@ -35,8 +35,12 @@ impl Lookup {
     pub fn of(typed: &str, settings: &Settings, store: &Store) -> Result<Self, Denial> {
         let domains = Domains::parse(&store.text(domains::FILE)?);
         let realm = typed.rsplit_once('@').and_then(|(_, realm)| domains.find(realm)).cloned();
-        let text = store.text(user_cfg::FILE)?;
-        let id = match realm.as_ref().filter(|realm| !realm.case_sensitive) {
+        let in_any_case = realm.as_ref().filter(|realm| !realm.case_sensitive);
+        let text = match in_any_case {
+            Some(_) => store.text(user_cfg::FILE)?,
+            None => store.lines_with(user_cfg::FILE, &UserCfg::words_for(typed))?,
+        };
+        let id = match in_any_case {
             Some(realm) => {
                 let matches = user_cfg::users_in_any_case(&text, typed);
                 match matches.iter().filter(|id| id.realm() == realm.name).collect::<Vec<_>>()[..] {

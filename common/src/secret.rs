@@ -16,6 +16,19 @@ impl Secret {
         Ok(secret)
     }
 
+    /// Empty, with room for [`Self::lengthen`]. `None` if there is not that much memory.
+    pub(crate) fn with_room(room: usize) -> Option<Self> {
+        let mut bytes = Vec::new();
+        bytes.try_reserve_exact(room).ok().map(|()| Self(bytes))
+    }
+
+    /// The added bytes. `None` if there is no room, since moving would leave a copy behind.
+    pub(crate) fn lengthen(&mut self, more: usize) -> Option<&mut [u8]> {
+        let old = self.0.len();
+        self.0.resize(old.checked_add(more).filter(|new| *new <= self.0.capacity())?, 0);
+        self.0.get_mut(old..)
+    }
+
     pub fn as_mut_slice(&mut self) -> &mut [u8] {
         &mut self.0
     }

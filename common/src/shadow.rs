@@ -1,10 +1,8 @@
 //! priv/shadow.cfg: the password hashes of realm `pve`, keyed by the name without the realm.
 
-use memchr::memmem;
-
 use crate::problem::Problem;
 use crate::secret::Secret;
-use crate::text::{BYTE_ORDER_MARK, records};
+use crate::text::{BYTE_ORDER_MARK, lines_with, records};
 
 pub const FILE: &str = "priv/shadow.cfg";
 
@@ -24,20 +22,8 @@ pub fn entries(text: &str) -> impl Iterator<Item = Result<(&str, &str), Problem>
 
 /// A user's hash. A later line replaces an earlier.
 pub fn hash_of<'a>(text: &'a str, name: &str) -> Option<&'a str> {
-    // Searching for the name is much faster than splitting every line.
-    let mut found = None;
-    let mut line_end = 0;
-    for at in memmem::find_iter(text.as_bytes(), name) {
-        if at < line_end {
-            continue;
-        }
-        let start = memchr::memrchr(b'\n', &text.as_bytes()[..at]).map_or(0, |newline| newline + 1);
-        line_end =
-            memchr::memchr(b'\n', &text.as_bytes()[at..]).map_or(text.len(), |length| at + length);
-        let line = records(&text[start..line_end]).find_map(|(_, line)| entry(line));
-        found = line.filter(|(owner, _)| *owner == name).or(found);
-    }
-    found.map(|(_, hash)| hash)
+    let own = lines_with(text, name).filter_map(entry).filter(|(owner, _)| *owner == name);
+    own.last().map(|(_, hash)| hash)
 }
 
 /// The file with one user's hash set, or removed. Every other line stays as it is.

@@ -103,6 +103,17 @@ pub fn records(text: &str) -> impl Iterator<Item = (usize, &str)> {
     )
 }
 
+/// The [`records`] that hold `word`. Searching for it is much faster than splitting every line.
+pub fn lines_with<'a>(text: &'a str, word: &str) -> impl Iterator<Item = &'a str> {
+    let (bytes, mut end) = (text.as_bytes(), 0);
+    memchr::memmem::find_iter(bytes, word).filter_map(move |at| {
+        let start =
+            end + memchr::memrchr(b'\n', bytes.get(end..at)?).map_or(0, |newline| newline + 1);
+        end = memchr::memchr(b'\n', &bytes[at..]).map_or(text.len(), |length| at + length);
+        records(text.get(start..end)?).next().map(|(_, line)| line)
+    })
+}
+
 /// The items of a list that is split on `,`, `;` or white space.
 pub fn list(field: &str) -> impl Iterator<Item = &str> {
     field

@@ -29,6 +29,12 @@ pub fn user_cfg(input: &[u8]) -> Option<()> {
     let named: BTreeSet<UserId> = words.chain(whole.users.keys().cloned()).collect();
     for id in named.iter().cycle().skip(input.len() % named.len()).take(named.len().min(4)) {
         let own = UserCfg::parse_for(&text, PveVersion::V9, id);
+        let words = UserCfg::words_for(id.as_str());
+        let is_picked = |line: &&str| words.iter().any(|word| line.contains(word));
+        let picked: String = text.split_inclusive('\n').filter(is_picked).collect();
+        let from_picked = UserCfg::parse_for(&picked, PveVersion::V9, id);
+        assert_eq!((&from_picked.users, &from_picked.acl), (&own.users, &own.acl));
+        let own = from_picked;
         let without_tokens = |user: &User| User { tokens: BTreeMap::new(), ..user.clone() };
         assert_eq!(own.users.get(id), whole.users.get(id).map(without_tokens).as_ref());
         assert!(own.groups_of(id).eq(whole.groups_of(id)));

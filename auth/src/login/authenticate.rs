@@ -109,8 +109,8 @@ impl Login<'_> {
         typed: &Secret,
         why: Denial,
     ) -> Result<T, Denial> {
-        if !typed.is_empty() && self.typed.ends_with("@pve") {
-            password::pretend_to_check(store, typed)?;
+        if let Some(name) = self.typed.strip_suffix("@pve").filter(|_| !typed.is_empty()) {
+            password::pretend_to_check(store, name, typed)?;
         }
         Err(why)
     }

@@ -41,12 +41,13 @@ pub fn hash(password: &[u8]) -> Result<String, Denial> {
 
 /// `name` is without the realm.
 pub(crate) fn check(store: &Store, name: &str, password: &[u8]) -> Result<(), Denial> {
-    check_in(&store.text(shadow::FILE)?, name, password)
+    check_in(&store.lines_with(shadow::FILE, &[name])?, name, password)
 }
 
-/// Does all the work of [`check`], for a user who does not exist.
-pub(crate) fn pretend_to_check(store: &Store, password: &[u8]) -> Result<(), Denial> {
-    let _ = std::hint::black_box(check_in(&store.text(shadow::FILE)?, "no such user", password));
+/// Does all the work of [`check`], for a user who does not exist or may not log in.
+pub(crate) fn pretend_to_check(store: &Store, name: &str, password: &[u8]) -> Result<(), Denial> {
+    let text = store.lines_with(shadow::FILE, &[name])?;
+    let _ = std::hint::black_box(check_in(&text, "no such user", password));
     Ok(())
 }
 

@@ -67,17 +67,17 @@ impl Channel {
         request.extend(paths.concat());
         self.send(&request, deadline)?;
         self.send(content, deadline)?;
-        let length = usize::try_from(self.receive_number(deadline)?)
-            .ok()
-            .filter(|length| *length <= MAX_FILE_BYTES);
-        let length = length.ok_or(Failure::TooLarge)?;
+        let most = usize::try_from(self.receive_number(deadline)?).ok();
+        let most = most.filter(|most| *most <= MAX_FILE_BYTES).ok_or(Failure::TooLarge)?;
         // Running out of memory must deny the login, not abort the host.
-        let mut reply = Vec::new();
-        reply.try_reserve_exact(length).map_err(|_| Errno::ENOMEM)?;
-        reply.resize(length, 0);
-        let mut reply = Secret::from(reply);
-        self.receive(reply.as_mut_slice(), deadline)?;
-        Ok((reply, self.receive_number(deadline)?))
+        let mut reply = Secret::with_room(most).ok_or(Errno::ENOMEM)?;
+        loop {
+            let length = usize::try_from(self.receive_number(deadline)?);
+            match length.ok().and_then(|length| reply.lengthen(length)).ok_or(Failure::TooLarge)? {
+                [] => return Ok((reply, self.receive_number(deadline)?)),
+                piece => self.receive(piece, deadline)?,
+            }
+        }
     }
 
     fn send(&self, mut bytes: &[u8], deadline: Instant) -> Result<(), Failure> {

@@ -20,6 +20,7 @@ pub use error::StoreError;
 use nix::errno::Errno;
 use protocol::{Failure, Op};
 
+use crate::names::is_exportable;
 use crate::problem::Problem;
 use crate::secret::Secret;
 use crate::text::{MAX_FILE_BYTES, Text};
@@ -76,20 +77,28 @@ impl Store {
 
     /// A whole file. `None` only if it is missing from a store that is up.
     pub fn read(&self, name: &str) -> Result<Option<Secret>> {
-        // A file that is replaced while we read it looks cut; a second try gets the new one.
-        let mut tries = 1;
-        loop {
-            match self.call(Op::Read, name, "", b"") {
-                Err(Failure::Cut) if tries < 5 => tries += 1,
-                other => return self.unless_missing(name, other),
-            }
-        }
+        self.read_by(Op::Read, name, "")
     }
 
     /// A file as text. A missing one is empty.
     pub fn text(&self, name: &str) -> Result<Text> {
         Text::decode(name, self.read(name)?.unwrap_or_default())
             .map_err(|problem| self.damaged(problem))
+    }
+
+    /// As [`Self::text`], but it may leave out lines that hold none of the words. Every byte of
+    /// the file is still read, and checked for damage.
+    pub fn lines_with(&self, name: &str, words: &[&str]) -> Result<Text> {
+        let joined = words.join(" ");
+        // Another word could match what decoding makes of bytes that are not UTF-8.
+        if words.iter().all(|word| is_exportable(word)) && joined.len() < worker::MAX_PATH {
+            let lines = self.read_by(Op::ReadLinesWith, name, &joined)?;
+            // Damage is reported from the whole file, in which its line has the right number.
+            if let Ok(text) = Text::decode(name, lines.unwrap_or_default()) {
+                return Ok(text);
+            }
+        }
+        self.text(name)
     }
 
     /// A few bytes that change whenever the file does, short of two writes within one tick of its clock.
@@ -159,6 +168,17 @@ impl Store {
         content: &[u8],
     ) -> std::result::Result<Secret, Failure> {
         self.channel.call(op, [path.as_bytes(), other.as_bytes()], content, self.timeout)
+    }
+
+    fn read_by(&self, op: Op, name: &str, words: &str) -> Result<Option<Secret>> {
+        // A file that is replaced while we read it looks cut; a second try gets the new one.
+        let mut tries = 1;
+        loop {
+            match self.call(op, name, words, b"") {
+                Err(Failure::Cut) if tries < 5 => tries += 1,
+                result => return self.unless_missing(name, result),
+            }
+        }
     }
 
     fn unless_missing(

@@ -1,8 +1,8 @@
 //! What the store and its worker say to each other.
 //!
 //! A request is four numbers (operation, and the lengths of two paths and of the content), then
-//! those bytes. A reply is a length, that many bytes, and a status, which comes last because a read
-//! can fail after its first bytes were sent.
+//! those bytes. A reply is the most bytes that it can have, pieces that each start with their
+//! length, a 0, and a status, which comes last because a read can fail after its first piece was sent.
 
 use nix::errno::Errno;
 
@@ -11,6 +11,8 @@ pub(super) enum Op {
     Open,
     Close,
     Read,
+    /// In place of a second path come the words, with a space between them.
+    ReadLinesWith,
     Stamp,
     ReadLink,
     /// One try, which fails with EEXIST if another holds the lock.
@@ -26,6 +28,7 @@ impl Op {
             Self::Open,
             Self::Close,
             Self::Read,
+            Self::ReadLinesWith,
             Self::Stamp,
             Self::ReadLink,
             Self::Lock,

@@ -5,7 +5,8 @@ mod older;
 mod recovery;
 mod totp;
 
-use std::collections::BTreeMap;
+use std::borrow::{Borrow, Cow};
+use std::collections::{BTreeMap, HashMap};
 
 pub use entry::{Entry, FACTOR_KINDS};
 pub use recovery::Recovery;
@@ -63,14 +64,24 @@ pub struct TfaCfg<'a> {
 enum Form<'a> {
     /// Missing, blank, or JSON without `users`.
     Bare,
-    Json(BTreeMap<String, &'a RawValue>),
+    Json(HashMap<Key<'a>, &'a RawValue>),
     Lines(BTreeMap<&'a str, older::Line<'a>>),
 }
 
 #[derive(Deserialize)]
 struct Document<'a> {
     #[serde(borrow)]
-    users: Option<BTreeMap<String, &'a RawValue>>,
+    users: Option<HashMap<Key<'a>, &'a RawValue>>,
+}
+
+/// A user's ID, which is copied only if it has an escape in it.
+#[derive(Deserialize, PartialEq, Eq, Hash)]
+struct Key<'a>(#[serde(borrow)] Cow<'a, str>);
+
+impl Borrow<str> for Key<'_> {
+    fn borrow(&self) -> &str {
+        &self.0
+    }
 }
 
 const RESTORE: &str = "mend it or restore it from a backup; until then its users cannot log in";
@@ -105,7 +116,11 @@ impl<'a> TfaCfg<'a> {
     pub fn users(&self) -> Vec<&str> {
         match &self.form {
             Form::Bare => Vec::new(),
-            Form::Json(users) => users.keys().map(String::as_str).collect(),
+            Form::Json(users) => {
+                let mut ids: Vec<&str> = users.keys().map(Key::borrow).collect();
+                ids.sort_unstable();
+                ids
+            }
             Form::Lines(lines) => lines.keys().copied().collect(),
         }
     }

@@ -85,6 +85,11 @@ impl UserCfg {
         parse::parse(text, version, Some(user))
     }
 
+    /// Every line that [`Self::parse_for`] needs holds one of these words.
+    pub fn words_for(user: &str) -> [&str; 4] {
+        [user, "acl", "role", "pool"]
+    }
+
     pub fn token(&self, id: &TokenId) -> Option<&Token> {
         self.users.get(&id.user)?.tokens.get(&id.name)
     }

@@ -8,7 +8,7 @@ use super::{FILE, Role, Token, User, UserCfg};
 use crate::acl::{AclPath, Privileges, PveVersion, built_in_roles};
 use crate::names::{Subject, TokenId, UserId, is_plain_name, is_pool_name, is_storage_name};
 use crate::problem::{Problem, quoted};
-use crate::text::{decode_free_text, flag, list, number, records};
+use crate::text::{decode_free_text, flag, lines_with, list, number, records};
 
 /// A damaged file can have millions of bad lines; nobody reads that many messages.
 const MAX_PROBLEMS: usize = 1000;
@@ -42,6 +42,10 @@ struct Parser<'a> {
     cfg: UserCfg,
     line: usize,
     only: Option<(&'a UserId, Finder<'a>)>,
+    /// With `only`, the groups that may hold that user, wherever their lines stand.
+    own_groups: BTreeSet<&'a str>,
+    /// The latest run of user lines, not yet in `cfg`.
+    new_users: Vec<(UserId, User)>,
     pooled_vms: BTreeSet<u64>,
     known_privileges: Privileges,
 }
@@ -53,6 +57,8 @@ pub(super) fn parse(text: &str, version: PveVersion, only: Option<&UserId>) -> U
         cfg: UserCfg { version, roles: roles.collect(), ..UserCfg::default() },
         line: 0,
         only: only.map(|user| (user, Finder::new(user.as_str()))),
+        own_groups: only.map(|user| groups_naming(text, user)).unwrap_or_default(),
+        new_users: Vec::new(),
         pooled_vms: BTreeSet::new(),
         known_privileges: Privileges::all(version),
     };
@@ -63,7 +69,13 @@ pub(super) fn parse(text: &str, version: PveVersion, only: Option<&UserId>) -> U
             parser.report("the line is skipped", fault);
         }
     }
+    parser.add_new_users();
     parser.cfg
+}
+
+fn groups_naming<'a>(text: &'a str, user: &UserId) -> BTreeSet<&'a str> {
+    let lines = lines_with(text, user.as_str()).map(Fields::of);
+    lines.filter_map(|mut fields| (fields.next() == "group").then(|| fields.next())).collect()
 }
 
 pub(super) fn user(id: &str, mut fields: Fields<'_>) -> Result<(UserId, User), Fault> {
@@ -105,7 +117,7 @@ impl Parser<'_> {
             "user" => {
                 let (id, user) = user(fields.next(), fields)?;
                 if self.wants(id.as_str()) {
-                    self.cfg.users.insert(id, user);
+                    self.new_users.push((id, user));
                 }
                 Ok(())
             }
@@ -125,6 +137,21 @@ impl Parser<'_> {
 
     fn wants(&self, id: &str) -> bool {
         self.only.as_ref().is_none_or(|(user, _)| user.as_str() == id)
+    }
+
+    fn wants_subject(&self, text: &str) -> bool {
+        self.wants(text)
+            || text.strip_prefix('@').is_some_and(|name| self.own_groups.contains(name))
+    }
+
+    /// A map that is built at once takes half the time and memory. A later user replaces an earlier.
+    fn add_new_users(&mut self) {
+        let new = std::mem::take(&mut self.new_users);
+        if new.len() > self.cfg.users.len() {
+            self.cfg.users.append(&mut new.into_iter().collect());
+        } else {
+            self.cfg.users.extend(new);
+        }
     }
 
     fn may_name_the_user(&self, text: &str) -> bool {
@@ -152,7 +179,13 @@ impl Parser<'_> {
             privsep: flag(fields.next()),
             comment: decode_free_text(fields.next()),
         };
-        let user = self.cfg.users.get_mut(&id.user);
+        let user = match self.new_users.last_mut() {
+            Some((last, user)) if *last == id.user => Some(user),
+            _ => {
+                self.add_new_users();
+                self.cfg.users.get_mut(&id.user)
+            }
+        };
         let user = user
             .ok_or_else(|| fault(text, "has no user above it", "move it below its user's line"))?;
         user.tokens.insert(id.name, token);
@@ -164,14 +197,15 @@ impl Parser<'_> {
         if !is_plain_name(name) {
             return Err(fault(name, "is no group name", NAME_CURE));
         }
+        if self.only.is_some() && !self.own_groups.contains(name) {
+            return Ok(());
+        }
         let mut members = Vec::new();
-        if self.may_name_the_user(listed) {
-            for member in list(listed) {
-                if self.wants(member) {
-                    match UserId::parse(member) {
-                        Some(id) => members.push(id),
-                        None => self.skip(member, "is no user ID", USER_ID_CURE),
-                    }
+        for member in list(listed) {
+            if self.wants(member) {
+                match UserId::parse(member) {
+                    Some(id) => members.push(id),
+                    None => self.skip(member, "is no user ID", USER_ID_CURE),
                 }
             }
         }
@@ -241,6 +275,10 @@ impl Parser<'_> {
 
     fn acl(&mut self, mut fields: Fields<'_>) -> Result<(), Fault> {
         let (propagate, path, subjects) = (flag(fields.next()), fields.next(), fields.next());
+        if self.only.is_some() && !list(subjects).any(|text| self.wants_subject(text)) {
+            return Ok(());
+        }
+        self.add_new_users();
         let path = AclPath::parse(path)
             .ok_or_else(|| fault(path, "is no path", "use only letters, digits and '._-/'"))?;
         let mut roles = BTreeSet::new();
@@ -252,7 +290,7 @@ impl Parser<'_> {
             }
         }
         for text in list(subjects) {
-            if !text.starts_with('@') && !self.wants(text) {
+            if !self.wants_subject(text) {
                 continue;
             }
             match Subject::parse(text) {

@@ -82,3 +82,24 @@ fn a_pipe_or_a_file_that_everyone_can_write_is_not_read() {
     fs::set_permissions(dir.path().join("user.cfg"), Permissions::from_mode(0o666)).unwrap();
     assert_says(store.read("user.cfg").unwrap_err(), "user.cfg: everyone can write it");
 }
+
+#[test]
+fn picking_lines_from_a_large_file_loses_none_of_them_and_hides_no_damage() {
+    let (dir, store) = empty_store(PATIENCE);
+    let line = |number: usize| match number % 1000 {
+        7 => format!("{}joe@pve{}\n", "a,".repeat(number * 5), ",z".repeat(number)),
+        8 => format!(" acl {number}\r\n"),
+        _ => format!("other {number}\n"),
+    };
+    let whole: String = (0..20_000).map(line).collect();
+    fs::write(dir.path().join("user.cfg"), &whole).unwrap();
+    let picked = store.lines_with("user.cfg", &["joe@pve", "acl"]).unwrap();
+    let (others, wanted): (Vec<_>, Vec<_>) =
+        picked.lines().partition(|line| line.starts_with("other"));
+    assert!(whole.lines().filter(|line| !line.starts_with("other")).eq(wanted));
+    assert!(others.len() < 1000);
+
+    fs::write(dir.path().join("user.cfg"), whole.replace("other 5500\n", "other\0\n")).unwrap();
+    let refusal = store.lines_with("user.cfg", &["joe@pve"]).err().unwrap();
+    assert_says(refusal, "5501: a NUL byte");
+}

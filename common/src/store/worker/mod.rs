@@ -2,6 +2,7 @@
 
 mod locks;
 mod reading;
+mod sieve;
 mod writing;
 
 use std::ffi::CStr;
@@ -13,6 +14,7 @@ use nix::fcntl::{AtFlags, OFlag, open};
 use nix::sys::socket::{MsgFlags, recv, send};
 use nix::sys::stat::{Mode, fstatat, umask};
 use nix::sys::statfs::{FUSE_SUPER_MAGIC, fstatfs};
+use sieve::Sieve;
 
 use super::protocol::{Failure, Op, status_to_wire};
 
@@ -33,8 +35,10 @@ struct Exchange<'a> {
     socket: BorrowedFd<'a>,
     /// Content that the store sends and we have not yet taken.
     unread: usize,
-    /// Bytes of the reply that we announced and have not yet sent.
-    unsent: Option<usize>,
+    is_announced: bool,
+    /// Small parts of the reply wait here, since each send wakes the store.
+    queue: [u8; 4096],
+    queued: usize,
 }
 
 /// Answers requests until the store hangs up or dies, and then releases its locks.
@@ -59,13 +63,18 @@ fn answer(socket: BorrowedFd<'_>, root: &mut Option<Root>, locks: &mut Locks) ->
         receive_path(socket, &mut first, length(1)?)?,
         receive_path(socket, &mut second, length(2)?)?,
     );
-    let mut exchange = Exchange { socket, unread: length(3)?, unsent: None };
+    let mut exchange =
+        Exchange { socket, unread: length(3)?, is_announced: false, queue: [0; 4096], queued: 0 };
     let status = match (op, &*root) {
         (Op::Open, _) => Root::open(path)
             .and_then(|opened| exchange.reply(&[root.insert(opened).is_pmxcfs.into()])),
         (Op::Close, _) => root.take().map(drop).ok_or(Failure::Down),
         (_, None) => Err(Failure::Down),
-        (Op::Read, Some(root)) => root.unless_down(reading::read(root, path, &mut exchange)),
+        (Op::Read, Some(root)) => root.unless_down(reading::read(root, path, None, &mut exchange)),
+        (Op::ReadLinesWith, Some(root)) => {
+            let sieve = Sieve::new(other.to_bytes());
+            root.unless_down(reading::read(root, path, sieve.as_ref(), &mut exchange))
+        }
         (Op::Stamp, Some(root)) => root.unless_down(reading::stamp(root, path, &mut exchange)),
         (Op::ReadLink, Some(root)) => {
             root.unless_down(reading::link_target(root, path, &mut exchange))
@@ -114,16 +123,18 @@ impl Exchange<'_> {
         Ok(&room[..length])
     }
 
-    fn announce(&mut self, length: usize) -> Result<(), Errno> {
-        self.unsent = Some(length);
-        send_all(self.socket, &(length as i32).to_ne_bytes())
+    /// Starts the reply with the most bytes that it can have.
+    fn announce(&mut self, most: usize) -> Result<(), Errno> {
+        self.is_announced = true;
+        self.send(&(most as i32).to_ne_bytes())
     }
 
-    fn give(&mut self, bytes: &[u8]) -> Result<(), Failure> {
-        self.unsent = Some(
-            self.unsent.and_then(|unsent| unsent.checked_sub(bytes.len())).ok_or(Failure::Cut)?,
-        );
-        Ok(send_all(self.socket, bytes)?)
+    fn give(&mut self, piece: &[u8]) -> Result<(), Failure> {
+        if !piece.is_empty() {
+            self.send(&(piece.len() as i32).to_ne_bytes())?;
+            self.send(piece)?;
+        }
+        Ok(())
     }
 
     fn reply(&mut self, bytes: &[u8]) -> Result<(), Failure> {
@@ -132,20 +143,26 @@ impl Exchange<'_> {
     }
 
     /// Brings both ends back in step, however far the operation got, and sends its status.
-    fn finish(mut self, status: Result<(), Failure>) -> Result<(), Errno> {
-        let mut filler = [0; 4096];
-        while !self.take(&mut filler)?.is_empty() {}
-        if self.unsent.is_none() {
+    fn finish(&mut self, status: Result<(), Failure>) -> Result<(), Errno> {
+        while !self.take(&mut [0; 1024])?.is_empty() {}
+        if !self.is_announced {
             self.announce(0)?;
         }
-        let mut unsent = self.unsent.unwrap_or(0);
-        let status = status.and(if unsent == 0 { Ok(()) } else { Err(Failure::Cut) });
-        while unsent > 0 {
-            let length = unsent.min(filler.len());
-            send_all(self.socket, &filler[..length])?;
-            unsent -= length;
-        }
-        send_all(self.socket, &status_to_wire(status).to_ne_bytes())
+        self.send([0, status_to_wire(status)].map(i32::to_ne_bytes).as_flattened())?;
+        self.flush()
+    }
+
+    fn send(&mut self, bytes: &[u8]) -> Result<(), Errno> {
+        let Some(room) = self.queue.get_mut(self.queued..self.queued + bytes.len()) else {
+            return self.flush().and_then(|()| send_all(self.socket, bytes));
+        };
+        room.copy_from_slice(bytes);
+        self.queued += bytes.len();
+        Ok(())
+    }
+
+    fn flush(&mut self) -> Result<(), Errno> {
+        send_all(self.socket, &self.queue[..std::mem::take(&mut self.queued)])
     }
 }
 

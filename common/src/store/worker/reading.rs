@@ -5,13 +5,19 @@ use std::ffi::CStr;
 use nix::fcntl::{AtFlags, OFlag, openat};
 use nix::sys::stat::{Mode, fstat, fstatat};
 
+use super::sieve::Sieve;
 use super::{CHUNK, Exchange, MAX_PATH, Root};
 use crate::store::process::{read_link, true_size};
 use crate::store::protocol::Failure;
 use crate::text::MAX_FILE_BYTES;
 
 /// Sends a file, and fails unless exactly as many bytes came as it holds, before and after.
-pub(super) fn read(root: &Root, path: &CStr, exchange: &mut Exchange<'_>) -> Result<(), Failure> {
+pub(super) fn read(
+    root: &Root,
+    path: &CStr,
+    sieve: Option<&Sieve<'_>>,
+    exchange: &mut Exchange<'_>,
+) -> Result<(), Failure> {
     let file = openat(
         &root.dir,
         path,
@@ -26,18 +32,18 @@ pub(super) fn read(root: &Root, path: &CStr, exchange: &mut Exchange<'_>) -> Res
         return Err(Failure::WorldWritable);
     }
     let size = true_size(&file)?;
-    exchange.announce(
-        usize::try_from(size)
-            .ok()
-            .filter(|size| *size <= MAX_FILE_BYTES)
-            .ok_or(Failure::TooLarge)?,
-    )?;
+    let unread = usize::try_from(size).ok().filter(|size| *size <= MAX_FILE_BYTES);
+    let mut unread = unread.ok_or(Failure::TooLarge)?;
+    exchange.announce(unread)?;
     let mut chunk = [0; CHUNK];
     loop {
-        match nix::unistd::read(&file, &mut chunk)? {
-            0 if true_size(&file)? == size => return Ok(()),
-            0 => return Err(Failure::Cut),
-            length => exchange.give(&chunk[..length])?,
+        let length = nix::unistd::read(&file, &mut chunk)?;
+        unread = unread.checked_sub(length).ok_or(Failure::Cut)?;
+        match (&mut chunk[..length], sieve) {
+            ([], _) if unread == 0 && true_size(&file)? == size => return Ok(()),
+            ([], _) => return Err(Failure::Cut),
+            (piece, Some(sieve)) => exchange.give(sieve.sift(piece))?,
+            (piece, None) => exchange.give(piece)?,
         }
     }
 }
