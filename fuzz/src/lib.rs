@@ -1,5 +1,6 @@
 //! One target for each parser. A target panics if the parser breaks one of its promises.
 
+mod editors;
 mod index;
 mod own_files;
 mod proxmox_files;
@@ -16,6 +17,7 @@ pub type Target = fn(&[u8]) -> Option<()>;
 pub const TARGETS: &[(&str, Target)] = &[
     ("check", syntax::check),
     ("domains_cfg", proxmox_files::domains_cfg),
+    ("domains_cfg_edits", editors::domains_cfg),
     ("index", index::damaged),
     ("index_resealed", index::resealed),
     ("ldap_message", replies::ldap_message),
@@ -28,6 +30,7 @@ pub const TARGETS: &[(&str, Target)] = &[
     ("tfa_cfg_older", second_factors::older_forms),
     ("used_steps", own_files::used_steps),
     ("user_cfg", proxmox_files::user_cfg),
+    ("user_cfg_edits", editors::user_cfg),
     ("yubico_reply", replies::yubico_reply),
 ];
 
