@@ -85,7 +85,7 @@ fn the_lines_in_the_modules_page_work_in_place_of_the_profiles(node: &Node) {
     node.edit("priv/tfa.cfg", "\"joe@pve\"", "\"carl@pam\"");
     let carl = || node.login("carl").service("with-codes").answer("quite-another-one");
     assert!(!carl().answer("wrong").attempt().passed_auth);
-    assert!(carl().answer(&totp(JOE_KEY)).attempt().passed_auth);
+    assert!(carl().answer(totp(JOE_KEY)).attempt().passed_auth);
 }
 
 fn sudo_can_do_without_the_second_factor_and_sudo_i_is_another_service(node: &Node) {

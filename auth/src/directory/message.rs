@@ -186,5 +186,5 @@ fn expect<'a>(input: &mut &'a [u8], wanted: u8) -> Option<&'a [u8]> {
 fn number(digits: &[u8]) -> Option<u32> {
     (1..=4)
         .contains(&digits.len())
-        .then(|| digits.iter().fold(0, |number, digit| number << 8 | u32::from(*digit)))
+        .then(|| digits.iter().fold(0, |number, digit| (number << 8) | u32::from(*digit)))
 }

@@ -32,8 +32,8 @@ pub(super) fn crypt(password: &[u8], setting: &str) -> Option<String> {
 /// crypt's base 64, which starts with the lowest bits.
 pub(super) fn encode(bytes: &[u8]) -> String {
     let digits = |group: &[u8]| {
-        let bits = group.iter().rev().fold(0, |bits, byte| bits << 8 | usize::from(*byte));
-        (0..=group.len()).map(move |digit| char::from(ALPHABET[bits >> (6 * digit) & 63]))
+        let bits = group.iter().rev().fold(0, |bits, byte| (bits << 8) | usize::from(*byte));
+        (0..=group.len()).map(move |digit| char::from(ALPHABET[(bits >> (6 * digit)) & 63]))
     };
     bytes.chunks(3).flat_map(digits).collect()
 }

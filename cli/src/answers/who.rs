@@ -35,8 +35,14 @@ impl Who {
         Lookup::each(cluster, |lookup| {
             let Ok(account) = judge.admitted(lookup) else { return };
             let proofs = judge.proofs(lookup, account);
-            for why in [proofs.password.as_ref().err(), proofs.second_factor.as_ref().err()] {
-                if let Some(Denial::Store(error)) = why {
+            for why in proofs
+                .password
+                .as_ref()
+                .err()
+                .into_iter()
+                .chain(proofs.second_factor.as_ref().err())
+            {
+                if let Denial::Store(error) = why {
                     damage.insert(error.to_string());
                 }
             }

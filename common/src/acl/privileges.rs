@@ -119,7 +119,7 @@ impl Privileges {
         NAMES
             .into_iter()
             .enumerate()
-            .filter(move |(index, _)| self.0 >> index & 1 == 1)
+            .filter(move |(index, _)| (self.0 >> index) & 1 == 1)
             .map(|(_, name)| name)
     }
 }
