@@ -137,7 +137,13 @@ impl<'a> Judge<'a> {
 
     /// The user, if NSS has that account, or will after the next sync.
     pub fn exported<'l>(&self, lookup: &'l Lookup) -> std::result::Result<&'l Account, Denial> {
-        let account = lookup.exported(&self.settings)?;
+        self.unless_withheld(lookup.exported(&self.settings)?)
+    }
+
+    fn unless_withheld<'l>(
+        &self,
+        account: &'l Account,
+    ) -> std::result::Result<&'l Account, Denial> {
         match self.withheld.get(account.id.as_str()) {
             None | Some(NotExported::Waiting) => Ok(account),
             Some(why) => Err(why.clone().into()),
@@ -151,8 +157,8 @@ impl<'a> Judge<'a> {
 
     /// The user, if all that is missing is the proof of who they are.
     pub fn admitted<'l>(&self, lookup: &'l Lookup) -> std::result::Result<&'l Account, Denial> {
-        self.exported(lookup)?;
-        lookup.admit(&self.settings, self.store, &self.service, self.host.now())
+        let now = self.host.now();
+        self.unless_withheld(lookup.admit(&self.settings, self.store, &self.service, now)?)
     }
 
     pub fn proofs(&self, lookup: &Lookup, account: &Account) -> Proofs {
