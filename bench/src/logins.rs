@@ -11,9 +11,11 @@ use crate::hosts::{Host, Hosts, LOCAL_USER, OURS};
 use crate::results::{Finding, Race, Samples, Target};
 use crate::site::{PASSWORD, Site};
 
-const LOGINS: usize = 101;
+const LOGINS: usize = 201;
 
 const PVE: &str = "auth required pam_pve.so\naccount required pam_pve.so";
+const PVE_WITHOUT_FACTORS: &str = "auth required pam_pve.so config=/bench/never.toml
+account required pam_pve.so config=/bench/never.toml";
 const UNIX: &str = "auth required pam_unix.so\naccount required pam_unix.so";
 const SSS: &str = "auth required pam_sss.so\naccount required pam_sss.so";
 const LDAP: &str = "auth required pam_ldap.so\naccount required pam_ldap.so";
@@ -39,6 +41,7 @@ pub fn race(hosts: &Hosts) -> Vec<Finding> {
     let Hosts { site, pve, pve_with_ldap, sssd, files, nslcd, bare, .. } = hosts;
     // libpam loads this service's modules at every start, and Debian's names all the peers.
     fs::write("/etc/pam.d/other", "").unwrap();
+    fs::write("/bench/never.toml", "[login]\nsecond_factor = \"never\"\n").unwrap();
     let id = |user, realm: &str| format!("{}@{realm}", Site::name(user));
     let password = |user| vec![id(user, "pve"), PASSWORD.into()];
     let in_directory = |user| vec![id(user, "dir"), PASSWORD.into()];
@@ -67,6 +70,10 @@ pub fn race(hosts: &Hosts) -> Vec<Finding> {
         enter("pam_unix", files, UNIX, &password),
         enter("pam_sss", sssd, SSS, &password),
     ];
+    let by_password_alone = [
+        enter(OURS, pve, PVE_WITHOUT_FACTORS, &password),
+        enter("pam_unix", files, UNIX, &password),
+    ];
     let by_code = [
         enter(OURS, pve, PVE, &with_code),
         enter("pam_unix + pam_oath", files, UNIX_AND_OATH, &with_code),
@@ -82,6 +89,7 @@ pub fn race(hosts: &Hosts) -> Vec<Finding> {
     let password_speed = if site.users < 10_000 { 1.0 } else { 2.0 };
     vec![
         race("password", Target::Speed(password_speed), &plain, SUCCESS, &by_password),
+        race("password, second factors off", Target::None, &plain, SUCCESS, &by_password_alone),
         race("password and TOTP", Target::Speed(1.0), &enrolled, SUCCESS, &by_code),
         race("LDAP over TLS", Target::Speed(1.0), &plain, SUCCESS, &by_directory),
         race("a local user", Target::CostsUnder(0.002), &plain, SUCCESS, &locally),

@@ -9,8 +9,8 @@ use crate::results::{Finding, Race, Samples, Target};
 use crate::site::Site;
 
 const KEYS: usize = 50;
-const BATCHES: usize = 15;
-const NEW_PROCESSES: usize = 101;
+const BATCHES: usize = 25;
+const NEW_PROCESSES: usize = 501;
 
 /// A key, and the right answer.
 type Question = (String, String);

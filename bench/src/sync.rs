@@ -28,7 +28,8 @@ pub fn measure() -> Vec<Finding> {
             syncs(&site, |_| "rm -rf /etc/pve/priv/pveauth /var/lib/pveauth".into());
         let (later, memory) =
             syncs(&site, |run| format!("sed -i '1s/:Pat[0-9]*:/:Pat{run}:/' /etc/pve/user.cfg"));
-        let limit = (users == 10_000).then_some(0.05);
+        // The limit grows as the site does.
+        let limit = (users >= 10_000).then_some(0.05 * users as f64 / 10_000.0);
         add("the first sync", users, Unit::Seconds, first, limit);
         add("a sync after a change", users, Unit::Seconds, later, limit);
         add(
