@@ -46,29 +46,32 @@ impl Drop for Text {
     }
 }
 
+/// Each refusal is for something in one line, so that removing other lines never causes one.
 fn refuse_other_encodings(file: &str, bytes: &[u8]) -> Result<(), Problem> {
-    let utf16 = matches!(
-        bytes,
-        [0xFF, 0xFE, ..]
+    let refusal = |what, cure| Problem::new(file, what, cure);
+    if let Some(at) = memchr::memchr(0, bytes) {
+        return Err(match bytes {
+            [0xFF, 0xFE, ..]
             | [0xFE, 0xFF, ..]
             | [1..=255, 0, 1..=255, 0, ..]
-            | [0, 1..=255, 0, 1..=255, ..]
-    );
-    if utf16 {
-        let cure = "save it as UTF-8 (iconv -f UTF-16 -t UTF-8)";
-        return Err(Problem::new(file, "the file is UTF-16", cure));
+            | [0, 1..=255, 0, 1..=255, ..] => {
+                refusal("the file is UTF-16", "save it as UTF-8 (iconv -f UTF-16 -t UTF-8)")
+            }
+            _ => refusal("a NUL byte: the file is damaged", "restore it from a backup")
+                .at(line_at(bytes, at)),
+        });
     }
-    if let Some(at) = memchr::memchr(0, bytes) {
-        let problem =
-            Problem::new(file, "a NUL byte: the file is damaged", "restore it from a backup");
-        return Err(problem.at(line_at(bytes, at)));
+    // What follows one looks like a line of its own, which may be a denial, and is none.
+    let has_inner_return = |line: &[u8]| line.trim_ascii().contains(&b'\r');
+    let mut lines =
+        memchr::memchr(b'\r', bytes).map_or(&[][..], |_| bytes).split(|byte| *byte == b'\n');
+    match lines.position(has_inner_return) {
+        Some(index) => {
+            let cure = "save it with Unix line ends (tr '\\r' '\\n')";
+            Err(refusal("lines end in a lone carriage return", cure).at(index + 1))
+        }
+        None => Ok(()),
     }
-    let content = bytes.trim_ascii();
-    if memchr::memchr(b'\n', content).is_none() && memchr::memchr(b'\r', content).is_some() {
-        let cure = "save it with Unix line ends (tr '\\r' '\\n')";
-        return Err(Problem::new(file, "lines end in a lone carriage return", cure));
-    }
-    Ok(())
 }
 
 /// The number of the line that holds byte `offset`.

@@ -22,6 +22,9 @@ pub fn text(input: &[u8]) -> Option<()> {
         records(&text).eq(lines.filter(|(_, line)| !line.is_empty() && !line.starts_with('#')))
     );
 
+    // An edit that removes lines must leave a file that is still read.
+    assert!(input.split(|byte| *byte == b'\n').all(|line| decoded(line).is_some()));
+
     let free = decode_free_text(&text);
     let field = encode_free_text(&free);
     assert!(!field.contains([':', '\n', '\r']));

@@ -88,7 +88,7 @@ fn picking_lines_from_a_large_file_loses_none_of_them_and_hides_no_damage() {
     let (dir, store) = empty_store(PATIENCE);
     let line = |number: usize| match number % 1000 {
         7 => format!("{}joe@pve{}\n", "a,".repeat(number * 5), ",z".repeat(number)),
-        8 => format!(" acl {number}\r\n"),
+        8 => format!(" acl {number}\n"),
         _ => format!("other {number}\n"),
     };
     let whole: String = (0..20_000).map(line).collect();
@@ -99,7 +99,8 @@ fn picking_lines_from_a_large_file_loses_none_of_them_and_hides_no_damage() {
     assert!(whole.lines().filter(|line| !line.starts_with("other")).eq(wanted));
     assert!(others.len() < 1000);
 
-    fs::write(dir.path().join("user.cfg"), whole.replace("other 5500\n", "other\0\n")).unwrap();
-    let refusal = store.lines_with("user.cfg", &["joe@pve"]).err().unwrap();
-    assert_says(refusal, "5501: a NUL byte");
+    for (damaged, complaint) in [("a\0b\n", "5501: a NUL byte"), ("a\rb\n", "5501: lines end in")] {
+        fs::write(dir.path().join("user.cfg"), whole.replace("other 5500\n", damaged)).unwrap();
+        assert_says(store.lines_with("user.cfg", &["joe@pve"]).err().unwrap(), complaint);
+    }
 }

@@ -1,7 +1,7 @@
 //! Picks lines out of a file by the words in them, so that a login need not copy a large file.
 
 use memchr::memmem::Finder;
-use memchr::{memchr, memrchr};
+use memchr::{memchr, memchr2, memrchr};
 
 const MAX_WORDS: usize = 4;
 
@@ -18,9 +18,9 @@ impl<'a> Sieve<'a> {
     /// The lines of a piece of a file that hold one of the words. Its first and last line stay
     /// too, since they may be parts of longer ones.
     pub(super) fn sift<'b>(&self, piece: &'b mut [u8]) -> &'b [u8] {
-        // A NUL is damage, which the reader must see.
+        // A NUL or a carriage return may be damage, which the reader must see.
         let (Some(first), Some(last), None) =
-            (memchr(b'\n', piece), memrchr(b'\n', piece), memchr(0, piece))
+            (memchr(b'\n', piece), memrchr(b'\n', piece), memchr2(0, b'\r', piece))
         else {
             return piece;
         };
