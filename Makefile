@@ -18,7 +18,7 @@ sandbox: build
 	@demo/start /src/demo/shell
 
 test: lint
-	scripts/need oathtool
+	scripts/need oathtool openssh-client
 	cargo test --locked --workspace
 	scripts/system-test
 	scripts/package-test

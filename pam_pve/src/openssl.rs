@@ -50,10 +50,8 @@ pub fn load() -> io::Result<()> {
     let library = found(unsafe { libc::dlopen(c"libssl.so.3".as_ptr(), libc::RTLD_NOW) })?;
     for (name, slot) in FUNCTIONS {
         // SAFETY: the handle is open, and the name ends in a NUL. libssl brings libcrypto with it.
-        slot.store(
-            found(unsafe { libc::dlsym(library, name.as_ptr().cast()) })?,
-            Ordering::Release,
-        );
+        let address = unsafe { libc::dlsym(library, name.as_ptr().cast()) };
+        slot.store(found(address)?, Ordering::Release);
     }
     Ok(())
 }

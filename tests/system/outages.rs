@@ -193,7 +193,7 @@ fn without_quorum_writes_say_why_and_new_names_wait() {
         ))
         .ok();
         store.set_quorum(false);
-        sh("printf 'new-passphrase\\nnew-passphrase\\n' | passwd ada@pve").fails_with("no quorum");
+        sh("echo ada@pve:new-passphrase | chpasswd").fails_with("no quorum");
         assert!(node.sync().contains("quorum"));
         assert!(
             sh("getent passwd joe@pve").ok().contains("Joseph")

@@ -69,7 +69,8 @@ fn a_refused_change_says_why_and_changes_nothing() {
 #[test]
 fn root_needs_no_old_password_unless_it_acts_for_a_user_whose_password_expired() {
     on_a_node(|node| {
-        sh("printf 'first-password\\nfirst-password\\n' | passwd nopw@pve").ok();
+        // Debian 13's passwd refuses an argument with an @.
+        sh("echo nopw@pve:first-password | chpasswd").ok();
         node.login("nopw@pve").answer("first-password").is_admitted();
         let mut pam = Pam::start(Node::SERVICE, "ada@pve");
         pam.flags = pam::CHANGE_EXPIRED_AUTHTOK;

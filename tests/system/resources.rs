@@ -70,9 +70,10 @@ fn valgrind_finds_no_error_and_no_leak_in_either_module() {
     on_a_node(|node| {
         let (_slapd, yubi) = (Slapd::start(), YubiServer::start());
         node.settings("[login]\ntimeout = 120");
-        // The loader's own note of what a library may see, which it makes once, in dlclose.
-        let loaders = "{\nloader\nMemcheck:Leak\nfun:malloc\n...\nfun:_dl_close_worker\n}\n";
-        std::fs::write("/tmp/suppressions", loaders).unwrap();
+        // The loader's own lists of what a library needs and may see, which it makes once.
+        let loaders = ["_dl_close_worker", "_dl_map_object_deps"]
+            .map(|maker| format!("{{\nloader\nMemcheck:Leak\nfun:malloc\n...\nfun:{maker}\n}}\n"));
+        std::fs::write("/tmp/suppressions", loaders.concat()).unwrap();
         let valgrind = || {
             let mut valgrind = Command::new("valgrind");
             valgrind.args([
