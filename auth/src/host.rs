@@ -14,6 +14,8 @@ pub struct Host {
     pub clock: fn() -> u64,
     /// Whether the process may read and write the store.
     pub is_privileged: bool,
+    /// False in su or passwd, if a user started it.
+    pub caller_is_root: bool,
 }
 
 impl Default for Host {
@@ -24,6 +26,7 @@ impl Default for Host {
             run_dir: "/run/pve-private".into(),
             clock: clock::now,
             is_privileged: nix::unistd::geteuid().is_root(),
+            caller_is_root: nix::unistd::getuid().is_root(),
         }
     }
 }

@@ -70,11 +70,12 @@ impl Request<'_> {
         let loaded = self.config.clone().and_then(Settings::load);
         let broken = loaded.as_ref().err().cloned();
         let settings = loaded.unwrap_or_default();
-        let indexed_as = match (!is_local).then(|| whose(&typed, &settings, self.host)) {
-            None => None,
-            Some(Whose::Foreign) => return Outcome::NotOurs,
-            Some(Whose::Ours { indexed_as }) => indexed_as,
-        };
+        let indexed_as =
+            match (!is_local).then(|| whose(&typed, &settings, broken.is_some(), self.host)) {
+                None => None,
+                Some(Whose::Foreign) => return Outcome::NotOurs,
+                Some(Whose::Ours { indexed_as }) => indexed_as,
+            };
         let mut login = Login {
             typed: &typed,
             service: self.service,

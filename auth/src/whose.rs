@@ -29,7 +29,8 @@ enum Indexed {
     Neither,
 }
 
-pub(crate) fn whose(typed: &str, settings: &Settings, host: &Host) -> Whose {
+/// With `are_broken`, the settings are only the defaults, which export every realm.
+pub(crate) fn whose(typed: &str, settings: &Settings, are_broken: bool, host: &Host) -> Whose {
     let Some((_, realm)) = typed.rsplit_once('@') else { return Whose::Foreign };
     let listed = settings.accounts.realms.as_deref();
     let is_ours = match ask_index(typed, realm, host) {
@@ -45,7 +46,7 @@ pub(crate) fn whose(typed: &str, settings: &Settings, host: &Host) -> Whose {
         }
         Ok(Indexed::Realm) => true,
         Ok(Indexed::Neither) => {
-            ask_store(typed, realm, settings, Some(BRIEF_LOOK)).unwrap_or(false)
+            !are_broken && ask_store(typed, realm, settings, Some(BRIEF_LOOK)).unwrap_or(false)
         }
         // Without an index NSS knows none of our users, so none of them can get in by another module.
         Err(Unavailable::Missing) => ask_store(typed, realm, settings, None).unwrap_or(false),

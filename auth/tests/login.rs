@@ -77,6 +77,7 @@ impl Site {
             run_dir: dir.join("run"),
             clock: || TIME,
             is_privileged: true,
+            caller_is_root: true,
         };
         let (user, config) = (format!("{name}@pve"), dir.join("settings"));
         let request = Request {

@@ -6,8 +6,7 @@ use clap::Args;
 use pveauth_common::accounts::Cluster;
 use pveauth_common::problem::Problem;
 use pveauth_common::settings::Settings;
-use pveauth_common::store::{Store, StoreError};
-use serde_json::Value;
+use pveauth_common::store::Store;
 
 use crate::{Result, output, sync};
 
@@ -64,18 +63,6 @@ impl Site {
         let cluster = Cluster::read(&self.settings, &self.store)?;
         output::warn_of(&cluster.problems(&self.store));
         Ok(cluster)
-    }
-
-    /// An ordinary directory has it.
-    pub fn has_quorum(&self) -> Result<bool> {
-        let members: Value =
-            serde_json::from_str(&self.store.text(".members")?).unwrap_or_default();
-        let quorate = &members["cluster"]["quorate"];
-        if !quorate.is_null() || !self.store.is_pmxcfs() {
-            return Ok(quorate != 0);
-        }
-        // The list names no cluster on a single node, but neither does it before corosync is up.
-        Ok(!matches!(self.store.lock("pveauth-quorum"), Err(StoreError::ReadOnly { .. })))
     }
 
     /// After a write. That has happened, so a failure here is only a warning.

@@ -111,6 +111,11 @@ fn any_case_finds_a_name_only_in_a_realm_that_says_so() {
         }
         assert!(is_unknown("passwd", "Joe@pve") && is_unknown("passwd", "Twin@corp"));
         assert_ne!(unprivileged("id -u twin@corp"), unprivileged("id -u TWIN@corp"));
+
+        sh("echo 'pat.lee@corp:x:1500:100::/:/bin/sh' >>/etc/passwd").ok();
+        node.sync();
+        assert_eq!(unprivileged("id -Gn pat.lee@corp"), "users");
+        assert_eq!(unprivileged("id -Gn Pat.Lee@corp"), "Pat.Lee@corp pveusers pve-operators");
     });
 }
 

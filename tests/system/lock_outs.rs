@@ -184,3 +184,16 @@ fn a_last_try_that_is_no_wrong_guess_leaves_no_lock() {
         assert_eq!(joes(node, "totp-locked"), Value::Null);
     });
 }
+
+#[test]
+fn a_lock_out_does_not_make_a_lost_tfa_cfg_anew() {
+    on_a_node(|node| {
+        node.append("domains.cfg", "pve: pve\n\ttfa type=oath\n");
+        node.append("user.cfg", &format!("user:ada@pve:1:0:::::v2-{LOCK_KEY}:\n"));
+        sh("rm /etc/pve/priv/tfa.cfg").ok();
+        let ada = |code: &str| node.login("ada@pve").password().answer(code);
+        (0..8).for_each(|_| drop(ada("000000").is_denied("wrong second factor")));
+        ada(&totp(LOCK_KEY)).is_denied("TOTP is locked");
+        assert!(!fs::exists("/etc/pve/priv/tfa.cfg").unwrap());
+    });
+}

@@ -110,6 +110,8 @@ fn other_modules_users_and_proxmoxs_own_service_pass_us_by() {
         node.login("lena@dir").password().is_denied("not among accounts.realms");
         node.sync();
         node.login("lena@dir").is_passed_by();
+        node.settings("[accounts]\nrealms = [\"pve\"]\nslip = 1");
+        node.login("lena@dir").is_passed_by();
     });
 }
 

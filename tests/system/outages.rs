@@ -172,6 +172,18 @@ fn without_quorum_logins_work_and_a_code_still_counts_once() {
 }
 
 #[test]
+fn a_lock_from_before_the_quorum_was_lost_holds_up_no_code() {
+    on_a_node(|node| {
+        let store = start(node);
+        sh("mkdir -p /etc/pve/priv/lock/file-priv_tfa_cfg").ok();
+        let joe = node.login("joe@pve").password().answer(totp(JOE_KEY));
+        joe.clone().is_denied("holds the lock");
+        store.set_quorum(false);
+        joe.is_admitted();
+    });
+}
+
+#[test]
 fn without_quorum_guessing_still_ends_at_eight() {
     on_a_node(|node| {
         let store = start(node);

@@ -4,7 +4,7 @@ use pveauth_tests::pam::{self, Pam};
 use pveauth_tests::site::{
     HEINZ_KEY, JOE_KEY, KIM_TABLET_KEY, KIM_TOKEN_KEY, oathtool, password, recovery_key, totp,
 };
-use pveauth_tests::{Node, on_a_node, sh};
+use pveauth_tests::{Node, Pmxcfs, on_a_node, sh};
 
 #[test]
 fn required_and_never_apply_per_service() {
@@ -115,5 +115,47 @@ fn second_factor_only_fails_closed_for_everyone_but_root() {
         sh("rm -r /etc/pve/*").ok();
         login("heinz").answer(totp(HEINZ_KEY)).is_denied("is down");
         assert!(login("root").is_admitted().log.contains("root is not asked for a second factor"));
+    });
+}
+
+#[test]
+fn roots_factors_work_once_each_while_the_cluster_cannot_be_written() {
+    on_a_node(|node| {
+        add_factors_for_local_accounts(node);
+        node.edit("priv/tfa.cfg", "\"joe@pve\"", "\"root@pam\"");
+        node.settings("[login]\ntimeout = 2\ntotp_without_quorum = false");
+        let store = Pmxcfs::start();
+        let root = |code: &str| node.login("root").service("two-step").password().answer(code);
+        let counts_once = |code: &str| {
+            root(code).is_admitted();
+            root(code).is_denied("used before");
+        };
+        store.set_quorum(false);
+        root("0000-0000-0000-0000").is_denied("wrong second factor");
+        counts_once(&recovery_key("joe@pve", 1));
+        counts_once(&totp(JOE_KEY));
+        store.set_quorum(true);
+        root(&recovery_key("joe@pve", 1)).is_denied("used before");
+        store.set_full(true);
+        counts_once(&oathtool("--totp", JOE_KEY, 30));
+        store.set_full(false);
+        sh("mkdir /etc/pve/priv/lock/file-priv_tfa_cfg").ok();
+        root(&recovery_key("joe@pve", 2)).is_admitted();
+    });
+}
+
+#[test]
+fn a_user_who_stalls_su_does_not_skip_roots_factor() {
+    on_a_node(|node| {
+        add_factors_for_local_accounts(node);
+        node.settings("[login]\ntimeout = 2");
+        sh("cd /etc/pam.d; (echo '@include common-session'; cat two-step) >su").ok();
+        let su = || sh("runuser -u carl -- su -c 'id -un' <<<root-passphrase");
+        let mut store = Pmxcfs::start();
+        store.freeze();
+        su().fails_with("unavailable on this node");
+        node.login("root").service("two-step").password().is_admitted();
+        store.stop();
+        assert_eq!(su().ok(), "root");
     });
 }

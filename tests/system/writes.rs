@@ -29,12 +29,12 @@ fn a_writer_killed_at_any_step_leaves_the_old_content_or_the_new() {
         let store = Pmxcfs::start();
         let mut current = password("ada@pve");
         let steps = [
-            "mkdir priv/lock/file",
+            "mkdir priv/lock/file-priv",
             "read priv/shadow",
             "create priv/shadow",
             "write priv/shadow",
             "rename priv/shadow",
-            "rmdir",
+            "rmdir priv/lock/file-priv",
         ];
         for (step, with_its_worker) in
             steps.into_iter().flat_map(|step| [(step, false), (step, true)])
@@ -56,7 +56,7 @@ fn a_writer_killed_at_any_step_leaves_the_old_content_or_the_new() {
             wait_until("the worker ends", || sh("pgrep pveauth-store").status == 1);
 
             // A request that the daemon has taken is carried out.
-            if step.starts_with("rename") || step == "rmdir" {
+            if step.starts_with("rename") || step.starts_with("rmdir") {
                 assert_eq!(
                     shadow().lines().zip(before.lines()).filter(|(new, old)| new != old).count(),
                     1

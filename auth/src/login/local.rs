@@ -2,8 +2,9 @@
 
 use pveauth_common::accounts::is_local_user;
 use pveauth_common::names::UserId;
+use pveauth_common::problem::Problem;
 use pveauth_common::settings::{self, SecondFactor};
-use pveauth_common::store::Store;
+use pveauth_common::store::{Store, StoreError};
 use pveauth_common::user_cfg::User;
 
 use super::Login;
@@ -13,7 +14,7 @@ use crate::{Denial, Lookup, Password};
 impl Login<'_> {
     /// `None` if there is nothing to ask.
     pub fn second_factor_only(&mut self) -> Result<Option<String>, Denial> {
-        let mut policy = self.policy().clone();
+        let policy = self.policy();
         if policy.second_factor == SecondFactor::Never {
             return Ok(None);
         }
@@ -27,11 +28,10 @@ impl Login<'_> {
         if is_local_user(self.typed.as_bytes()).unwrap_or(false) {
             self.user = Some(id.clone());
         }
-        policy.totp_without_quorum |= id.is_root();
-        let asked = self.open_store().and_then(|store| self.ask_twin(&store, &id, &policy));
+        let asked = self.open_store().and_then(|store| self.ask_twin(&store, &id, policy));
         match asked {
             // Neither a broken cluster nor a policy that root cannot meet locks root out.
-            Err(why) if id.is_root() => {
+            Err(why) if id.is_root() && (self.host.caller_is_root || !can_be_staged(&why)) => {
                 self.dialogue.warn(&format!("root is not asked for a second factor: {why}"));
                 Ok(None)
             }
@@ -61,4 +61,14 @@ impl Login<'_> {
             challenge.verify(&demand, &code, self.dialogue).map(str::to_owned)
         })))
     }
+}
+
+/// Whether whoever runs su could cause this, by its limits or by stalling it.
+fn can_be_staged(why: &Denial) -> bool {
+    matches!(
+        why,
+        Denial::Store(StoreError::Io { .. } | StoreError::Frozen { .. })
+            | Denial::NodeState(_)
+            | Denial::Misconfigured(Problem { line: None, .. })
+    )
 }

@@ -3,6 +3,7 @@
 mod counters;
 mod demand;
 mod forecast;
+mod held;
 mod spend;
 mod used_steps;
 

@@ -112,7 +112,7 @@ impl<'a> Judge<'a> {
             store,
             service: door.service.clone(),
             host: Host::default(),
-            has_quorum: site.has_quorum()?,
+            has_quorum: site.store.has_quorum()?,
             withheld: withheld.map(|one| (one.name, one.why)).collect(),
             with_password: store.text(shadow::FILE).map(|text| users_with_a_password(&text)),
             factors: factors

@@ -15,7 +15,7 @@ use crate::output::shell_word;
 use crate::ssh::key_file::KeyFile;
 
 pub fn examine_quorum(site: &Site, found: &mut Findings) -> Result<String> {
-    if !site.has_quorum()? {
+    if !site.store.has_quorum()? {
         found.problem(
             "this node has no quorum: nothing can be changed, and recovery keys are refused",
             "bring the other nodes back; see 'pvecm status'",

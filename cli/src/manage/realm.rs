@@ -5,7 +5,9 @@ use clap::{Args, Subcommand};
 use data_encoding::HEXLOWER;
 use pveauth_auth::directory::Client;
 use pveauth_common::accounts::Cluster;
-use pveauth_common::domains::{self, Editor, Realm, RealmKind, bind_password_files, parse_boolean};
+use pveauth_common::domains::{
+    self, Editor, Realm, RealmKind, RealmTfa, bind_password_files, parse_boolean,
+};
 use pveauth_common::names::is_realm_name;
 use pveauth_common::problem::quoted;
 use pveauth_common::secret::Secret;
@@ -162,6 +164,7 @@ impl Settings {
             }
             match (*key, value.trim()) {
                 ("tfa", "") => return Err("to require no second factor, use --delete tfa".into()),
+                ("tfa", value) => editor.set(name, key, within_proxmoxs_limits(value)?)?,
                 (_, "") => editor.unset(name, key),
                 ("comment", text) => editor.set(name, key, &encode_free_text(text))?,
                 (_, value) => editor.set(name, key, value)?,
@@ -197,6 +200,20 @@ fn check_key(kind: RealmKind, key: &str) -> Result<()> {
         );
     }
     Ok(())
+}
+
+/// Proxmox drops any other `tfa` value, and its web interface then asks for no factor.
+fn within_proxmoxs_limits(tfa: &str) -> Result<&str> {
+    match RealmTfa::parse(tfa) {
+        Some(RealmTfa::Oath { digits, step }) if digits > 8 || step < 10 => {
+            Err("Proxmox VE would ignore this --tfa; use 6 to 8 digits, and a step of 10 or more"
+                .into())
+        }
+        _ if tfa.len() > 128 => {
+            Err("Proxmox VE would ignore this --tfa; keep it within 128 characters".into())
+        }
+        _ => Ok(tfa),
+    }
 }
 
 fn check_complete(realm: &Realm) -> Result<()> {

@@ -225,11 +225,13 @@ impl<'a> Plan<'a> {
             shell: if user.enabled { &self.settings.shell } else { NO_LOGIN_SHELL },
             expire: user.expire,
             gids: Vec::new(),
+            // Or glibc would add this user's groups to the local account's.
             any_case: self
                 .domains
                 .realms
                 .get(id.realm())
-                .is_some_and(|realm| !realm.case_sensitive),
+                .is_some_and(|realm| !realm.case_sensitive)
+                && !self.local.has_user_id_in_any_case(id),
         }
     }
 }

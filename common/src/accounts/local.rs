@@ -3,6 +3,8 @@
 use std::collections::HashSet;
 use std::io;
 
+use crate::names::{UserId, folded};
+
 const PASSWD: &str = "/etc/passwd";
 const GROUP: &str = "/etc/group";
 
@@ -10,6 +12,8 @@ const GROUP: &str = "/etc/group";
 #[derive(Clone, Debug, Default)]
 pub struct LocalAccounts {
     names: HashSet<String>,
+    /// Those with an `@`, in lower case.
+    folded_names: HashSet<String>,
     ids: HashSet<u32>,
 }
 
@@ -34,11 +38,18 @@ impl LocalAccounts {
                 );
             }
         }
+        let like_ours = local.names.iter().filter(|name| name.contains('@'));
+        local.folded_names = like_ours.map(|name| folded(name).collect()).collect();
         local
     }
 
     pub fn has_name(&self, name: &str) -> bool {
         self.names.contains(name)
+    }
+
+    pub fn has_user_id_in_any_case(&self, id: &UserId) -> bool {
+        !self.folded_names.is_empty()
+            && self.folded_names.contains(&folded(id.as_str()).collect::<String>())
     }
 
     pub fn has_id(&self, id: u32) -> bool {

@@ -17,6 +17,10 @@ use crate::text::{is_control, line_at};
 /// The TOML parser needs some hundred times a file's size in memory.
 const MAX_BYTES: usize = 256 << 10;
 
+/// `sudo -i` and `su -` are services of their own, which must not escape their program's settings.
+const LOGIN_SHELL_SERVICES: [(&str, &str); 3] =
+    [("sudo", "sudo-i"), ("su", "su-l"), ("runuser", "runuser-l")];
+
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct File {
@@ -76,7 +80,7 @@ pub(super) fn parse(name: &str, text: &str) -> Result<Settings, Problem> {
     })?;
     let defaults = Settings::default();
     let login = file.login.over(&defaults.login);
-    let mut services = BTreeMap::new();
+    let mut tables = BTreeMap::new();
     for (service, table) in &file.login.service {
         if let Some(nested) = table.service.keys().next() {
             return Err(at(
@@ -84,8 +88,16 @@ pub(super) fn parse(name: &str, text: &str) -> Result<Settings, Problem> {
                 "a service holds no services; write [login.service.NAME]",
             ));
         }
-        if services.insert(service.get_ref().to_ascii_lowercase(), table.over(&login)).is_some() {
+        if tables.insert(service.get_ref().to_ascii_lowercase(), table).is_some() {
             return Err(at(service.span().start, "this service is set twice; join the two tables"));
+        }
+    }
+    let mut services: BTreeMap<String, Login> =
+        tables.iter().map(|(name, table)| (name.clone(), table.over(&login))).collect();
+    for (program, variant) in LOGIN_SHELL_SERVICES {
+        if let Some(base) = services.get(program).cloned() {
+            let own = tables.get(variant).map(|table| table.over(&base));
+            services.insert(variant.into(), own.unwrap_or(base));
         }
     }
     let accounts = Accounts {

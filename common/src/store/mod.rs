@@ -28,6 +28,9 @@ use crate::text::{MAX_FILE_BYTES, Text};
 /// The most that a file in pmxcfs holds.
 pub const PMXCFS_FILE_LIMIT: usize = 1 << 20;
 
+/// Between tries for a lock.
+const FIRST_PAUSE: Duration = Duration::from_micros(500);
+
 pub struct Store {
     dir: PathBuf,
     channel: Channel,
@@ -117,22 +120,36 @@ impl Store {
 
     /// Takes the lock that Proxmox takes to change this file. tfa.cfg's comes before user.cfg's.
     pub fn lock(&self, name: &str) -> Result<Lock<'_>> {
-        let path = format!("priv/lock/file-{}", name.replace(['.', '/'], "_"));
         let deadline = Instant::now() + self.timeout;
-        let mut pause = Duration::from_micros(500);
+        let mut pause = FIRST_PAUSE;
         loop {
-            match self.call(Op::Lock, &path, "", b"") {
-                Ok(_) => return Ok(Lock { store: self, path }),
-                Err(Failure::Os(Errno::EEXIST)) if Instant::now() + pause < deadline => {
-                    std::thread::sleep(pause)
-                }
-                Err(Failure::Os(Errno::EEXIST)) => {
-                    return Err(StoreError::Locked { lock: self.dir.join(path) });
-                }
-                Err(failure) => return Err(self.write_error(&path, failure)),
+            let held = match self.try_lock(name) {
+                Err(held @ StoreError::Locked { .. }) => held,
+                other => return other,
+            };
+            let is_last = Instant::now() + pause >= deadline;
+            // A lock from before the quorum was lost can be neither released nor expired.
+            if (pause == FIRST_PAUSE || is_last) && !self.has_quorum()? {
+                return Err(StoreError::ReadOnly { dir: self.dir.clone() });
             }
+            if is_last {
+                return Err(held);
+            }
+            std::thread::sleep(pause);
             pause = (pause * 2).min(Duration::from_millis(16));
         }
+    }
+
+    /// An ordinary directory has it.
+    pub fn has_quorum(&self) -> Result<bool> {
+        let members: serde_json::Value =
+            serde_json::from_str(&self.text(".members")?).unwrap_or_default();
+        let quorate = &members["cluster"]["quorate"];
+        if !quorate.is_null() || !self.is_pmxcfs {
+            return Ok(quorate != 0);
+        }
+        // The list names no cluster on a single node, but neither does it before corosync is up.
+        Ok(!matches!(self.try_lock("pveauth-quorum"), Err(StoreError::ReadOnly { .. })))
     }
 
     /// Whether [`Lock::replace`] would take content of this length. Ask before the first of
@@ -158,6 +175,17 @@ impl Store {
     /// An error for damage in one of the store's files.
     pub fn damaged(&self, problem: Problem) -> StoreError {
         StoreError::Damaged(self.locate(problem))
+    }
+
+    fn try_lock(&self, name: &str) -> Result<Lock<'_>> {
+        let path = format!("priv/lock/file-{}", name.replace(['.', '/'], "_"));
+        match self.call(Op::Lock, &path, "", b"") {
+            Ok(_) => Ok(Lock { store: self, path }),
+            Err(Failure::Os(Errno::EEXIST)) => {
+                Err(StoreError::Locked { lock: self.dir.join(path) })
+            }
+            Err(failure) => Err(self.write_error(&path, failure)),
+        }
     }
 
     fn call(

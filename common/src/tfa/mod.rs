@@ -112,6 +112,12 @@ impl<'a> TfaCfg<'a> {
         matches!(self.form, Form::Lines(_))
     }
 
+    /// The older form has no room for a lock-out. And one that was written to a file without users
+    /// would hide that the file was lost, and leave everyone else with the password alone.
+    pub fn takes_lock_outs(&self) -> bool {
+        matches!(self.form, Form::Json(_))
+    }
+
     /// The IDs that have an entry, sorted.
     pub fn users(&self) -> Vec<&str> {
         match &self.form {

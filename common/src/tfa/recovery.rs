@@ -61,6 +61,13 @@ impl Recovery {
         self.digests.iter().flatten().count()
     }
 
+    /// A name for an unused key that does not give the key away.
+    pub fn fingerprint(&self, position: usize) -> Option<String> {
+        let mut name = digest(&self.secret, self.digests.get(position)?.as_ref()?)?;
+        name.truncate(24);
+        Some(name)
+    }
+
     /// The position of this key, if it is one of the unused.
     pub fn position_of(&self, key: &[u8]) -> Option<usize> {
         let typed = digest(&self.secret, &Secret::from(key.to_ascii_lowercase()))?;

@@ -33,6 +33,20 @@ fn a_file_with_every_key_of_the_first_release_is_read_in_full() {
 }
 
 #[test]
+fn a_programs_settings_hold_for_its_login_shell_too() {
+    let text = "[login.service.sudo]\ncombined = true\n\
+                [login.service.su-l]\ntimeout = 3\n[login.service.su]\ncombined = true";
+    let settings = Settings::parse("", text).unwrap();
+    let of = |service| {
+        (settings.login_for(service).combined, settings.login_for(service).timeout.as_secs())
+    };
+    assert_eq!(
+        ["sudo-i", "su-l", "su", "sshd"].map(of),
+        [(true, 10), (true, 3), (true, 10), (false, 10)]
+    );
+}
+
+#[test]
 fn an_empty_file_gives_the_defaults() {
     assert_eq!(Settings::parse("", "# nothing\n"), Ok(Settings::default()));
 }

@@ -52,6 +52,12 @@ mod tests {
     use super::Sieve;
 
     proptest! {
+        #![proptest_config(ProptestConfig {
+            rng_seed: proptest::test_runner::RngSeed::Fixed(1),
+            failure_persistence: None,
+            ..ProptestConfig::default()
+        })]
+
         #[test]
         fn it_keeps_the_outer_lines_and_those_with_a_word(
             text in "[abc\n]{0,200}",
