@@ -11,7 +11,7 @@ pub struct UserId(Box<str>);
 
 impl UserId {
     pub fn parse(id: &str) -> Option<Self> {
-        let (name, realm) = id.rsplit_once('@')?;
+        let (name, realm) = halves(id)?;
         let forbidden = |byte: u8| matches!(byte, b':' | b'/' | b' ' | b'\t'..=b'\r' | 0);
         let valid = !name.is_empty()
             && !name.bytes().any(forbidden)
@@ -34,12 +34,17 @@ impl UserId {
 
     /// The part before the realm.
     pub fn name(&self) -> &str {
-        self.0.rsplit_once('@').map_or("", |(name, _)| name)
+        halves(&self.0).map_or("", |(name, _)| name)
     }
 
     pub fn realm(&self) -> &str {
-        self.0.rsplit_once('@').map_or("", |(_, realm)| realm)
+        halves(&self.0).map_or("", |(_, realm)| realm)
     }
+}
+
+/// As `rsplit_once('@')`, which is slow for a few bytes.
+fn halves(id: &str) -> Option<(&str, &str)> {
+    id.bytes().rposition(|byte| byte == b'@').map(|at| (&id[..at], &id[at + 1..]))
 }
 
 impl Borrow<str> for UserId {

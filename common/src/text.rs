@@ -137,6 +137,9 @@ pub fn number(field: &str) -> Option<u64> {
 
 /// Undoes percent-encoding. Bytes that are not UTF-8 are read as Latin-1.
 pub fn decode_free_text(field: &str) -> String {
+    if !field.contains('%') {
+        return field.to_owned();
+    }
     let bytes: Cow<'_, [u8]> = percent_decode_str(field).into();
     let mut text = String::with_capacity(bytes.len());
     for chunk in bytes.utf8_chunks() {

@@ -1,6 +1,8 @@
 //! Decides which users and groups become Linux accounts, and what their entries say.
 
-use std::collections::HashMap;
+use std::borrow::Borrow;
+
+use foldhash::HashMap;
 
 use super::ledger::{self, Ledger};
 use super::{Cluster, LocalAccounts};
@@ -151,17 +153,26 @@ impl<'a> Plan<'a> {
 
     /// The index's contents, and the names that are left out of it. `waiting` says that names
     /// without a number lack it because the ledger has not been written, not for want of numbers.
-    pub fn with_numbers(mut self, ledger: &Ledger, waiting: bool) -> (Contents<'a>, Vec<Withheld>) {
+    pub fn with_numbers(
+        mut self,
+        ledger: impl Borrow<Ledger>,
+        waiting: bool,
+    ) -> (Contents<'a>, Vec<Withheld>) {
         let local = self.local;
-        let number = |name: &str| match ledger.id_of(name) {
+        let number = |name: &str| match ledger.borrow().id_of(name) {
             Some(id) if local.has_id(id) => Err(NotExported::LocalId(id)),
             Some(id) => Ok(id),
             None => Err(if waiting { NotExported::Waiting } else { NotExported::RangeFull }),
         };
+        let user_ids: Vec<_> = self.users.iter().map(|(name, _)| number(name.as_str())).collect();
+        let group_ids: Vec<_> =
+            self.groups.iter().map(|group| number(&group.ledger_name)).collect();
+        // If the ledger was given away, the accounts take its place in memory.
+        drop(ledger);
         let mut accounts = Vec::with_capacity(self.users.len() + self.groups.len());
         let mut everyone = Vec::with_capacity(self.users.len());
-        for (name, user) in std::mem::take(&mut self.users) {
-            match number(name.as_str()) {
+        for ((name, user), id) in std::mem::take(&mut self.users).into_iter().zip(user_ids) {
+            match id {
                 Ok(id) => {
                     accounts.push(Account {
                         id,
@@ -174,8 +185,8 @@ impl<'a> Plan<'a> {
             }
         }
         let positions: HashMap<&'a str, usize> = everyone.iter().copied().zip(0..).collect();
-        for group in std::mem::take(&mut self.groups) {
-            let id = match number(&group.ledger_name) {
+        for (group, id) in std::mem::take(&mut self.groups).into_iter().zip(group_ids) {
+            let id = match id {
                 Ok(id) => id,
                 Err(why) => {
                     self.withhold(&group.name, why);

@@ -1,8 +1,8 @@
 //! The ID ledger: which number each name has, on every node and for good. Lines are only ever added.
 
-use std::collections::{HashMap, HashSet};
 use std::ops::RangeInclusive;
 
+use foldhash::{HashMap, HashSet};
 use sha2::{Digest, Sha256};
 
 use super::LocalAccounts;

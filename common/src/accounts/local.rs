@@ -1,7 +1,8 @@
 //! The accounts in /etc/passwd and /etc/group. They are read directly: NSS would answer with ours too.
 
-use std::collections::HashSet;
 use std::io;
+
+use foldhash::HashSet;
 
 use crate::names::{UserId, folded};
 

@@ -81,8 +81,11 @@ pub fn sync(
     // Taken before the store is read, so that an older view never replaces a newer.
     let _alone = dir.lock("sync.lock", settings.login.timeout * 2)?;
     let mut cluster = Cluster::read(settings, store)?;
-    // The index holds no permissions, and needs their memory.
+    // The index holds none of this, and needs the memory.
     cluster.cfg.acl.clear();
+    for user in cluster.cfg.users.values_mut() {
+        (user.email, user.comment, user.keys, user.tokens) = Default::default();
+    }
     let plan = Plan::new(&settings.accounts, &cluster, local);
     let mut ledger = Ledger::read(store)?;
     let mut ledger_error = None;
@@ -95,8 +98,7 @@ pub fn sync(
             Err(error) => ledger_error = Some(error),
         }
     }
-    let (contents, withheld) = plan.with_numbers(&ledger, ledger_error.is_some());
-    drop(ledger);
+    let (contents, withheld) = plan.with_numbers(ledger, ledger_error.is_some());
     let users = contents
         .accounts
         .iter()

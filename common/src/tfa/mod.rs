@@ -6,9 +6,10 @@ mod recovery;
 mod totp;
 
 use std::borrow::{Borrow, Cow};
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 
 pub use entry::{Entry, FACTOR_KINDS};
+use foldhash::HashMap;
 pub use recovery::Recovery;
 use serde::Deserialize;
 use serde_json::value::RawValue;

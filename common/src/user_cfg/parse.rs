@@ -32,7 +32,9 @@ impl<'a> Fields<'a> {
     }
 
     pub(super) fn next(&mut self) -> &'a str {
-        let (field, rest) = self.0.split_once(':').unwrap_or((self.0, ""));
+        // Most fields are too short for split_once to be worth its setting up.
+        let colon = self.0.bytes().position(|byte| byte == b':');
+        let (field, rest) = colon.map_or((self.0, ""), |at| (&self.0[..at], &self.0[at + 1..]));
         self.0 = rest;
         field.trim_ascii()
     }
