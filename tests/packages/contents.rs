@@ -10,7 +10,14 @@ on_each_debian!("crowded":
     lintian_has_no_error_or_warning,
     the_unit_the_manual_pages_and_the_completions_are_sound,
     the_copyright_file_covers_the_linked_crates,
+    each_package_depends_on_the_libraries_that_it_links_or_loads,
 );
+
+const ARTIFACTS: [(&str, &str); 3] = [
+    ("pveauth", "/usr/bin/pveauth"),
+    ("libpam-pve", "/usr/lib/*/security/pam_pve.so"),
+    ("libnss-pve", "/usr/lib/*/libnss_pve.so.2"),
+];
 
 fn lintian_has_no_error_or_warning(_: &Node) {
     sh(&format!("lintian --allow-root --fail-on error,warning --tag-display-limit 0 {DEBS}")).ok();
@@ -36,11 +43,7 @@ fn the_unit_the_manual_pages_and_the_completions_are_sound(_: &Node) {
 
 fn the_copyright_file_covers_the_linked_crates(_: &Node) {
     install();
-    for (package, file) in [
-        ("pveauth", "/usr/bin/pveauth"),
-        ("libpam-pve", "/usr/lib/*/security/pam_pve.so"),
-        ("libnss-pve", "/usr/lib/*/libnss_pve.so.2"),
-    ] {
+    for (package, file) in ARTIFACTS {
         let copyright = fs::read_to_string(format!("/usr/share/doc/{package}/copyright")).unwrap();
         // A crate that can panic leaves the path of its source in the program.
         let traces = sh(&format!(
@@ -50,6 +53,23 @@ fn the_copyright_file_covers_the_linked_crates(_: &Node) {
         assert!(package == "libnss-pve" || traces.contains("toml"), "{package}: {traces}");
         for name in traces.lines().chain(["std"]) {
             assert!(copyright.contains(&format!("Files: crates/{name}/*")), "{package}: {name}");
+        }
+    }
+}
+
+fn each_package_depends_on_the_libraries_that_it_links_or_loads(_: &Node) {
+    install();
+    for (package, file) in ARTIFACTS {
+        let depends = sh(&format!("dpkg-query -W -f '${{Depends}}' {package}")).ok();
+        let owners = sh(&format!(
+            r"grep -aoP 'lib(?!nss_pve|pam_pve)[a-z_]+\.so\.\d' {file} | sort -u |
+                sed 's|^|*/|' | xargs dpkg-query -S | cut -d: -f1"
+        ))
+        .ok();
+        assert!(package == "libnss-pve" || owners.contains("libssl3"), "{package}: {owners}");
+        for owner in owners.lines() {
+            // Debian 13's libssl3t64 provides libssl3.
+            assert!(depends.contains(owner.trim_end_matches("t64")), "{package} lacks {owner}");
         }
     }
 }
