@@ -98,7 +98,10 @@ pub fn user_cfg(input: &[u8]) -> Option<()> {
         editor.revoke(path, subject, role);
         keep_grants(cfg, |at, to, given| (at, to, given) != (path, subject, role));
     });
-    for subject in [subject, &Subject::User(user.clone())] {
+    // An entry outlives its token if a later line replaces the token's user.
+    let exists =
+        |subject: &&Subject| !matches!(subject, Subject::Token(id) if before.token(id).is_none());
+    for subject in [subject, &Subject::User(user.clone())].into_iter().filter(exists) {
         check("grant", &|editor, cfg| {
             if editor.grant(path, subject, role, false).is_ok() {
                 let roles = cfg.acl.get_mut(path).unwrap().entry(subject.clone()).or_default();

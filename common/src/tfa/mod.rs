@@ -181,7 +181,7 @@ impl<'a> TfaCfg<'a> {
         if let Form::Lines(_) = self.form {
             let cure = "change any second factor in Proxmox once, which converts the file";
             let refusal = Problem::new(FILE, "the file has the older, line-based form", cure);
-            return entry.map_or_else(|| Ok(older::without_user(self.text, id)), |_| Err(refusal));
+            return older::without_user(self.text, id).filter(|_| entry.is_none()).ok_or(refusal);
         }
         let entry = entry.map(|entry| Value::Object(entry.0.clone()));
         if let Some((old, new)) = self.raw_entry(id).zip(entry.as_ref()) {

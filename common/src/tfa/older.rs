@@ -45,11 +45,16 @@ pub(super) fn lines(text: &str) -> Result<BTreeMap<&str, Line<'_>>, Problem> {
     Ok(lines)
 }
 
-pub(super) fn without_user(text: &str, id: &UserId) -> Secret {
+/// `None` if the name that would come first has what only a file may start with: a brace, which
+/// makes it JSON, or a byte-order mark.
+pub(super) fn without_user(text: &str, id: &UserId) -> Option<Secret> {
     let is_another = |line: &&str| line.split(':').next().map(str::trim_ascii) != Some(id.as_str());
     let mut rest = String::with_capacity(text.len());
     rest.extend(text.split_inclusive('\n').filter(is_another));
-    if records(&rest).next().is_none() { Secret::default() } else { rest.into() }
+    let is_empty = records(&rest).next().is_none();
+    let changes_form = rest.trim_ascii_start().starts_with(['{', '\u{FEFF}']);
+    let rest = Secret::from(rest);
+    (!changes_form).then(|| if is_empty { Secret::default() } else { rest })
 }
 
 impl Line<'_> {
