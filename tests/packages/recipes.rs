@@ -11,7 +11,7 @@ on_each_debian!("clean":
     a_host_without_proxmox_goes_from_nothing_to_a_login_and_a_content_doctor,
     everything_can_be_turned_off_stays_off_and_comes_on_again,
     the_lines_in_the_modules_page_work_in_place_of_the_profiles,
-    sudo_can_do_without_the_second_factor_and_sudo_i_is_another_service,
+    sudo_and_sudo_i_can_do_without_the_second_factor,
     a_disabled_users_cron_jobs_do_not_start,
 );
 
@@ -88,7 +88,7 @@ fn the_lines_in_the_modules_page_work_in_place_of_the_profiles(node: &Node) {
     assert!(carl().answer(totp(JOE_KEY)).attempt().passed_auth);
 }
 
-fn sudo_can_do_without_the_second_factor_and_sudo_i_is_another_service(node: &Node) {
+fn sudo_and_sudo_i_can_do_without_the_second_factor(node: &Node) {
     install_on_a_node();
     sh("echo '%pve-operators ALL=(ALL:ALL) ALL' >/etc/sudoers.d/pve; chmod 440 /etc/sudoers.d/pve
         visudo --check")
@@ -97,9 +97,10 @@ fn sudo_can_do_without_the_second_factor_and_sudo_i_is_another_service(node: &No
         sh(&format!("echo {} | runuser -u joe@pve -- sudo {options} whoami", password("joe@pve")))
     };
     sudo("-kS").fails_with("TOTP");
+    sudo("-kSi").fails_with("TOTP");
     node.settings("[login.service.sudo]\nsecond_factor = \"never\"");
     assert_eq!(sudo("-kS").ok(), "root");
-    sudo("-kSi").fails_with("TOTP");
+    assert_eq!(sudo("-kSi").ok(), "root");
 }
 
 fn a_disabled_users_cron_jobs_do_not_start(node: &Node) {
