@@ -19,7 +19,7 @@ use crate::{Result, output};
 /// How a sync says that it succeeded, but should be run again.
 pub const WAITING: &str = "warning: new names wait for their numbers";
 
-const INTERVAL: Duration = Duration::from_millis(400);
+const INTERVAL: Duration = Duration::from_millis(500);
 /// After a sync that failed, if nothing changes.
 const RETRY: Duration = Duration::from_millis(800);
 /// pmxcfs counts changes to these two in `.version`, and its times have whole seconds only.
