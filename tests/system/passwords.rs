@@ -269,6 +269,15 @@ fn a_stale_index_cannot_lend_one_users_number_to_another() {
     });
 }
 
+/// A function that the `openssl` crate starts to call belongs in pam_pve/src/openssl.rs.
+#[test]
+#[cfg(target_arch = "x86_64")]
+fn the_module_does_not_load_openssl_into_every_login() {
+    let needed = run(Command::new("readelf").arg("--dynamic").arg(artifact("libpam_pve.so"))).ok();
+    assert!(needed.contains("[libpam.so.0]"), "{needed}");
+    assert!(!needed.contains("[libssl") && !needed.contains("[libcrypto"), "{needed}");
+}
+
 #[test]
 fn the_module_exports_only_pams_entry_points() {
     let symbols = run(Command::new("nm")
