@@ -4,6 +4,8 @@
 repo=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 target=${CARGO_TARGET_DIR:-$repo/target}
 export repo target
+# After a plain su, root's PATH lacks these, which dpkg and pivot_root need.
+export PATH=$PATH:/usr/sbin:/sbin
 
 # Runs a command as root, through sudo if need be.
 as_root() {
