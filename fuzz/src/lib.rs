@@ -6,6 +6,7 @@ mod own_files;
 mod proxmox_files;
 mod replies;
 mod second_factors;
+mod ssh;
 mod syntax;
 
 use pveauth_common::text::Text;
@@ -25,6 +26,7 @@ pub const TARGETS: &[(&str, Target)] = &[
     ("otpauth_uri", second_factors::otpauth_uri),
     ("settings", own_files::settings),
     ("shadow_cfg", proxmox_files::shadow_cfg),
+    ("ssh_key_line", ssh::key_line),
     ("text", syntax::text),
     ("tfa_cfg", second_factors::tfa_cfg),
     ("tfa_cfg_older", second_factors::older_forms),
