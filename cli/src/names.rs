@@ -1,14 +1,19 @@
 //! Checks the names that were typed against those that exist, and suggests what was meant.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use pveauth_common::acl::{AclPath, Privileges};
 use pveauth_common::names::{Subject, TokenId, UserId, is_plain_name};
+use pveauth_common::node;
 use pveauth_common::problem::quoted;
-use pveauth_common::text::closest;
-use pveauth_common::user_cfg::{User, UserCfg};
+use pveauth_common::settings::Settings;
+use pveauth_common::store::Store;
+use pveauth_common::text::{closest, records};
+use pveauth_common::user_cfg::{self, User, UserCfg};
+use serde_json::Value;
 
 use crate::Result;
+use crate::output::{self, joined};
 
 pub fn user_id(typed: &str) -> Result<UserId> {
     UserId::parse(typed).ok_or_else(|| {
@@ -91,6 +96,40 @@ pub fn path(typed: &str) -> std::result::Result<AclPath, String> {
     AclPath::parse(typed)
         .filter(|_| !typed.is_empty())
         .ok_or_else(|| "write a path such as /nodes/node1, of letters, digits and '._-/'".into())
+}
+
+/// Warns if a node was named that the cluster does not have. The question is still answered, since
+/// the node may be about to join.
+pub fn warn_of_an_unknown_node(settings: &Settings, store: &Store, typed: Option<&str>) {
+    let Some(typed) = typed else { return };
+    // A store that cannot be read is reported by whatever reads it next.
+    let Ok(nodes) = known_nodes(settings, store) else { return };
+    if nodes.contains(typed) {
+        return;
+    }
+    let host_name = typed.split('.').next().unwrap_or(typed);
+    let fix = match closest(host_name, nodes.iter().map(String::as_str)) {
+        Some(meant) => format!("did you mean '{meant}'?"),
+        None => format!("it has {}", joined(&nodes, ", ")),
+    };
+    output::warn(format!("the cluster has no node {}; {fix}", quoted(typed)));
+}
+
+fn known_nodes(settings: &Settings, store: &Store) -> Result<BTreeSet<String>> {
+    let mut nodes = BTreeSet::from([node::name(settings, store)?]);
+    let members: Value = serde_json::from_str(&store.text(".members")?).unwrap_or_default();
+    nodes.extend(members["nodelist"].as_object().into_iter().flat_map(|list| list.keys().cloned()));
+    // pmxcfs lists no members until corosync is up.
+    let corosync = store.text("corosync.conf")?;
+    let names = records(&corosync).filter_map(|(_, line)| line.strip_prefix("name:"));
+    nodes.extend(names.map(|name| name.trim().to_owned()));
+    // In an ordinary directory, the ACL is the only record of other nodes.
+    if members.is_null() && corosync.is_empty() {
+        let cfg = UserCfg::parse(&store.text(user_cfg::FILE)?, node::pve_version(settings));
+        let paths = cfg.acl.keys().filter_map(|path| path.as_str().strip_prefix("/nodes/"));
+        nodes.extend(paths.filter_map(|path| path.split('/').next()).map(str::to_owned));
+    }
+    Ok(nodes)
 }
 
 fn missing(kind: &str, typed: &str, meant: Option<&str>) -> Box<dyn std::error::Error> {

@@ -38,6 +38,7 @@ pub struct Door {
 impl Door {
     /// The node that was named, or else this one.
     pub fn node(&self, settings: &Settings, store: &Store) -> Result<String> {
+        crate::names::warn_of_an_unknown_node(settings, store, self.node.as_deref());
         Ok(self.node.clone().map_or_else(|| node::name(settings, store), Ok)?)
     }
 }

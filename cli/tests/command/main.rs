@@ -12,6 +12,7 @@ mod settings;
 mod site;
 mod ssh_keys;
 mod sudo;
+mod typed_values;
 mod users;
 mod writes;
 
