@@ -1,6 +1,6 @@
 //! A login's questions, messages and log lines, carried by libpam.
 
-use pam::constants::{PAM_PROMPT_ECHO_OFF, PAM_TEXT_INFO, PamMessageStyle};
+use pam::constants::{PAM_ERROR_MSG, PAM_PROMPT_ECHO_OFF, PAM_TEXT_INFO, PamMessageStyle};
 use pam::conv::Conv;
 use pam::items::AuthTok;
 use pam::module::PamHandle;
@@ -9,6 +9,7 @@ use pveauth_common::secret::Secret;
 use pveauth_common::text::printable;
 
 use crate::libpam::{self, Token};
+use crate::sudo_prompt;
 
 pub struct Conversation<'a> {
     pub handle: &'a mut PamHandle,
@@ -35,8 +36,12 @@ impl Caller for Conversation<'_> {
     }
 
     fn ask(&mut self, prompt: &str) -> Option<Secret> {
-        let lines: Vec<_> = prompt.split('\n').map(printable).collect();
-        self.send(PAM_PROMPT_ECHO_OFF, &lines.join("\n"))
+        let prompt = prompt.split('\n').map(printable).collect::<Vec<_>>().join("\n");
+        if sudo_prompt::may_be_replaced() {
+            // Under `sudo -S`, PAM_TEXT_INFO would go into the command's standard output.
+            self.send(PAM_ERROR_MSG, prompt.trim_end());
+        }
+        self.send(PAM_PROMPT_ECHO_OFF, &prompt)
     }
 
     fn tell(&mut self, message: &str) {

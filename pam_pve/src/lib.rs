@@ -14,6 +14,7 @@ mod sorting;
 mod spawn;
 #[allow(unsafe_code)]
 mod sudo;
+mod sudo_prompt;
 mod transaction;
 
 use std::ffi::CStr;
