@@ -74,6 +74,10 @@ pub enum Denial {
     SignInNotAccepted(String),
     #[error("the OpenID provider could not be used: {0}")]
     ProviderFailed(String),
+    #[error("the OpenID provider's rate limit is reached: {0}")]
+    ProviderRateLimit(String),
+    #[error("the OpenID provider refuses this client: {0}")]
+    ProviderRefusesClient(String),
     #[error("too many OpenID sign-ins were started; new ones wait")]
     TooManySignIns,
 
@@ -162,6 +166,12 @@ impl Denial {
             Self::SignIn(what) => say(Credentials, &format!("The sign-in {what}.")),
             Self::ProviderFailed(_) => {
                 say(Unavailable, "The OpenID provider is unavailable. Try again later.")
+            }
+            Self::ProviderRateLimit(_) => {
+                say(Unavailable, "The OpenID provider's rate limit is reached. Try again later.")
+            }
+            Self::ProviderRefusesClient(_) => {
+                say(Unavailable, "The OpenID provider refuses this node. Ask an administrator.")
             }
             Self::TooManySignIns => {
                 say(Unavailable, "Too many sign-ins are under way. Try again in a minute.")

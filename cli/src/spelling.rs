@@ -23,7 +23,7 @@ const OLDER_COMMANDS: [(&str, [&str; 2]); 11] = [
 ];
 
 /// Commands and options that give way, so that a prefix keeps the meaning that it had before them.
-const LATER_WORDS: [&str; 3] = ["serve", "settings", "sudo"];
+const LATER_WORDS: [&str; 4] = ["audiences", "serve", "settings", "sudo"];
 
 pub fn help() -> String {
     format!(

@@ -1,8 +1,7 @@
 //! OpenID at a terminal, through each Debian's own sshd, login and sudo.
 
-use pveauth_tests::mock_provider::{ISSUER, MockProvider, USER_CODE};
+use pveauth_tests::mock_provider::{ISSUER, MockProvider, Reply, USER_CODE};
 use pveauth_tests::{Node, Sshd, Terminal, sh};
-use serde_json::json;
 
 use crate::machine::install_on_a_node;
 use crate::systemd::Systemd;
@@ -32,7 +31,7 @@ fn each_program_shows_the_code_before_it_waits_for_enter(node: &Node) {
          Press Enter once you have approved: "
     );
     for (command, sign_of_success) in programs {
-        mock.now(|it| it.errors.push_back(("/token", json!({ "error": "authorization_pending" }))));
+        mock.now(|it| it.script("/token", [Reply::error(400, "authorization_pending", "")]));
         Terminal::start(&command)
             .answers(&prompt, "")
             .answers(&format!("Not approved yet. {prompt}"), "")

@@ -15,7 +15,8 @@ use crate::net::{Socket, Stream, TlsClient, Trust};
 
 const SYSTEM_AUTHORITIES: &str = "/etc/ssl/certs";
 
-/// An error names the host and never repeats the URL, which may hold a secret.
+/// An error names the host and never repeats the URL, which may hold a secret. Its kind is
+/// `InvalidData` if the server answered, and the answer is of no use.
 pub(crate) struct Client<'a> {
     /// For `https` only: a proxy could read anything else.
     pub proxy: Option<&'a Proxy>,
@@ -42,7 +43,8 @@ impl Client<'_> {
     /// The reply, whatever its status, unless that is a redirect.
     pub fn send(&self, request: Request<Vec<u8>>) -> io::Result<Response<Vec<u8>>> {
         let host = host_of(request.uri()).to_owned();
-        self.exchange(request).map_err(|error| io::Error::other(format!("{host}: {error}")))
+        self.exchange(request)
+            .map_err(|error| io::Error::new(error.kind(), format!("{host}: {error}")))
     }
 
     fn exchange(&self, request: Request<Vec<u8>>) -> io::Result<Response<Vec<u8>>> {
@@ -54,7 +56,7 @@ impl Client<'_> {
         let (head, mut body) = reply.map_err(without_the_url)?.into_parts();
         if head.status.is_redirection() {
             let status = head.status.as_u16();
-            return Err(io::Error::other(format!("HTTP status {status}: no redirect is followed")));
+            return Err(unusable(&format!("HTTP status {status}: no redirect is followed")));
         }
         let body = body.with_config().limit(self.max_bytes).read_to_vec();
         Ok(Response::from_parts(head, body.map_err(without_the_url)?))
@@ -85,8 +87,12 @@ fn without_the_url(error: ureq::Error) -> io::Error {
     match error {
         ureq::Error::Io(error) => error,
         ureq::Error::BodyExceedsLimit(_) | ureq::Error::LargeResponseHeader(..) => {
-            io::Error::other("the answer is too long")
+            unusable("the answer is too long")
         }
-        _ => io::Error::other("the answer is not HTTP"),
+        _ => unusable("the answer is not HTTP"),
     }
+}
+
+fn unusable(why: &str) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, why)
 }

@@ -80,6 +80,7 @@ impl Login<'_> {
             match flow.progress(self.host)? {
                 Progress::ApprovedBy(name) => return Ok(name),
                 Progress::Pending => prompt = &prompts.again,
+                Progress::Interrupted(why) => prompt = prompts.after_failure(&why, self.dialogue),
             }
         }
     }

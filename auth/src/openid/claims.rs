@@ -9,27 +9,52 @@ use openidconnect::core::{
     CoreUserInfoVerifier,
 };
 use openidconnect::http::header::CONTENT_TYPE;
-use openidconnect::{ClientId, ClientSecret, Nonce};
+use openidconnect::{ClaimsVerificationError, ClientId, ClientSecret, HttpResponse, Nonce};
 use pveauth_common::problem::quoted;
 use serde_json::Value;
+use zeroize::Zeroizing;
 
 use super::config::Client;
-use super::provider::{Provider, one_line, with_causes};
+use super::failure::{Failure, Rejection, one_line, with_causes};
+use super::provider::Provider;
 use super::replies::{Object, successful};
 use crate::Denial;
+
+/// The tokens that a provider gave for an approval.
+pub(super) struct Tokens {
+    pub id: Zeroizing<String>,
+    pub access: Zeroizing<String>,
+}
+
+/// Why a grant gave no name.
+pub(super) enum GrantError {
+    Request(Failure),
+    Denied(Denial),
+}
+
+impl From<Failure> for GrantError {
+    fn from(failure: Failure) -> Self {
+        Self::Request(failure)
+    }
+}
+
+impl From<Denial> for GrantError {
+    fn from(denial: Denial) -> Self {
+        Self::Denied(denial)
+    }
+}
 
 /// One person's approval, not yet checked.
 pub(super) struct Grant<'a> {
     pub provider: &'a Provider<'a>,
-    pub id_token: &'a str,
-    pub access_token: &'a str,
+    pub tokens: &'a Tokens,
     pub now: u64,
     pub deadline: Instant,
 }
 
 impl Grant<'_> {
     /// Without the realm.
-    pub fn name(&self) -> Result<String, Denial> {
+    pub fn name(&self) -> Result<String, GrantError> {
         let client = self.provider.client;
         let keys = self.provider.keys(self.deadline)?;
         let mut claims = self.verified_claims(keys.clone())?;
@@ -37,14 +62,13 @@ impl Grant<'_> {
         if client.asks_for_userinfo {
             let mut userinfo = self.userinfo(keys)?;
             if userinfo.get("sub") != claims.get("sub") {
-                return Err(not_accepted(
-                    "the userinfo is about another subject than the ID token",
-                ));
+                let why = "the userinfo is about another subject than the ID token";
+                return Err(not_accepted(why).into());
             }
             userinfo.extend(claims.into_iter().filter(|(_, value)| !value.is_null()));
             claims = userinfo;
         }
-        name_in(&claims, &client.username_claim)
+        Ok(name_in(&claims, &client.username_claim)?)
     }
 
     fn verified_claims(&self, keys: CoreJsonWebKeySet) -> Result<Object, Denial> {
@@ -63,21 +87,37 @@ impl Grant<'_> {
             .set_other_audience_verifier_fn(|audience| client.audiences.contains(audience))
             .set_time_fn(move || now.into());
         let malformed = || not_accepted("the ID token is malformed");
-        let token: CoreIdToken = self.id_token.parse().map_err(|_| malformed())?;
+        let token: CoreIdToken = self.tokens.id.parse().map_err(|_| malformed())?;
         // The device flow has no nonce: the token comes straight from the provider.
-        token
-            .claims(&verifier, |_: Option<&Nonce>| Ok(()))
-            .map_err(|error| not_accepted(format!("the ID token: {}", with_causes(&error))))?;
-        payload(self.id_token).ok_or_else(malformed)
+        token.claims(&verifier, |_: Option<&Nonce>| Ok(())).map_err(|error| {
+            let fix = match error {
+                ClaimsVerificationError::InvalidAudience(_) => "; check the realm's audiences",
+                ClaimsVerificationError::Expired(_) => "; check this node's clock",
+                _ => "",
+            };
+            not_accepted(format!("the ID token: {}{fix}", with_causes(&error)))
+        })?;
+        payload(&self.tokens.id).ok_or_else(malformed)
     }
 
-    fn userinfo(&self, keys: CoreJsonWebKeySet) -> Result<Object, Denial> {
-        let reply = self.provider.userinfo(self.access_token, self.deadline)?;
+    fn userinfo(&self, keys: CoreJsonWebKeySet) -> Result<Object, GrantError> {
+        let reply = self.provider.userinfo(&self.tokens.access, self.deadline)?;
+        let status = reply.status().as_u16();
         let kind = reply.headers().get(CONTENT_TYPE).and_then(|kind| kind.to_str().ok());
-        if !kind.is_some_and(|kind| kind.to_ascii_lowercase().starts_with("application/jwt")) {
-            return successful(reply.status().as_u16(), reply.body())
-                .map_err(|why| self.provider.unusable("userinfo", &why));
+        let is_signed =
+            kind.is_some_and(|kind| kind.to_ascii_lowercase().starts_with("application/jwt"));
+        if is_signed && status == 200 {
+            return Ok(self.signed_userinfo(&reply, keys)?);
         }
+        successful(status, reply.body())
+            .map_err(|why| self.provider.failure("userinfo", &Rejection::new(&reply, why)).into())
+    }
+
+    fn signed_userinfo(
+        &self,
+        reply: &HttpResponse,
+        keys: CoreJsonWebKeySet,
+    ) -> Result<Object, Denial> {
         let client = self.provider.client;
         let malformed = || not_accepted("the signed userinfo is malformed");
         let text = std::str::from_utf8(reply.body()).map_err(|_| malformed())?.trim();

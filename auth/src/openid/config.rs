@@ -30,7 +30,7 @@ pub struct Client {
     /// Separated by spaces, with `openid` first.
     pub(super) scope: String,
     pub(super) acr_values: Vec<String>,
-    /// Those that a token may have beside `id`.
+    /// Those that a token may have beside `id`: the realm's `audiences`, and its own client.
     pub(super) audiences: Vec<String>,
     pub(super) asks_for_userinfo: bool,
     pub(super) username_claim: String,
@@ -53,13 +53,16 @@ impl Client {
         let words = |key| list(section.value(key).unwrap_or_default()).map(str::to_owned).collect();
         let scopes = list(section.value("scopes").unwrap_or("email profile"));
         let scopes = ["openid"].into_iter().chain(scopes.filter(|scope| *scope != "openid"));
+        // Zitadel names every client of a project in each token.
+        let mut audiences: Vec<String> = words("audiences");
+        audiences.extend(section.value("client-id").map(str::to_owned));
         Ok(Self {
             issuer: issuer(section).map_err(damaged)?,
             id: id.to_owned(),
             secret,
             scope: scopes.collect::<Vec<_>>().join(" "),
             acr_values: words("acr-values"),
-            audiences: words("audiences"),
+            audiences,
             asks_for_userinfo: asks_for_userinfo(section).map_err(damaged)?,
             username_claim: section.value("username-claim").unwrap_or("sub").to_owned(),
             proxy: Proxy::of_datacenter(&store.text(Proxy::FILE)?).map_err(damaged)?,

@@ -1,9 +1,13 @@
 //! One sign-in, from the code to the name, at the pace that the provider asks for.
+//!
+//! A device code is good for one set of tokens. So after a temporary failure the token endpoint is
+//! asked again only until it has given them, and from then on only the checks are repeated.
 
 use std::time::{Duration, Instant};
 
-use super::claims::Grant;
+use super::claims::{Grant, GrantError, Tokens};
 use super::config::Client;
+use super::failure::{Failure, FailureKind};
 use super::provider::Provider;
 use super::replies::{INTERVAL, Invitation, TokenReply};
 use crate::{Denial, Host};
@@ -11,8 +15,18 @@ use crate::{Denial, Host};
 /// A program that answers every prompt at once must not poll for minutes.
 const MAX_POLLS: u32 = 12;
 
+/// After this many temporary failures, the person is told and decides when to go on.
+const FAILURES_PER_PROMPT: u32 = 3;
+const MAX_FAILURES: u32 = 3 * FAILURES_PER_PROMPT;
+
 /// Rather than leave the person without a prompt for longer, we ask again.
 const MAX_PAUSE: Duration = Duration::from_secs(15);
+
+/// The polling interval does not bind the requests for keys and userinfo.
+const PAUSE_BETWEEN_CHECKS: Duration = Duration::from_secs(1);
+
+/// Tokens that come as the code expires still get this long to be checked.
+const TIME_FOR_CHECKS: Duration = Duration::from_secs(60);
 
 const EXPIRED: Denial = Denial::SignIn("has expired");
 
@@ -20,13 +34,20 @@ pub(crate) struct Flow<'a> {
     provider: Provider<'a>,
     pub invitation: Invitation,
     timeout: Duration,
-    next_poll: Instant,
+    next_request: Instant,
     end: Instant,
+    /// Polls that found no approval, and prompts that were answered too early for a poll.
     polls: u32,
+    failures: u32,
+    /// The last request's, if it failed.
+    failure: Option<Failure>,
+    tokens: Option<Tokens>,
 }
 
 pub(crate) enum Progress {
     Pending,
+    /// The provider is unavailable or limits requests. An approval that was given still counts.
+    Interrupted(Denial),
     /// By the person with this name, to which Proxmox adds the realm.
     ApprovedBy(String),
 }
@@ -37,47 +58,104 @@ impl<'a> Flow<'a> {
         let mut provider = Provider::discover(client, deadline)?;
         let invitation = provider.invite(deadline)?;
         let now = Instant::now();
-        let end = now + invitation.lifetime;
-        Ok(Self { provider, invitation, timeout, next_poll: now, end, polls: 0 })
+        Ok(Self {
+            provider,
+            end: now + invitation.lifetime,
+            invitation,
+            timeout,
+            next_request: now,
+            polls: 0,
+            failures: 0,
+            failure: None,
+            tokens: None,
+        })
     }
 
     /// Asks the provider as soon as its interval allows.
     pub fn progress(&mut self, host: &Host) -> Result<Progress, Denial> {
-        let patience = Instant::now() + MAX_PAUSE;
+        let next_prompt = Instant::now() + MAX_PAUSE;
         loop {
-            if self.next_poll.max(Instant::now()) >= self.end {
-                return Err(EXPIRED);
+            if self.next_request.max(Instant::now()) >= self.end {
+                return Err(self.failure.as_ref().map_or(EXPIRED, Failure::denial));
             }
-            self.polls += 1;
-            if self.next_poll > patience {
-                return self.pending();
+            if self.next_request > next_prompt {
+                self.polls += 1;
+                return self.prompt_again();
             }
-            std::thread::sleep(self.next_poll.saturating_duration_since(Instant::now()));
-            let deadline = Instant::now() + self.timeout;
-            let reply = self.provider.poll(&self.invitation, deadline)?;
-            if matches!(reply, TokenReply::SlowDown) {
-                self.invitation.interval += INTERVAL;
-            }
-            self.next_poll = Instant::now() + self.invitation.interval;
-            match reply {
-                // It does not say whether the person has approved, so it is no answer yet.
-                TokenReply::SlowDown if self.polls < MAX_POLLS => {}
-                TokenReply::SlowDown | TokenReply::Pending => return self.pending(),
-                TokenReply::Refused => return Err(Denial::SignIn("was refused")),
-                TokenReply::Expired => return Err(EXPIRED),
-                TokenReply::Granted { ref id_token, ref access_token } => {
-                    let (provider, now) = (&self.provider, host.now());
-                    let grant = Grant { provider, id_token, access_token, now, deadline };
-                    return grant.name().map(Progress::ApprovedBy);
+            std::thread::sleep(self.next_request.saturating_duration_since(Instant::now()));
+            self.failure = None;
+            match self.advance(host) {
+                Ok(Some(progress)) => return Ok(progress),
+                Ok(None) => {}
+                Err(GrantError::Request(failure)) if failure.is_temporary() => {
+                    self.back_off(failure);
+                    if self.failures % FAILURES_PER_PROMPT == 0 {
+                        return self.prompt_again();
+                    }
                 }
+                Err(GrantError::Request(failure)) => return Err(failure.into()),
+                Err(GrantError::Denied(denial)) => return Err(denial),
             }
         }
     }
 
-    fn pending(&self) -> Result<Progress, Denial> {
-        if self.polls >= MAX_POLLS {
-            return Err(Denial::SignIn("was not approved"));
+    /// Gets the tokens if they are not here yet, and checks them. `None` is no answer yet.
+    fn advance(&mut self, host: &Host) -> Result<Option<Progress>, GrantError> {
+        let deadline = Instant::now() + self.timeout;
+        let tokens = match self.tokens {
+            Some(ref tokens) => tokens,
+            None => match self.provider.poll(&self.invitation, deadline)? {
+                TokenReply::Granted { id_token, access_token } => {
+                    self.end = self.end.max(Instant::now() + TIME_FOR_CHECKS);
+                    self.tokens.insert(Tokens { id: id_token, access: access_token })
+                }
+                TokenReply::Pending => {
+                    self.count_poll();
+                    return Ok(Some(self.prompt_again()?));
+                }
+                // It does not say whether the person has approved.
+                TokenReply::SlowDown => {
+                    self.invitation.interval += INTERVAL;
+                    self.count_poll();
+                    return Ok((self.polls >= MAX_POLLS)
+                        .then(|| self.prompt_again())
+                        .transpose()?);
+                }
+                TokenReply::Refused => return Err(Denial::SignIn("was refused").into()),
+                TokenReply::Expired => return Err(EXPIRED.into()),
+            },
+        };
+        let grant = Grant { provider: &self.provider, tokens, now: host.now(), deadline };
+        Ok(Some(Progress::ApprovedBy(grant.name()?)))
+    }
+
+    fn count_poll(&mut self) {
+        self.polls += 1;
+        self.next_request = Instant::now() + self.invitation.interval;
+    }
+
+    fn back_off(&mut self, failure: Failure) {
+        let interval = &mut self.invitation.interval;
+        match failure.kind {
+            // RFC 8628, section 3.5.
+            FailureKind::Timeout => *interval *= 2,
+            FailureKind::RateLimit if failure.retry_after.is_none() => *interval += INTERVAL,
+            _ => {}
         }
-        Ok(Progress::Pending)
+        let is_a_check = self.tokens.is_some() && failure.kind != FailureKind::RateLimit;
+        let pause = if is_a_check { PAUSE_BETWEEN_CHECKS } else { *interval };
+        self.next_request = Instant::now() + pause.max(failure.retry_after.unwrap_or_default());
+        self.failures += 1;
+        self.failure = Some(failure);
+    }
+
+    fn prompt_again(&self) -> Result<Progress, Denial> {
+        let is_over = self.polls >= MAX_POLLS || self.failures >= MAX_FAILURES;
+        match (&self.failure, is_over) {
+            (None, false) => Ok(Progress::Pending),
+            (None, true) => Err(Denial::SignIn("was not approved")),
+            (Some(failure), false) => Ok(Progress::Interrupted(failure.denial())),
+            (Some(failure), true) => Err(failure.denial()),
+        }
     }
 }

@@ -2,7 +2,9 @@
 
 mod address;
 mod claims;
+mod client_auth;
 mod config;
+mod failure;
 mod flow;
 mod place;
 mod places;

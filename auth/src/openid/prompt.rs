@@ -3,7 +3,7 @@
 use pveauth_common::text::printable;
 
 use super::replies::Invitation;
-use crate::{Dialogue, qr_code};
+use crate::{Denial, Dialogue, qr_code};
 
 /// A larger QR code would not fit 80 columns.
 const MAX_QR_LINES: usize = 40;
@@ -11,6 +11,8 @@ const MAX_QR_LINES: usize = 40;
 pub(crate) struct Prompts {
     pub first: String,
     pub again: String,
+    unavailable: String,
+    rate_limited: String,
 }
 
 impl Prompts {
@@ -29,8 +31,22 @@ impl Prompts {
             lines = picture.filter(|lines| lines.len() <= MAX_QR_LINES).unwrap_or_default();
         }
         let again = format!("Not approved yet. {text}");
+        let retry =
+            |news| format!("{news} If you have approved, wait and press Enter again.\n{text}");
+        let unavailable = retry("The OpenID provider is unavailable.");
+        let rate_limited = retry("The OpenID provider's rate limit is reached.");
         lines.push(text);
-        Self { first: lines.join("\n"), again }
+        Self { first: lines.join("\n"), again, unavailable, rate_limited }
+    }
+
+    /// The prompt after a temporary failure. Its cause goes to the log now, since the person may
+    /// give up at the prompt.
+    pub fn after_failure(&self, why: &Denial, dialogue: &mut dyn Dialogue) -> &String {
+        dialogue.warn(&format!("{why}; the sign-in stays open"));
+        match why {
+            Denial::ProviderRateLimit(_) => &self.rate_limited,
+            _ => &self.unavailable,
+        }
     }
 }
 

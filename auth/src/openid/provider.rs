@@ -1,11 +1,8 @@
 //! The requests to a provider. Those of one step share a deadline.
 
-use std::error::Error;
-use std::fmt::Display;
-use std::io;
 use std::time::{Duration, Instant};
 
-use data_encoding::BASE64;
+use data_encoding::BASE64URL_NOPAD;
 use openidconnect::core::{
     CoreAuthDisplay, CoreClaimName, CoreClaimType, CoreClientAuthMethod, CoreGrantType,
     CoreJsonWebKey, CoreJsonWebKeySet, CoreJweContentEncryptionAlgorithm,
@@ -16,13 +13,18 @@ use openidconnect::http::Request;
 use openidconnect::http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE};
 use openidconnect::url::{Url, form_urlencoded};
 use openidconnect::{
-    AdditionalProviderMetadata, DeviceAuthorizationUrl, HttpRequest, HttpResponse, ProviderMetadata,
+    AdditionalProviderMetadata, DeviceAuthorizationUrl, DiscoveryError, HttpRequest, HttpResponse,
+    ProviderMetadata,
 };
-use pveauth_common::text::printable;
+use pveauth_common::secret::Secret;
 use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+use zeroize::Zeroizing;
 
 use super::address::may_be_asked;
+use super::client_auth::{Attempts, AuthMethod, Endpoint, form_encoded};
 use super::config::Client;
+use super::failure::{Failure, FailureKind, Rejection, with_causes};
 use super::replies::{Invitation, TokenReply, Unusable};
 use crate::{Denial, http};
 
@@ -32,6 +34,7 @@ const DEVICE_GRANT: &str = "urn:ietf:params:oauth:grant-type:device_code";
 #[derive(Clone, Debug, Deserialize, Serialize)]
 struct DeviceMetadata {
     device_authorization_endpoint: Option<DeviceAuthorizationUrl>,
+    code_challenge_methods_supported: Option<Vec<String>>,
 }
 
 impl AdditionalProviderMetadata for DeviceMetadata {}
@@ -51,70 +54,103 @@ type Metadata = ProviderMetadata<
     CoreSubjectIdentifierType,
 >;
 
-/// Where a request carries the client's secret.
-#[derive(Clone, Copy)]
-enum SecretIn {
-    Header,
-    Form,
-}
-
+/// A provider, for the length of one sign-in.
 pub(super) struct Provider<'a> {
     pub client: &'a Client,
     metadata: Metadata,
-    secret_in: SecretIn,
+    /// The last one that the provider accepted.
+    auth_method: AuthMethod,
+    /// PKCE's secret (RFC 7636), while PKCE is in use.
+    code_verifier: Option<Zeroizing<String>>,
 }
 
-/// Goes as far as a login does before its prompt. The code that this gets is left to expire.
+/// The outcome of a request that was answered: its result, or each attempt's rejection.
+type Answer<T> = Result<T, Attempts>;
+
+/// Gets a device code and polls once with it, since some providers check the client's secret only
+/// at the token endpoint. The code is left to expire.
 pub fn check_provider(client: &Client, timeout: Duration) -> Result<(), Denial> {
     let deadline = Instant::now() + timeout;
-    Provider::discover(client, deadline)?.invite(deadline).map(drop)
+    let mut provider = Provider::discover(client, deadline)?;
+    let invitation = provider.invite(deadline)?;
+    match provider.poll(&invitation, Instant::now() + timeout)? {
+        TokenReply::Pending | TokenReply::SlowDown | TokenReply::Granted { .. } => Ok(()),
+        TokenReply::Refused | TokenReply::Expired => {
+            Err(Failure::permanent("its token endpoint refuses a code that it has just issued")
+                .into())
+        }
+    }
 }
 
 impl<'a> Provider<'a> {
-    pub fn discover(client: &'a Client, deadline: Instant) -> Result<Self, Denial> {
+    pub fn discover(client: &'a Client, deadline: Instant) -> Result<Self, Failure> {
         let metadata =
-            Metadata::discover(&client.issuer, &|request| send(client, request, deadline))
-                .map_err(|error| failed(format!("discovery: {}", with_causes(&error))))?;
-        Ok(Self { client, metadata, secret_in: SecretIn::Header })
+            Metadata::discover(&client.issuer, &|request| get(client, request, deadline))
+                .map_err(|error| discovery_failure("discovery", error))?;
+        Ok(Self { client, metadata, auth_method: AuthMethod::BasicWithId, code_verifier: None })
     }
 
-    pub fn invite(&mut self, deadline: Instant) -> Result<Invitation, Denial> {
+    pub fn invite(&mut self, deadline: Instant) -> Result<Invitation, Failure> {
         // Found now, a lack spares the person an approval that leads nowhere.
-        self.token_endpoint()?;
+        self.url_of(Endpoint::Token)?;
         if self.client.asks_for_userinfo {
             self.userinfo_endpoint()?;
         }
-        let mut reply = self.ask_for_code(deadline)?;
-        // The header comes first: Dex passes a secret from the form on to the person's browser.
-        let is_unknown = reply.as_ref().is_err_and(|why| why.is_error("invalid_client"));
-        if is_unknown && self.client.secret.is_some() {
-            self.secret_in = SecretIn::Form;
-            reply = self.ask_for_code(deadline)?;
+        let offered = &self.metadata.additional_metadata().code_challenge_methods_supported;
+        let offers_pkce = offered.iter().flatten().any(|method| method == "S256");
+        self.code_verifier = offers_pkce.then(new_code_verifier).transpose()?;
+        let mut answer = self.ask_for_code(deadline)?;
+        // RFC 8628 does not mention PKCE, so what discovery says may not hold for this flow.
+        if is_about_pkce(&answer) {
+            self.code_verifier = (!offers_pkce).then(new_code_verifier).transpose()?;
+            answer = self.ask_for_code(deadline)?;
         }
-        reply.map_err(|why| self.unusable("device", &why))
+        answer.map_err(|attempts| self.rejected("device", &attempts))
     }
 
-    fn ask_for_code(&self, deadline: Instant) -> Result<Result<Invitation, Unusable>, Denial> {
-        let endpoint = self.metadata.additional_metadata().device_authorization_endpoint.as_ref();
-        let endpoint = endpoint.ok_or_else(|| failed("it has no device endpoint"))?;
-        let acr_values = self.client.acr_values.join(" ");
-        let fields = [("scope", self.client.scope.as_str()), ("acr_values", &acr_values)];
-        let reply = self.post(endpoint.url(), &fields, deadline)?;
-        Ok(Invitation::parse(reply.status().as_u16(), reply.body()))
+    fn ask_for_code(&mut self, deadline: Instant) -> Result<Answer<Invitation>, Failure> {
+        let client = self.client;
+        let acr_values = client.acr_values.join(" ");
+        let mut fields = vec![("scope", client.scope.as_str()), ("acr_values", &acr_values)];
+        let challenge = self.code_verifier.as_ref().map(|verifier| code_challenge(verifier));
+        if let Some(challenge) = &challenge {
+            fields.extend([
+                ("code_challenge", challenge.as_str()),
+                ("code_challenge_method", "S256"),
+            ]);
+        }
+        self.post_as_client(Endpoint::Device, &fields, Invitation::parse, deadline)
     }
 
-    pub fn poll(&self, invitation: &Invitation, deadline: Instant) -> Result<TokenReply, Denial> {
-        let fields = [("grant_type", DEVICE_GRANT), ("device_code", &invitation.device_code)];
-        let reply = self.post(self.token_endpoint()?, &fields, deadline)?;
-        TokenReply::parse(reply.status().as_u16(), reply.body())
-            .map_err(|why| self.unusable("token", &why))
+    /// A request is repeated here only after a rejection, which spends no approval.
+    pub fn poll(
+        &mut self,
+        invitation: &Invitation,
+        deadline: Instant,
+    ) -> Result<TokenReply, Failure> {
+        let verifier = self.code_verifier.clone().unwrap_or_default();
+        let mut ask_for_token = |verifier: &str| {
+            let fields = [
+                ("grant_type", DEVICE_GRANT),
+                ("device_code", &invitation.device_code),
+                ("code_verifier", verifier),
+            ];
+            self.post_as_client(Endpoint::Token, &fields, TokenReply::parse, deadline)
+        };
+        let mut answer = ask_for_token(&verifier)?;
+        // A provider that ignored the challenge may refuse the verifier. One that stored the
+        // challenge refuses this request too.
+        if !verifier.is_empty() && is_about_pkce(&answer) {
+            answer = ask_for_token("")?.or(answer);
+        }
+        answer.map_err(|attempts| self.rejected("token", &attempts))
     }
 
     /// The keys of this moment: they may have changed while the prompt stood.
-    pub fn keys(&self, deadline: Instant) -> Result<CoreJsonWebKeySet, Denial> {
-        let send = |request| send(self.client, request, deadline);
-        CoreJsonWebKeySet::fetch(self.metadata.jwks_uri(), &send)
-            .map_err(|error| failed(format!("its keys: {}", with_causes(&error))))
+    pub fn keys(&self, deadline: Instant) -> Result<CoreJsonWebKeySet, Failure> {
+        let get = |request| get(self.client, request, deadline);
+        CoreJsonWebKeySet::fetch(self.metadata.jwks_uri(), &get)
+            .map_err(|error| discovery_failure("its keys", error))
     }
 
     pub fn algorithms(&self) -> impl Iterator<Item = CoreJwsSigningAlgorithm> {
@@ -122,88 +158,162 @@ impl<'a> Provider<'a> {
         listed.filter(|algorithm| *algorithm != CoreJwsSigningAlgorithm::None)
     }
 
-    pub fn userinfo(&self, access_token: &str, deadline: Instant) -> Result<HttpResponse, Denial> {
+    pub fn userinfo(&self, access_token: &str, deadline: Instant) -> Result<HttpResponse, Failure> {
         let request = Request::get(self.userinfo_endpoint()?.as_str())
             .header(ACCEPT, "application/json")
             .header(AUTHORIZATION, format!("Bearer {access_token}"));
-        send(self.client, request.body(Vec::new()).map_err(failed)?, deadline).map_err(failed)
+        send(self.client, request.body(Vec::new()).map_err(Failure::permanent)?, deadline)
     }
 
-    pub fn unusable(&self, endpoint: &str, why: &Unusable) -> Denial {
-        let mut cause = format!("its {endpoint} endpoint {why}");
-        if let Some(secret) = &self.client.secret {
-            cause = cause.replace(secret.as_str(), "...");
+    /// The failure of a request that an endpoint rejected.
+    pub fn failure(&self, endpoint: &str, rejection: &Rejection) -> Failure {
+        Failure {
+            kind: rejection.temporary_kind().unwrap_or(FailureKind::Permanent),
+            cause: self.without_the_secret(format!("its {endpoint} endpoint {}", rejection.why)),
+            retry_after: rejection.retry_after,
         }
-        failed(cause)
     }
 
-    fn token_endpoint(&self) -> Result<&Url, Denial> {
-        let endpoint = self.metadata.token_endpoint().map(|endpoint| endpoint.url());
-        endpoint.ok_or_else(|| failed("it has no token endpoint"))
+    /// As [`Self::failure`], with each different answer that the methods got, the last one first.
+    fn rejected(&self, endpoint: &str, attempts: &Attempts) -> Failure {
+        let mut rejections: Vec<&Rejection> = attempts.rejections().collect();
+        rejections.dedup_by(|later, earlier| later.why == earlier.why);
+        let Some(last) = rejections.pop() else { return Failure::permanent("it was not asked") };
+        let mut failure = self.failure(endpoint, last);
+        for earlier in rejections.iter().filter(|earlier| earlier.why != last.why) {
+            let more = format!(", and to another authentication method it {}", earlier.why);
+            failure.cause += &self.without_the_secret(more);
+        }
+        if attempts.is_client_refused() {
+            failure.kind = FailureKind::ClientRefused;
+        }
+        failure
     }
 
-    fn userinfo_endpoint(&self) -> Result<&Url, Denial> {
+    fn without_the_secret(&self, text: String) -> String {
+        match &self.client.secret {
+            Some(secret) => {
+                text.replace(secret.as_str(), "...").replace(&form_encoded(secret), "...")
+            }
+            None => text,
+        }
+    }
+
+    fn url_of(&self, endpoint: Endpoint) -> Result<&Url, Failure> {
+        let device = &self.metadata.additional_metadata().device_authorization_endpoint;
+        let (name, url) = match endpoint {
+            Endpoint::Device => ("device", device.as_ref().map(|endpoint| endpoint.url())),
+            Endpoint::Token => {
+                ("token", self.metadata.token_endpoint().map(|endpoint| endpoint.url()))
+            }
+        };
+        url.ok_or_else(|| Failure::permanent(format!("it has no {name} endpoint")))
+    }
+
+    fn userinfo_endpoint(&self) -> Result<&Url, Failure> {
         let endpoint = self.metadata.userinfo_endpoint().map(|endpoint| endpoint.url());
-        endpoint.ok_or_else(|| failed("it has no userinfo endpoint, and query-userinfo is on"))
+        endpoint.ok_or_else(|| {
+            Failure::permanent("it has no userinfo endpoint, and query-userinfo is on")
+        })
+    }
+
+    /// Tries one authentication method after another, while that may be what is wrong.
+    fn post_as_client<T>(
+        &mut self,
+        endpoint: Endpoint,
+        fields: &[(&str, &str)],
+        parse: fn(u16, &[u8]) -> Result<T, Unusable>,
+        deadline: Instant,
+    ) -> Result<Answer<T>, Failure> {
+        let mut attempts = Attempts::default();
+        let mut next = Some(self.auth_method);
+        while let Some(method) = next {
+            let reply = self.post(endpoint, method, fields, deadline)?;
+            match parse(reply.status().as_u16(), reply.body()) {
+                Ok(result) => {
+                    self.auth_method = method;
+                    return Ok(Ok(result));
+                }
+                Err(why) => attempts.push(method, Rejection::new(&reply, why)),
+            }
+            next = attempts.next_method(endpoint).filter(|_| self.client.secret.is_some());
+        }
+        Ok(Err(attempts))
     }
 
     /// Leaves out the fields that are empty.
     fn post(
         &self,
-        endpoint: &Url,
+        endpoint: Endpoint,
+        method: AuthMethod,
         fields: &[(&str, &str)],
         deadline: Instant,
-    ) -> Result<HttpResponse, Denial> {
-        let mut request = Request::post(endpoint.as_str())
+    ) -> Result<HttpResponse, Failure> {
+        let mut request = Request::post(self.url_of(endpoint)?.as_str())
             .header(ACCEPT, "application/json")
             .header(CONTENT_TYPE, "application/x-www-form-urlencoded");
-        let mut form = form_urlencoded::Serializer::new(String::new());
-        form.append_pair("client_id", &self.client.id);
-        form.extend_pairs(fields.iter().filter(|(_, value)| !value.is_empty()));
-        match (&self.client.secret, self.secret_in) {
-            (None, _) => {}
-            (Some(secret), SecretIn::Header) => {
-                request = request.header(AUTHORIZATION, basic(&self.client.id, secret));
-            }
-            (Some(secret), SecretIn::Form) => _ = form.append_pair("client_secret", secret),
+        if let Some(credentials) = method.header(self.client) {
+            request = request.header(AUTHORIZATION, credentials);
         }
-        let request = request.body(form.finish().into_bytes()).map_err(failed)?;
-        send(self.client, request, deadline).map_err(failed)
+        let form = form_urlencoded::Serializer::new(String::new())
+            .extend_pairs(method.id_field(self.client))
+            .extend_pairs(fields.iter().filter(|(_, value)| !value.is_empty()))
+            .extend_pairs(method.secret_field(self.client))
+            .finish();
+        send(self.client, request.body(form.into_bytes()).map_err(Failure::permanent)?, deadline)
     }
 }
 
-/// OAuth encodes both parts as in a form, before HTTP encodes the pair.
-fn basic(id: &str, secret: &str) -> String {
-    let [id, secret] = [id, secret]
-        .map(|part| form_urlencoded::byte_serialize(part.as_bytes()).collect::<String>());
-    format!("Basic {}", BASE64.encode(format!("{id}:{secret}").as_bytes()))
+fn new_code_verifier() -> Result<Zeroizing<String>, Failure> {
+    Ok(BASE64URL_NOPAD.encode(&Secret::random(32).map_err(Failure::permanent)?).into())
+}
+
+fn code_challenge(verifier: &str) -> String {
+    BASE64URL_NOPAD.encode(&Sha256::digest(verifier))
+}
+
+fn is_about_pkce<T>(answer: &Answer<T>) -> bool {
+    answer.as_ref().is_err_and(|attempts| attempts.rejections().any(Rejection::is_about_pkce))
+}
+
+/// For the requests that openidconnect makes, whose errors would lose `Retry-After`.
+fn get(client: &Client, request: HttpRequest, deadline: Instant) -> Result<HttpResponse, Failure> {
+    let reply = send(client, request, deadline)?;
+    let status = reply.status().as_u16();
+    let rejection = Rejection::new(&reply, Unusable::Status(status));
+    let Some(kind) = rejection.temporary_kind() else { return Ok(reply) };
+    Err(Failure {
+        kind,
+        cause: format!("HTTP status {status}"),
+        retry_after: rejection.retry_after,
+    })
+}
+
+fn discovery_failure(step: &str, error: DiscoveryError<Failure>) -> Failure {
+    let failure = match error {
+        DiscoveryError::Request(failure) => failure,
+        other => Failure::permanent(with_causes(&other)),
+    };
+    Failure { cause: format!("{step}: {}", failure.cause), ..failure }
 }
 
 /// Every request passes here.
-fn send(client: &Client, request: HttpRequest, deadline: Instant) -> io::Result<HttpResponse> {
-    let url = Url::parse(&request.uri().to_string()).map_err(io::Error::other)?;
+fn send(client: &Client, request: HttpRequest, deadline: Instant) -> Result<HttpResponse, Failure> {
+    let url = Url::parse(&request.uri().to_string()).map_err(Failure::permanent)?;
     if !may_be_asked(&url, client.issuer.url()) {
         let place = format!("{}://{}", url.scheme(), url.host_str().unwrap_or_default());
-        return Err(io::Error::other(format!(
-            "it names an endpoint at {place}, which is not secure"
-        )));
+        let cause = format!("it names an endpoint at {place}, which is not secure");
+        return Err(Failure::permanent(cause));
     }
-    http::Client { proxy: client.proxy.as_ref(), deadline, max_bytes: MAX_REPLY_BYTES }
-        .send(request)
+    let proxy = client.proxy.as_ref();
+    Ok(http::Client { proxy, deadline, max_bytes: MAX_REPLY_BYTES }.send(request)?)
 }
 
-fn failed(cause: impl Display) -> Denial {
-    Denial::ProviderFailed(one_line(cause))
-}
-
-/// For a message that may quote the provider.
-pub(super) fn one_line(message: impl Display) -> String {
-    printable(&message.to_string()).chars().take(400).collect()
-}
-
-pub(super) fn with_causes(error: &dyn Error) -> String {
-    match error.source() {
-        Some(cause) => format!("{error}: {}", with_causes(cause)),
-        None => error.to_string(),
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_code_challenge_is_that_of_rfc_7636() {
+        let challenge = super::code_challenge("dBjftJeZ4CVP-mB92K27uhbUJU1p1r_wW1gFWFOEjXk");
+        assert_eq!(challenge, "E9Melhoa2OwvFrEMTJguCHaoeK1t8URWbuGJSstw-cM");
     }
 }

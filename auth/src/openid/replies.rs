@@ -55,6 +55,16 @@ impl Unusable {
     pub(super) fn is_error(&self, name: &str) -> bool {
         matches!(self, Self::Error { code, .. } if code == name)
     }
+
+    pub(super) fn is_any_error(&self, names: &[&str]) -> bool {
+        names.iter().any(|name| self.is_error(name))
+    }
+
+    /// Whether the provider's own words hold this one, which is in lower case.
+    pub(super) fn mentions(&self, word: &str) -> bool {
+        let Self::Error { code, description } = self else { return false };
+        description.iter().chain([code]).any(|text| text.to_lowercase().contains(word))
+    }
 }
 
 impl Invitation {
@@ -100,9 +110,16 @@ impl TokenReply {
 /// Providers differ in the status that goes with an error, so its name alone counts.
 pub(super) fn successful(status: u16, body: &[u8]) -> Result<Object, Unusable> {
     let reply = serde_json::from_slice::<Object>(body).ok();
-    if let Some((reply, code)) = reply.as_ref().and_then(|all| Some((all, text(all, "error")?))) {
-        let description = text(reply, "error_description").map(fit_for_the_log);
-        return Err(Unusable::Error { code: fit_for_the_log(code), description });
+    if let Some(reply) = &reply {
+        // Google's quota and Okta's API have their own names for the two fields.
+        let own = |names: &[&str]| {
+            names.iter().find_map(|name| text(reply, name)).filter(|_| status != 200)
+        };
+        if let Some(code) = text(reply, "error").or(own(&["error_code", "errorCode"])) {
+            let description = text(reply, "error_description").or(own(&["errorSummary"]));
+            let (code, description) = (fit_for_the_log(code), description.map(fit_for_the_log));
+            return Err(Unusable::Error { code, description });
+        }
     }
     if status != 200 {
         return Err(Unusable::Status(status));

@@ -12,7 +12,7 @@ const DIRECTORIES: &[RealmKind] = &[Ldap, Ad];
 type Key = (&'static str, &'static str, &'static [RealmKind], &'static str);
 
 #[rustfmt::skip]
-const KEYS: [Key; 38] = [
+const KEYS: [Key; 39] = [
     ("comment", "TEXT", ALL, "A note about the realm"),
     ("default", BOOLEAN, ALL, "Offer this realm first in the web interface"),
     ("tfa", "FACTOR", &[Pam, Pve, Ldap, Ad], "The second factor that all users need: type=oath[,digits=N][,step=S] or type=yubico,id=ID,key=KEY[,url=URL]"),
@@ -48,6 +48,7 @@ const KEYS: [Key; 38] = [
     ("groups-autocreate", BOOLEAN, &[OpenId], "OpenID: add the groups that are missing"),
     ("groups-overwrite", BOOLEAN, &[OpenId], "OpenID: replace a user's groups at each login"),
     ("scopes", "LIST", &[OpenId], "OpenID: the scopes to ask for"),
+    ("audiences", "LIST", &[OpenId], "OpenID: the audiences that an ID token may have beside the client"),
     ("prompt", "PROMPT", &[OpenId], "OpenID: when the provider asks the user again"),
     ("acr-values", "LIST", &[OpenId], "OpenID: the classes of authentication to ask for"),
     ("query-userinfo", BOOLEAN, &[OpenId], "OpenID: also ask the userinfo endpoint for claims"),

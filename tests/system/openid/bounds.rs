@@ -1,9 +1,8 @@
 //! How much of the provider a stranger can use.
 
-use pveauth_tests::mock_provider::MockProvider;
+use pveauth_tests::mock_provider::{MockProvider, Reply};
 use pveauth_tests::pam::{self, Pam};
 use pveauth_tests::{Node, child, on_a_node, sh};
-use serde_json::json;
 
 use super::SSO;
 use super::person::{Verdict, sign_in};
@@ -53,7 +52,7 @@ fn pressing_enter_for_ever_ends_after_twelve_prompts() {
         let mock = MockProvider::start(node);
         mock.now(|it| {
             it.invitation["interval"] = 300.into();
-            it.errors.push_back(("/token", json!({ "error": "authorization_pending" })));
+            it.script("/token", [Reply::error(400, "authorization_pending", "")]);
         });
         let attempt = sign_in(node, SSO, |_, _| {});
         attempt.is_denied("was not approved");

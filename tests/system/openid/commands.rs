@@ -16,14 +16,19 @@ fn row(rows: &Value, column: &str, name: &str) -> Value {
     all.find(|row| row[column] == name).unwrap_or_else(|| panic!("no {name} in {rows}")).clone()
 }
 
+/// Asserts what the check `openid` finds, and returns its fix.
+#[track_caller]
+pub fn doctor_finds(node: &Node, level: &str, words: &str) -> String {
+    let found = row(&answer(node, &["doctor"]), "check", "openid");
+    let finding = found["finding"].as_str().unwrap();
+    assert!(found["level"] == level && finding.contains(words), "{found}");
+    found["cure"].as_str().unwrap().into()
+}
+
 #[test]
 fn doctor_tries_the_issuer_the_device_endpoint_and_the_client() {
     on_a_node(|node| {
-        let finds = |level: &str, words: &str| {
-            let found = row(&answer(node, &["doctor"]), "check", "openid");
-            let finding = found["finding"].as_str().unwrap();
-            assert!(found["level"] == level && finding.contains(words), "{found}");
-        };
+        let finds = |level: &str, words: &str| drop(doctor_finds(node, level, words));
         finds("ok", "no realm has device_login");
         let provider = Provider::start(node);
         finds("ok", "1 provider gave a code");

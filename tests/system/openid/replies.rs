@@ -4,7 +4,8 @@ use std::io::Write;
 use std::time::Duration;
 
 use pveauth_tests::mock_provider::{
-    ACCESS_TOKEN, CLIENT_KEY, DEVICE_CODE, ISSUER, MockProvider, RawReply, Replies, Signature,
+    ACCESS_TOKEN, CLIENT_KEY, DEVICE_CODE, ISSUER, MockProvider, RawReply, Replies, Reply,
+    Signature,
 };
 use pveauth_tests::site::{JOE_KEY, totp};
 use pveauth_tests::{Attempt, Fake, Node, on_a_node, sh};
@@ -14,10 +15,12 @@ use super::SSO;
 use super::person::{Verdict, sign_in};
 use super::provider::{DEVICE_LOGIN, set_in_realm};
 
-const DISCOVERY: &str = "/.well-known/openid-configuration";
+pub const DISCOVERY: &str = "/.well-known/openid-configuration";
 
 /// `when` logs in at a provider with one change.
-fn with_a_mock(body: impl FnOnce(&Node, &MockProvider, &dyn Fn(&dyn Fn(&mut Replies)) -> Attempt)) {
+pub fn with_a_mock(
+    body: impl FnOnce(&Node, &MockProvider, &dyn Fn(&dyn Fn(&mut Replies)) -> Attempt),
+) {
     on_a_node(|node| {
         let mock = MockProvider::start(node);
         body(node, &mock, &|change| {
@@ -133,21 +136,19 @@ fn a_huge_endless_cut_or_redirected_reply_is_a_denial_at_every_endpoint() {
         }
     };
     with_a_mock(|node, mock, when| {
-        let faults = [
-            (huge, "too long"),
-            (huge_head, "too long"),
-            (redirect, "no redirect is followed"),
-            (broken, "502"),
-            (cut, "provider could not be used"),
-        ];
+        let faults =
+            [(huge, "too long"), (huge_head, "too long"), (redirect, "no redirect is followed")];
+        let outages = [(broken, "502"), (cut, "provider could not be used")];
         for path in [DISCOVERY, "/keys", "/device", "/token", "/userinfo"] {
-            for (reply, reason) in faults {
+            // After the prompt, an outage is waited out.
+            let outages = outages.into_iter().filter(|_| !["/token", "/userinfo"].contains(&path));
+            for (reply, reason) in faults.into_iter().chain(outages) {
                 when(&|it| it.raw = Some((path, reply))).is_denied(reason).tells("is unavailable");
                 assert_eq!((mock.heard(path).len(), mock.heard("/moved").len()), (1, 0));
             }
         }
         node.settings(&format!("{DEVICE_LOGIN}[login]\ntimeout = 2"));
-        for path in [DISCOVERY, "/token"] {
+        for path in [DISCOVERY, "/device"] {
             when(&|it| it.raw = Some((path, dripping))).is_denied("no answer in time");
         }
     });
@@ -189,7 +190,7 @@ fn the_dialects_of_providers_are_understood() {
     with_a_mock(|_, mock, when| {
         let says = |path, error: &str, description: &str| {
             let error = json!({ "error": error, "error_description": description });
-            when(&|it| it.errors.push_back((path, error.clone())))
+            when(&|it| it.script(path, [Reply::json(400, &error)]))
         };
         says("/token", "authorization_declined", "").is_denied("was refused");
         says("/token", "expired_token", "").is_denied("has expired");
