@@ -8,12 +8,14 @@ mod change;
 mod commands;
 mod context;
 mod doctor;
+mod expiry;
 mod manage;
 mod names;
 mod options;
 mod output;
 mod prompt;
 mod result;
+mod secret_files;
 mod settings;
 mod setup;
 mod spelling;
@@ -31,6 +33,7 @@ use commands::{Cli, Command};
 use nix::errno::Errno;
 use pveauth_common::protocol::ENGINE_NAME;
 use pveauth_common::store::{self, StoreError};
+use pveauth_common::text::internal::Lookalike;
 use pveauth_common::text::is_control;
 use result::Result;
 
@@ -55,19 +58,37 @@ fn run_command(typed: &[OsString]) -> ExitCode {
     let parsed = spelling::standardise(Cli::command(), typed).and_then(Cli::try_parse_from);
     let Cli { context, command } = match parsed {
         Ok(cli) => cli,
-        // clap quotes a wrong argument as it came.
-        Err(error) if typed.iter().any(|word| word.to_string_lossy().contains(is_control)) => {
-            error.to_string().lines().for_each(output::remark);
+        Err(error) if !error.use_stderr() => error.exit(),
+        Err(error) => {
+            // clap quotes a wrong argument as it came.
+            if typed.iter().any(|word| word.to_string_lossy().contains(is_control)) {
+                error.to_string().lines().for_each(output::remark);
+            } else {
+                let _ = error.print();
+            }
+            name_a_pasted_character(typed);
             return WRONG_CALL.into();
         }
-        Err(error) => error.exit(),
     };
     // From `check`, 1 is an answer.
     let failure = if matches!(command, Command::Check(_)) { WRONG_CALL } else { 1 };
     command.run(&context).unwrap_or_else(|error| {
         output::remark(format!("pveauth: {}", message(&*error)));
+        name_a_pasted_character(typed);
         failure.into()
     })
+}
+
+/// A command that was copied from a web page can look right and fail.
+fn name_a_pasted_character(typed: &[OsString]) {
+    if let Some(found) =
+        typed.iter().skip(1).find_map(|word| Lookalike::find(&word.to_string_lossy()))
+    {
+        output::remark(format!(
+            "note: the command line has {found}; if it was pasted, {}",
+            found.fix()
+        ));
+    }
 }
 
 fn message(error: &(dyn Error + 'static)) -> String {

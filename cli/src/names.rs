@@ -3,17 +3,22 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use pveauth_common::acl::{AclPath, Privileges};
+use pveauth_common::domains::{self, Domains};
 use pveauth_common::names::{Subject, TokenId, UserId, is_plain_name};
 use pveauth_common::node;
 use pveauth_common::problem::quoted;
 use pveauth_common::settings::Settings;
 use pveauth_common::store::Store;
-use pveauth_common::text::{closest, records};
+use pveauth_common::text::{closest, number, records};
 use pveauth_common::user_cfg::{self, User, UserCfg};
 use serde_json::Value;
 
 use crate::Result;
+use crate::context::Site;
 use crate::output::{self, joined};
+
+/// The first parts of the paths that Proxmox VE asks about.
+const ACL_TREES: [&str; 7] = ["/access", "/mapping", "/nodes", "/pool", "/sdn", "/storage", "/vms"];
 
 pub fn user_id(typed: &str) -> Result<UserId> {
     UserId::parse(typed).ok_or_else(|| {
@@ -98,21 +103,54 @@ pub fn path(typed: &str) -> std::result::Result<AclPath, String> {
         .ok_or_else(|| "write a path such as /nodes/node1, of letters, digits and '._-/'".into())
 }
 
+/// The warning for a path outside the trees that Proxmox VE asks about.
+pub fn unknown_acl_tree(path: &str) -> Option<String> {
+    let tree = format!("/{}", path.split('/').find(|part| !part.is_empty())?);
+    let is_known = ACL_TREES.contains(&tree.as_str()) || tree.contains('{');
+    (!is_known).then(|| format!("Proxmox VE has no {tree}, only {}", ACL_TREES.join(", ")))
+}
+
+/// The warning for a path that names something which does not exist. An entry there has no
+/// effect, which matters most for `NoAccess`.
+pub fn unknown_in_acl_path(site: &Site, cfg: &UserCfg, path: &AclPath) -> Option<String> {
+    let parts: Vec<&str> = path.as_str().split('/').skip(1).collect();
+    let error = match parts[..] {
+        // An ordinary directory has no list of nodes, and this entry may be the first to name one.
+        ["nodes", node, ..] if site.store.text(".members").is_ok_and(|list| !list.is_empty()) => {
+            return unknown_node(&site.settings, &site.store, node);
+        }
+        ["vms", guest, ..] if number(guest).is_none() => {
+            return Some(format!(
+                "a guest's path has its number, as in /vms/100, not {}",
+                quoted(guest)
+            ));
+        }
+        ["pool", _, ..] => existing("pool", &cfg.pools, &parts[1..].join("/")).err(),
+        ["access", "groups", group, ..] => existing("group", &cfg.groups, group).err(),
+        ["access", "realm", realm, ..] => {
+            existing("realm", &Domains::parse(&site.store.text(domains::FILE).ok()?).realms, realm)
+                .err()
+        }
+        _ => return unknown_acl_tree(path.as_str()),
+    };
+    error.map(|error| error.to_string())
+}
+
 /// Warns if a node was named that the cluster does not have. The question is still answered, since
 /// the node may be about to join.
 pub fn warn_of_an_unknown_node(settings: &Settings, store: &Store, typed: Option<&str>) {
-    let Some(typed) = typed else { return };
+    typed.and_then(|typed| unknown_node(settings, store, typed)).into_iter().for_each(output::warn);
+}
+
+fn unknown_node(settings: &Settings, store: &Store, typed: &str) -> Option<String> {
     // A store that cannot be read is reported by whatever reads it next.
-    let Ok(nodes) = known_nodes(settings, store) else { return };
-    if nodes.contains(typed) {
-        return;
-    }
+    let nodes = known_nodes(settings, store).ok().filter(|nodes| !nodes.contains(typed))?;
     let host_name = typed.split('.').next().unwrap_or(typed);
     let fix = match closest(host_name, nodes.iter().map(String::as_str)) {
         Some(meant) => format!("did you mean '{meant}'?"),
         None => format!("it has {}", joined(&nodes, ", ")),
     };
-    output::warn(format!("the cluster has no node {}; {fix}", quoted(typed)));
+    Some(format!("the cluster has no node {}; {fix}", quoted(typed)))
 }
 
 fn known_nodes(settings: &Settings, store: &Store) -> Result<BTreeSet<String>> {

@@ -25,13 +25,6 @@ impl Boolean for Arg {
     }
 }
 
-/// Rust's own refusals speak of target types and ranges.
-pub fn unix_time(typed: &str) -> Result<u64, &'static str> {
-    let seconds = typed.parse::<i64>().ok().and_then(|seconds| seconds.try_into().ok());
-    seconds
-        .ok_or("write seconds since 1970, as 'date -d 2030-01-01 +%s' gives them, or 0 for never")
-}
-
 /// The items of a list option, which may be given several times.
 pub fn items(values: &[String]) -> impl Iterator<Item = &str> {
     values.iter().flat_map(|value| list(value))

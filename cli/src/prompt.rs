@@ -21,7 +21,14 @@ pub fn secret(question: &str) -> Result<Secret> {
     match line.strip_suffix(b"\r").unwrap_or(line) {
         [] => Err("nothing was entered, and nothing is changed".into()),
         line if line.len() > MAX_ANSWER_BYTES => Err("the line is longer than 512 bytes".into()),
-        line => Ok(line.into()),
+        line => {
+            if line.contains(&0) {
+                output::warn(
+                    "the line has NUL bytes, as UTF-16 does; convert it (iconv -f UTF-16 -t UTF-8)",
+                );
+            }
+            Ok(line.into())
+        }
     }
 }
 

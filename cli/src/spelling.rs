@@ -22,6 +22,16 @@ const OLDER_COMMANDS: [(&str, [&str; 2]); 11] = [
     ("acldel", ["acl", "delete"]),
 ];
 
+/// pveum's commands that we leave out.
+const ONLY_IN_PVEUM: [&str; 6] = [
+    "user token add",
+    "user token modify",
+    "user token delete",
+    "user token remove",
+    "realm sync",
+    "ticket",
+];
+
 /// Commands and options that give way, so that a prefix keeps the meaning that it had before them.
 const LATER_WORDS: [&str; 4] = ["audiences", "serve", "settings", "sudo"];
 
@@ -39,7 +49,7 @@ pub fn standardise(mut root: Command, typed: &[OsString]) -> Result<Vec<OsString
     root.build();
     let mut command = &root;
     let mut line = vec![OsString::from("pveauth")];
-    let mut arguments = Vec::new();
+    let (mut path, mut arguments) = (Vec::new(), Vec::new());
     let mut words = typed.iter().skip(1).peekable();
     while let Some(word) = words.next() {
         let text = word.to_string_lossy();
@@ -66,10 +76,12 @@ pub fn standardise(mut root: Command, typed: &[OsString]) -> Result<Vec<OsString
                 older.filter(|_| std::ptr::eq(command, &root) || command.get_name() == "help");
             for name in older.map_or(vec![&*text], |(_, names)| names.to_vec()) {
                 let Some(subcommand) = find_subcommand(command, name) else {
+                    refuse_if_only_in_pveum(command, &path, name)?;
                     line.push(name.into());
                     return Ok(line);
                 };
                 command = subcommand;
+                path.extend(Some(command.get_name()).filter(|name| *name != "help"));
                 line.push(command.get_name().into());
             }
         } else {
@@ -81,6 +93,28 @@ pub fn standardise(mut root: Command, typed: &[OsString]) -> Result<Vec<OsString
         line.extend(arguments);
     }
     Ok(line)
+}
+
+/// `path` leads to `command`. The arguments are not repeated, since one may be a secret.
+fn refuse_if_only_in_pveum(
+    command: &Command,
+    path: &[&str],
+    typed: &str,
+) -> Result<(), clap::Error> {
+    let is_ambiguous = command.get_subcommands().any(|own| own.get_name().starts_with(typed));
+    let is_meant = |words: &&&str| {
+        let words: Vec<&str> = words.split(' ').collect();
+        words.split_last().is_some_and(|(last, above)| above == path && last.starts_with(typed))
+    };
+    match ONLY_IN_PVEUM.iter().find(is_meant).filter(|_| !is_ambiguous) {
+        None => Ok(()),
+        Some(words) => Err(clap::Error::raw(
+            ErrorKind::InvalidSubcommand,
+            format!(
+                "pveauth leaves this to Proxmox VE; run 'pveum {words}' with the same arguments\n"
+            ),
+        )),
+    }
 }
 
 /// No option has an `@` in its name, so `-rf@pve` is a user.

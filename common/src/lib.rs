@@ -10,6 +10,7 @@ pub mod domains;
 pub mod index;
 mod lines;
 pub mod link;
+mod lookalike;
 pub mod names;
 pub mod node;
 pub mod problem;

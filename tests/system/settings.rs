@@ -73,3 +73,20 @@ fn without_quorum_the_settings_count_and_cannot_be_changed() {
         sh("runuser -u ada@pve -- pveauth settings list").fails_with("needs root");
     });
 }
+
+#[test]
+fn a_factor_required_for_ssh_binds_sshd_and_a_secret_on_pmxcfs_belongs_below_priv() {
+    on_a_node(|node| {
+        let _cluster = Pmxcfs::real_or_imitation();
+        node.settings("[login.service.ssh]\nsecond_factor = 'required'");
+        node.login("ada@pve").service("sshd").password().is_denied("a second factor is required");
+        node.login("ada@pve").password().is_admitted();
+
+        let warning_for = |file: &str| {
+            node.write(file, "secret\n");
+            sh(&format!("pveauth settings set realm.idp.client_secret_file /etc/pve/{file}")).stderr
+        };
+        assert_eq!(warning_for("priv/idp.secret"), "");
+        assert!(warning_for("idp.secret").contains("can be read by the group www-data"));
+    });
+}

@@ -99,7 +99,8 @@ fn asks_for_userinfo(section: &Section) -> Result<bool, Problem> {
     value.ok_or_else(|| refusal(section, key, "is not valid", "write 1 or 0"))
 }
 
-fn read_secret(path: &Path, store: &Store) -> Result<Zeroizing<String>, Denial> {
+/// The secret in a `client_secret_file`, without the white space around it.
+pub fn read_secret(path: &Path, store: &Store) -> Result<Zeroizing<String>, Denial> {
     let file = path.to_string_lossy();
     let refusal = |what: &str| {
         let cure = "put the client's secret alone into a file that only root can read and write";
@@ -112,7 +113,10 @@ fn read_secret(path: &Path, store: &Store) -> Result<Zeroizing<String>, Denial> 
     };
     let text = Text::decode(&file, bytes).map_err(Denial::Misconfigured)?;
     let secret = text.trim();
-    if secret.is_empty() || secret.contains('\n') || text.len() >= MAX_SECRET_BYTES {
+    if secret.is_empty() {
+        return Err(refusal("is empty"));
+    }
+    if secret.contains('\n') || text.len() >= MAX_SECRET_BYTES {
         return Err(refusal("is not one short line"));
     }
     Ok(secret.to_owned().into())

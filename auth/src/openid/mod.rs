@@ -20,3 +20,9 @@ pub(crate) use places::Source;
 pub(crate) use prompt::Prompts;
 pub use provider::check_provider;
 pub use replies::{Invitation, TokenReply};
+
+/// What only pveauth's other crates need. It is private, and may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use super::config::read_secret;
+}

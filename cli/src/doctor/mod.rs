@@ -13,6 +13,7 @@ mod sessions;
 mod sshd;
 mod store;
 mod sudo;
+mod values;
 
 use clap::Args;
 use pveauth_common::accounts::Cluster;
@@ -73,6 +74,7 @@ fn examine_site(site: &Site, is_about_the_node: bool, report: &mut Report) -> Op
     let read = |_: &mut _| Ok(Cluster::read(&site.settings, &site.store)?);
     let cluster = &report.need("users", "can be read", read)?;
     report.check("files", |found| {
+        values::examine(site, cluster, found);
         found.about_the_store(|found| files::examine(site, cluster, found))
     });
     report.check("names", |found| accounts::examine_names(site, cluster, found));

@@ -13,9 +13,6 @@ use crate::output::Column::Plain;
 use crate::output::Format;
 use crate::{Result, names};
 
-/// The first parts of the paths that Proxmox VE asks about.
-const TREES: [&str; 7] = ["/access", "/mapping", "/nodes", "/pool", "/sdn", "/storage", "/vms"];
-
 #[derive(Subcommand)]
 pub enum Command {
     /// Give roles on a path
@@ -72,8 +69,8 @@ impl Entries {
                     editor.grant(&self.path, &subject, role, propagate)?;
                 }
             }
-            if let Some(tree) = self.path.levels().nth(1).filter(|tree| !TREES.contains(tree)) {
-                change.warn(format!("Proxmox VE has no {tree}, only {}", TREES.join(", ")));
+            if let Some(warning) = names::unknown_in_acl_path(site, cfg, &self.path) {
+                change.warn(warning);
             }
             Ok(())
         })

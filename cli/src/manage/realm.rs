@@ -15,7 +15,7 @@ use pveauth_common::text::{Text, decode_free_text, encode_free_text};
 use serde_json::json;
 use sha1::{Digest, Sha1};
 
-use super::realm_options::{RealmOptions, has_key, required_keys};
+use super::realm_options::{self, RealmOptions, has_key, required_keys};
 use crate::change::Change;
 use crate::context::{Context, Site};
 use crate::options::{Boolean, example, items};
@@ -32,7 +32,7 @@ pub enum Command {
     Add {
         /// What checks the realm's passwords
         #[arg(long, value_parser = PossibleValuesParser::new(["ldap", "ad", "openid"])
-            .try_map(|name| RealmKind::parse(&name).ok_or("no type of realm")))]
+            .try_map(|name| RealmKind::parse(&name).ok_or("no type of realm")), ignore_case = true)]
         r#type: RealmKind,
         #[command(flatten)]
         settings: Settings,
@@ -118,6 +118,11 @@ impl Settings {
             None => {}
         }
         change.write(domains::FILE, editor.to_bytes())?;
+        for (key, value) in &self.options.0 {
+            if let Some(warning) = realm_options::warning(key, value.trim(), &site.store) {
+                change.warn(format!("--{key}: {warning}"));
+            }
+        }
         if let Goal::Add(_) = goal {
             warn_of_users(&mut change, &self.realm, "can log in through it now")?;
         }
@@ -167,7 +172,7 @@ impl Settings {
                 ("tfa", value) => editor.set(name, key, within_proxmoxs_limits(value)?)?,
                 (_, "") => editor.unset(name, key),
                 ("comment", text) => editor.set(name, key, &encode_free_text(text))?,
-                (_, value) => editor.set(name, key, value)?,
+                (_, value) => editor.set(name, key, &realm_options::stored_form(key, value)?)?,
             }
         }
         let realm = names::existing("realm", &editor.domains().realms, name)?.clone();

@@ -1,9 +1,16 @@
 //! The options of `realm add` and `realm modify`. Each is a key in domains.cfg.
 
+use std::path::Path;
+
 use clap::{Arg, ArgMatches, Args, Command, FromArgMatches};
 use pveauth_common::domains::RealmKind::{self, Ad, Ldap, OpenId, Pam, Pve};
+use pveauth_common::store::Store;
+use pveauth_common::text::internal::Lookalike;
+use pveauth_common::text::list;
 
 use crate::options::{BOOLEAN, Boolean};
+use crate::output::joined;
+use crate::{Result, secret_files};
 
 const ALL: &[RealmKind] = &RealmKind::ALL;
 const DIRECTORIES: &[RealmKind] = &[Ldap, Ad];
@@ -71,6 +78,58 @@ pub fn required_keys(kind: RealmKind) -> &'static [&'static str] {
     }
 }
 
+/// Characters that Proxmox VE does not take in `audiences` and `acr-values`, beside spaces.
+const NOT_IN_A_LIST: [char; 4] = ['<', '>', '#', '"'];
+
+/// The longest value that Proxmox VE takes for an OpenID realm's address, client and claim.
+const MAX_LENGTH: usize = 256;
+
+/// The value in the one spelling that Proxmox VE reads.
+pub fn stored_form(key: &str, typed: &str) -> Result<String> {
+    Ok(match key {
+        "audiences" if typed.contains(NOT_IN_A_LIST) => {
+            return Err(
+                "Proxmox VE would ignore these --audiences; leave out <, >, # and quotes".into()
+            );
+        }
+        "audiences" | "acr-values" => joined(list(typed), ","),
+        "mode" => typed.to_ascii_lowercase(),
+        "sslversion" => typed.to_ascii_lowercase().replace('.', "_"),
+        _ => typed.into(),
+    })
+}
+
+/// Why a value that is accepted probably does not work. It never repeats the value.
+pub fn warning(key: &str, value: &str, store: &Store) -> Option<String> {
+    let is_free_text = key == "comment" || key.ends_with("_dn") || key.ends_with("filter");
+    if let Some(found) = Lookalike::find(value).filter(|_| !is_free_text) {
+        return Some(format!("the value has {found}; {}", found.fix()));
+    }
+    let (path, discovery) = (Path::new(value), "/.well-known/openid-configuration");
+    // A look at a file on pmxcfs can hang.
+    let is_missing = || !path.starts_with(store.dir()) && !path.exists();
+    match key {
+        _ if value.is_empty() => None,
+        "issuer-url" if value.trim_end_matches('/').ends_with(discovery) => {
+            Some(format!("this is the discovery document, not the issuer; leave out {discovery}"))
+        }
+        "issuer-url" if !value.contains("://") => Some("an address starts with https://".into()),
+        "issuer-url" | "client-id" | "client-key" | "groups-claim" if value.len() > MAX_LENGTH => {
+            Some(format!("Proxmox VE ignores a value of more than {MAX_LENGTH} characters"))
+        }
+        "acr-values" if value.contains(NOT_IN_A_LIST) => {
+            Some("Proxmox VE ignores a value with <, >, # or quotes".into())
+        }
+        "capath" | "cert" | "certkey" if !path.is_absolute() => {
+            Some("write a path that starts with '/'".into())
+        }
+        "capath" | "cert" | "certkey" if is_missing() => Some("this node has no such file".into()),
+        "certkey" => secret_files::check_private_key(path, store)
+            .map(|problem| format!("{}; {}", problem.what, problem.cure)),
+        _ => None,
+    }
+}
+
 impl Args for RealmOptions {
     fn augment_args(command: Command) -> Command {
         command.args(KEYS.map(|(key, value, _, help)| {
@@ -85,7 +144,7 @@ impl Args for RealmOptions {
 }
 
 impl FromArgMatches for RealmOptions {
-    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
+    fn from_arg_matches(matches: &ArgMatches) -> std::result::Result<Self, clap::Error> {
         let given = KEYS.iter().filter_map(|&(key, value, ..)| match value {
             BOOLEAN => Some((key, u8::from(*matches.get_one::<bool>(key)?).to_string())),
             _ => Some((key, matches.get_one::<String>(key)?.clone())),
@@ -93,7 +152,10 @@ impl FromArgMatches for RealmOptions {
         Ok(Self(given.collect()))
     }
 
-    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
+    fn update_from_arg_matches(
+        &mut self,
+        matches: &ArgMatches,
+    ) -> std::result::Result<(), clap::Error> {
         Self::from_arg_matches(matches).map(|options| *self = options)
     }
 }

@@ -11,7 +11,7 @@ use pveauth_common::names::{UserId, same_in_any_case};
 use pveauth_common::problem::Problem;
 use pveauth_common::text::is_control;
 use pveauth_common::user_cfg::{self, Editor, User, UserCfg, UserField};
-use pveauth_common::{shadow, tfa};
+use pveauth_common::{clock, shadow, tfa};
 
 use super::credentials::{self, Keys};
 use super::{passwd, token, user_list};
@@ -20,7 +20,7 @@ use crate::change::Change;
 use crate::context::{Context, Site};
 use crate::options::{Boolean, example, items};
 use crate::output::shell_word;
-use crate::{Result, names, prompt};
+use crate::{Result, expiry, names, prompt};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -63,7 +63,7 @@ pub enum Command {
     /// Manage second factors
     #[command(subcommand, after_help = example("user tfa add joe@pve --type totp"))]
     Tfa(super::tfa::Command),
-    /// Show API tokens
+    /// Show API tokens. pveum adds, changes and deletes them
     #[command(subcommand, after_help = example("user token list joe@pve"))]
     Token(token::Command),
 }
@@ -81,8 +81,9 @@ pub struct Fields {
     /// Whether the user may log in at all
     #[arg(long, boolean())]
     enable: Option<bool>,
-    /// When the account ends, in seconds since 1970; 0 is never
-    #[arg(long, value_name = "TIME", value_parser = crate::options::unix_time)]
+    /// When the account ends: a date such as 2040-01-31 (at the start of that day, in UTC), an
+    /// ISO 8601 time, or seconds since 1970; 0 is never
+    #[arg(long, value_name = "TIME", value_parser = expiry::parse)]
     expire: Option<u64>,
     /// The first name
     #[arg(long, value_name = "TEXT")]
@@ -141,7 +142,7 @@ fn add(site: &Site, fields: &Fields, password: Option<Option<String>>) -> Result
     if !left_over.is_empty() {
         change.warn(format!("cleared what an earlier {id} left: {}", left_over.join("; ")));
     }
-    fields.apply(&change, &cfg, &mut editor, &id, false)?;
+    fields.apply(&mut change, &cfg, &mut editor, &id, false)?;
     change.write(user_cfg::FILE, editor.to_bytes())?;
     // Last, since a hash without its user would pass to the next user of that name.
     if let Some(hash) = hash {
@@ -191,7 +192,7 @@ fn modify(site: &Site, fields: &Fields, append: bool) -> Result<()> {
     let mut change = Change::begin(site, files)?;
     let (cfg, mut editor) = change.user_cfg()?;
     let (id, _) = names::user(&cfg, &fields.userid)?;
-    fields.apply(&change, &cfg, &mut editor, id, append)?;
+    fields.apply(&mut change, &cfg, &mut editor, id, append)?;
     change.write(user_cfg::FILE, editor.to_bytes())?;
     change.commit()
 }
@@ -224,7 +225,7 @@ fn delete(site: &Site, typed: &str) -> Result<()> {
 impl Fields {
     fn apply(
         &self,
-        change: &Change<'_>,
+        change: &mut Change<'_>,
         cfg: &UserCfg,
         editor: &mut Editor,
         id: &UserId,
@@ -232,6 +233,9 @@ impl Fields {
     ) -> Result<()> {
         if let Some(keys) = &self.keys {
             check_keys(change, id, keys)?;
+        }
+        if let Some(warning) = self.expire.and_then(|time| expiry::warning(time, clock::now())) {
+            change.warn(warning);
         }
         let given = [
             self.enable.map(UserField::Enabled),

@@ -1,33 +1,36 @@
 //! `pveauth settings set` and `unset`. They work on a broken file too, and never break a sound one.
 
 use pveauth_common::domains::{self, Domains};
-use pveauth_common::problem::{Problem, quoted};
+use pveauth_common::problem::Problem;
 use pveauth_common::settings::{CLUSTER_FILE, Layers};
 use pveauth_common::text::printable;
 use toml_edit::Value;
 
+use super::key::{self, Key, service_key};
 use super::mend::{self, Broken};
-use super::{edit, key};
+use super::warnings::{Reviewer, ServiceDoubt};
+use super::{edit, value};
 use crate::context::{Context, Site};
-use crate::{Result, output};
+use crate::{Result, names, output};
 
 pub fn set(context: &Context, key: &str, value: &str) -> Result<()> {
-    let key = key::with_whole_name(&key::typed(key)?);
-    let value = understood(&key, value)?;
+    let key = key::meant(&key::typed(key)?);
+    let value = value::parse(&key, value).map_err(|problem| refusal(&problem))?;
+    let key = for_the_real_service(key, &value);
     let changed = change(context, |text, problem| {
         edit::set(text, &key, &value).ok_or_else(|| still_broken(text, problem))
     })?;
     output::print(&format!("{}\n", printable(&format!("{} = {value}", key::shown(&key)))))?;
     if let Some((layers, site)) = changed {
         warn_if_the_node_differs(&layers, &key);
-        warn_of_an_unknown_realm(&site, &key);
+        warn_about_the_value(&layers, &site, &key);
     }
     Ok(())
 }
 
 pub fn unset(context: &Context, typed: &str) -> Result<()> {
     let as_typed = key::typed(typed)?;
-    let key = key::with_whole_name(&as_typed);
+    let key = key::meant(&as_typed);
     let mut outcome = "is taken out of";
     let changed = change(context, |text, problem| {
         if let Some(text) = edit::unset(text, &as_typed).or_else(|| edit::unset(text, &key)) {
@@ -41,7 +44,10 @@ pub fn unset(context: &Context, typed: &str) -> Result<()> {
         Ok(text.to_owned())
     })?;
     output::print(&format!("{} {outcome} the cluster's settings.\n", printable(typed)))?;
-    changed.iter().for_each(|(layers, _)| warn_if_the_node_differs(layers, &key));
+    if let Some((layers, _)) = changed {
+        warn_if_the_node_differs(&layers, &key);
+        warn_if_sshd_keeps_a_factor(&layers, &key);
+    }
     Ok(())
 }
 
@@ -61,29 +67,15 @@ pub fn unset_line(context: &Context, line: usize) -> Result<()> {
     output::print(&format!("Made a comment of:\n{taken}"))
 }
 
-/// TOML, or else text. A client ID of digits alone is text too.
-fn understood(key: &[String], typed: &str) -> Result<Value> {
-    let as_text = Value::from(typed);
-    let mut value = typed.trim().parse::<Value>().unwrap_or_else(|_| as_text.clone());
-    value.decor_mut().clear();
-    if key == ["version"] {
-        return Err("version tells the file's format, and is no setting".into());
+/// A required second factor for the service `ssh` is written for `sshd`, where nodes of every
+/// release enforce it. Any other key stays as typed, as it does when the settings are read.
+fn for_the_real_service(mut key: Key, value: &Value) -> Key {
+    let is_for_ssh = key::is_same(&key, &service_key("ssh", "second_factor"));
+    if is_for_ssh && value.as_str() == Some("required") && ServiceDoubt::of("ssh").is_some() {
+        output::warn("the PAM service is called sshd, not 'ssh', so this is set for sshd");
+        key = service_key("sshd", "second_factor");
     }
-    if value.is_inline_table() {
-        return Err("a table takes no value; set each of its keys".into());
-    }
-    let is_bare = !value.is_str() && !value.is_array();
-    match judge(key, &value) {
-        Ok(()) => Ok(value),
-        Err(_) if is_bare && judge(key, &as_text).is_ok() => Ok(as_text),
-        Err(problem) => Err(refusal(&problem)),
-    }
-}
-
-/// The key alone, whatever else is in the file.
-fn judge(key: &[String], value: &Value) -> std::result::Result<(), Problem> {
-    let alone = format!("{} = {value}", key::shown(key));
-    Layers::default().with_cluster_text("", &alone).map(drop)
+    key
 }
 
 fn refusal(problem: &Problem) -> Box<dyn std::error::Error> {
@@ -141,10 +133,43 @@ fn warn_if_the_node_differs(layers: &Layers, key: &[String]) {
     }
 }
 
-fn warn_of_an_unknown_realm(site: &Site, key: &[String]) {
-    let [table, realm, _] = key else { return };
-    let Ok(text) = site.store.text(domains::FILE) else { return };
-    if table == "realm" && !Domains::parse(&text).realms.contains_key(realm) {
-        output::warn(format!("there is no realm {}; see 'pveauth realm list'", quoted(realm)));
+/// As `doctor` would.
+fn warn_about_the_value(layers: &Layers, site: &Site, key: &[String]) {
+    let mut stored = layers.cluster.settings.iter();
+    let Some(setting) = stored.find(|setting| key::is_same(&setting.key, key)) else { return };
+    let realms = match key {
+        [table, realm, _] if table == "realm" => vec![realm.as_str()],
+        _ if key == ["accounts", "realms"] => setting
+            .value
+            .as_array()
+            .into_iter()
+            .flatten()
+            .filter_map(|name| name.as_str())
+            .collect(),
+        _ => Vec::new(),
+    };
+    if let Ok(text) = site.store.text(domains::FILE) {
+        let known = Domains::parse(&text).realms;
+        if let Some(error) =
+            realms.iter().find_map(|name| names::existing("realm", &known, name).err())
+        {
+            return output::warn(error);
+        }
+    }
+    if let Some(warning) = Reviewer::new(layers, &site.store).review(&layers.cluster, setting) {
+        output::warn(format!("{}; {}", warning.what, warning.fix.in_the_cluster(setting)));
+    }
+}
+
+/// `set` may have put there what was typed for `ssh`.
+fn warn_if_sshd_keeps_a_factor(layers: &Layers, key: &[String]) {
+    let for_sshd = service_key("sshd", "second_factor");
+    let is_set =
+        layers.cluster.settings.iter().any(|setting| key::is_same(&setting.key, &for_sshd));
+    if is_set && key.len() >= 3 && key::is_within(&service_key("ssh", "second_factor"), key) {
+        output::warn(format!(
+            "the PAM service is called sshd, and {} is still set",
+            key::shown(&for_sshd)
+        ));
     }
 }

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use pveauth_common::settings::CLUSTER_FILE_VERSION;
+use pveauth_common::text::internal::Lookalike;
 use pveauth_common::text::printable;
 use toml_edit::{DocumentMut, Item, Table, TableLike, Value};
 
@@ -60,7 +61,8 @@ fn replace_lines(text: &str, key: &[String], value: &Value) -> Option<String> {
     let Statement { lines: first, kind: Kind::Pair(spelling), .. } = own.first()? else {
         return None;
     };
-    let new = format!("{spelling} = {value}\n");
+    // The indentation may be what is wrong with the line.
+    let new = format!("{} = {value}\n", Lookalike::replace_all(spelling));
     Some(rewrite(&lines, &own, |at, _| if at == first.start { new.clone() } else { String::new() }))
 }
 

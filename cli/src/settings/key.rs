@@ -1,6 +1,7 @@
 //! A key with its tables, as it is typed and shown.
 
 use pveauth_common::problem::quoted;
+use pveauth_common::settings::Layers;
 
 use crate::Result;
 use crate::output::joined;
@@ -24,8 +25,22 @@ pub fn shown(key: &[impl AsRef<str>]) -> String {
     joined(key.iter().map(|part| toml_edit::Key::new(part.as_ref()).to_string()), ".")
 }
 
+/// The key `name` of `[login.service.SERVICE]`.
+pub fn service_key(service: &str, name: &str) -> Key {
+    ["login", "service", service, name].map(str::to_owned).into()
+}
+
+/// The key as the file must spell it. One that no spelling makes valid stays as typed.
+pub fn meant(typed: &[String]) -> Key {
+    let key = with_whole_name(typed);
+    let Some((last, tables)) = key.split_last() else { return key };
+    let respelt = [tables, &[last.to_ascii_lowercase().replace('-', "_")]].concat();
+    let is_a_slip = Layers::check_key(&key).is_err() && Layers::check_key(&respelt).is_ok();
+    if is_a_slip { respelt } else { key }
+}
+
 /// Joins the name of a realm or a service that has dots, and was typed without quotes.
-pub fn with_whole_name(key: &[String]) -> Key {
+fn with_whole_name(key: &[String]) -> Key {
     let (tables, name, last) = match key {
         [realm, name @ .., last] if realm == "realm" => (&key[..1], name, last),
         [login, service, name @ .., last] if login == "login" && service == "service" => {

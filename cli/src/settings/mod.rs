@@ -6,6 +6,8 @@ pub mod key;
 mod list;
 pub mod mend;
 mod statements;
+mod value;
+pub mod warnings;
 
 use clap::Subcommand;
 
@@ -24,7 +26,7 @@ pub enum Command {
     Set {
         /// With its tables, such as login.service.sudo.timeout
         key: String,
-        /// TOML, or else plain text
+        /// TOML, or plain text, such as yes, 30s or pve,corp
         value: String,
     },
     /// Take a key, or a whole table, out of the cluster's settings

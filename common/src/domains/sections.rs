@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 
 use super::kind::{FILE, RealmKind};
+use crate::lookalike::Lookalike;
 use crate::names::{is_plain_name, is_realm_name};
 use crate::problem::{Problem, quoted};
 use crate::text::{NOT_UTF_8, SAVE_AS_UTF_8, is_misencoded};
@@ -75,7 +76,7 @@ pub(super) fn parse(text: &str) -> Parsed {
             parsed.report(
                 number,
                 "the section's first line is malformed, so it is skipped",
-                "write TYPE: REALM",
+                &fix_for(line, "write TYPE: REALM"),
             );
             disowned = false;
         } else if !line.is_empty() && !disowned {
@@ -128,6 +129,12 @@ fn resembles_transport(key: &str) -> bool {
         .any(|known| word.eq_ignore_ascii_case(known) && key != *known)
 }
 
+/// The usual fix, unless the text has a character that is not what it looks like.
+fn fix_for(text: &str, usual: &str) -> String {
+    let found = Lookalike::find_in_file(text);
+    found.map_or_else(|| usual.into(), |found| format!("it has {found}: {}", found.fix()))
+}
+
 impl Parsed {
     fn report(&mut self, line: usize, what: &str, cure: &str) {
         if self.problems.len() < MAX_PROBLEMS {
@@ -170,14 +177,11 @@ impl Parsed {
             return self.report(number, "the line belongs to no realm, so it is skipped", cure);
         };
         if (key != "tfa" && resembles_tfa(key, line)) || resembles_transport(key) {
-            let cure = "write the key in lower case, then a space, then the value";
-            section.damage = Some(section.refusal(number, "a security setting is misspelt", cure));
+            let cure = fix_for(key, "write the key in lower case, then a space, then the value");
+            section.damage = Some(section.refusal(number, "a security setting is misspelt", &cure));
         } else if !is_plain_name(key) {
-            self.report(
-                number,
-                "the line is not KEY VALUE, so it is skipped",
-                "correct or remove it",
-            );
+            let what = "the line is not KEY VALUE, so it is skipped";
+            self.report(number, what, &fix_for(key, "correct or remove it"));
         } else if section.settings.contains_key(key) {
             self.report(
                 number,
@@ -223,8 +227,13 @@ impl Section {
         cure: &str,
     ) -> Result<Option<T>, Problem> {
         let Some(setting) = self.settings.get(key) else { return Ok(None) };
-        let invalid =
-            || self.refusal(setting.line, &format!("the value of '{key}' is not valid"), cure);
+        let invalid = || {
+            self.refusal(
+                setting.line,
+                &format!("the value of '{key}' is not valid"),
+                &fix_for(&setting.value, cure),
+            )
+        };
         parse(&setting.value).map(Some).ok_or_else(invalid)
     }
 

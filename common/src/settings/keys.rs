@@ -59,12 +59,29 @@ pub(super) fn resolve(layers: &[&Layer]) -> Result<Config, Problem> {
     for (layer, setting) in all {
         apply(&mut config, setting).map_err(|mistake| problem(layer, setting, mistake))?;
     }
+    if requires_a_factor_for_ssh_only(layers, &config) {
+        service_tables(&mut config, "sshd").0.second_factor = SecondFactor::Required;
+    }
     for (program, variant) in LOGIN_SHELL_SERVICES {
         if config.services.contains_key(program) {
             service_tables(&mut config, variant);
         }
     }
     Ok(config)
+}
+
+/// SSH's service is `sshd`, and a second factor that is required for `ssh` must not go unasked.
+/// No other key passes from `ssh` to `sshd`, since it might let somebody in who is refused today.
+fn requires_a_factor_for_ssh_only(layers: &[&Layer], config: &Config) -> bool {
+    let sets_it = |service: &str| {
+        layers.iter().flat_map(|layer| &layer.settings).any(|setting| {
+            service_of(setting).is_some_and(|own| own == service)
+                && setting.key[3..] == ["second_factor"]
+        })
+    };
+    config.login_for("ssh").second_factor == SecondFactor::Required
+        && sets_it("ssh")
+        && !sets_it("sshd")
 }
 
 /// Passes a key or a table that exists, whatever its value.
@@ -220,6 +237,7 @@ fn problem(layer: &Layer, setting: &Setting, mistake: Mistake) -> Problem {
         Mistake::Value(cure) => (format!("the value of {key} is not valid"), cure),
         Mistake::Other(what, cure) => (what.into(), cure.into()),
     };
+    let what = setting.lookalike().map_or(what.clone(), |found| format!("{what}: it has {found}"));
     Problem::new(&layer.file, what, cure).at(setting.line)
 }
 

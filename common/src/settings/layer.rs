@@ -3,6 +3,7 @@
 use serde_json::{Map, Number, Value};
 use toml::de::{DeTable, DeValue};
 
+use crate::lookalike::Lookalike;
 use crate::problem::Problem;
 use crate::text::line_at;
 
@@ -28,6 +29,13 @@ pub struct Setting {
     pub line: usize,
 }
 
+impl Setting {
+    /// The first character in the key or the value that is not what it looks like.
+    pub(super) fn lookalike(&self) -> Option<Lookalike> {
+        Lookalike::find_in_file(&format!("{} {}", self.key.last()?, self.value))
+    }
+}
+
 impl Layer {
     /// What this file says of one key.
     pub fn find(&self, key: &[&str]) -> Option<&Setting> {
@@ -42,13 +50,38 @@ impl Layer {
         }
         let table = DeTable::parse(text).map_err(|error| {
             let offset = error.span().map_or(0, |span| span.start);
-            syntax_problem(file, error.message()).at(line_at(text.as_bytes(), offset))
+            let number = line_at(text.as_bytes(), offset);
+            let line = text.split('\n').nth(number - 1).unwrap_or_default();
+            match Lookalike::find_in_file(&outside_text(line)) {
+                Some(found) => Problem::new(file, format!("the line has {found}"), found.fix()),
+                None if line.trim_start().starts_with("```") => {
+                    Problem::new(file, "the line is a Markdown code fence", "delete it")
+                }
+                None => syntax_problem(file, error.message()),
+            }
+            .at(number)
         })?;
         let mut settings = Vec::new();
         flatten(text, &[], table.get_ref(), &mut settings);
         settings.sort_by_key(|setting| setting.line);
         Ok(Self { file: file.to_owned(), settings })
     }
+}
+
+/// A line without its strings and its comment, in which any character may stand. A string that is
+/// not closed stays, since a typographic quote may have been meant to close it.
+fn outside_text(line: &str) -> String {
+    let (mut outside, mut rest) = (String::new(), line);
+    while let Some(start) = rest.find(['"', '\'', '#']) {
+        let (before, (mark, after)) = (&rest[..start], rest[start..].split_at(1));
+        outside += before;
+        match after.split_once(mark) {
+            _ if mark == "#" => return outside,
+            Some((_, beyond)) => rest = beyond,
+            None => return outside + after,
+        }
+    }
+    outside + rest
 }
 
 /// The parser guesses at a bare word by its first letter, and takes `never` for a misspelt `nan`.
