@@ -3,13 +3,13 @@
 use std::collections::BTreeSet;
 
 use clap::Args;
-use pveauth_common::acl::{AclPath, Roster};
+use pveauth_common::acl::{self, AclPath, Privileges, Roster};
 use pveauth_common::user_cfg::UserCfg;
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 
 use crate::context::Site;
 use crate::output::Column::Plain;
-use crate::output::{Format, Table};
+use crate::output::Format;
 use crate::{Result, names};
 
 /// Shown even if no ACL entry names them.
@@ -31,20 +31,21 @@ impl Permissions {
         let roster = Roster::new(site.cluster()?.cfg);
         let cfg = roster.cfg();
         let who = names::user_or_token(cfg, typed)?;
-        let mut answer = Map::new();
-        for path in self.path.clone().map_or_else(|| paths_of_interest(cfg), |path| [path].into()) {
-            let permissions = roster.permissions(&who, &path);
-            let propagating: BTreeSet<&str> = permissions.propagating.names().collect();
-            let held = permissions.held.names();
-            let held: Map<_, _> = held
-                .map(|name| (name.into(), u8::from(propagating.contains(name)).into()))
-                .collect();
-            if !held.is_empty() || self.path.is_some() {
-                answer.insert(path.to_string(), held.into());
-            }
-        }
-        self.format.either(&answer.into(), |answer| self.format.table(&table(answer)))
+        let paths = self.path.clone().map_or_else(|| paths_of_interest(cfg), |path| [path].into());
+        let answer: Vec<_> = (paths.iter())
+            .map(|path| (path, roster.permissions(&who, path)))
+            .filter(|(_, permissions)| permissions.held != Privileges::NONE || self.path.is_some())
+            .collect();
+        // Each path has up to fifty privileges, so they are spelled out for one path at a time.
+        let fields = || answer.iter().map(|(path, held)| (path.to_string(), privileges(held)));
+        self.format.large_object(fields, rows, &["path", "privilege", "propagate"].map(Plain))
     }
+}
+
+/// Each privilege that is held, with 1 if it propagates.
+fn privileges(permissions: &acl::Permissions) -> Value {
+    let propagating: BTreeSet<&str> = permissions.propagating.names().collect();
+    permissions.held.names().map(|name| (name, u8::from(propagating.contains(name)))).collect()
 }
 
 fn paths_of_interest(cfg: &UserCfg) -> BTreeSet<AclPath> {
@@ -57,12 +58,8 @@ fn paths_of_interest(cfg: &UserCfg) -> BTreeSet<AclPath> {
     all.filter_map(|path| AclPath::parse(&path)).collect()
 }
 
-fn table(answer: &Value) -> Table {
-    let mut rows = Vec::new();
-    for (path, held) in answer.as_object().into_iter().flatten() {
-        rows.extend(held.as_object().into_iter().flatten().map(
-            |(name, propagates)| json!({ "path": path, "privilege": name, "propagate": propagates }),
-        ));
-    }
-    Table::of(&rows, &["path", "privilege", "propagate"].map(Plain))
+fn rows(path: &str, privileges: &Value) -> Vec<Value> {
+    let row =
+        |(name, propagates)| json!({ "path": path, "privilege": name, "propagate": propagates });
+    privileges.as_object().into_iter().flatten().map(row).collect()
 }

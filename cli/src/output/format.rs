@@ -3,9 +3,9 @@
 use clap::{Args, ValueEnum};
 use serde_json::Value;
 
-use super::data;
-use super::streams::print;
-use super::table::{Column, Table};
+use super::data::Syntax;
+use super::streams::{print, print_pieces};
+use super::table::{self, Column, Table};
 use crate::Result;
 use crate::options::Boolean;
 
@@ -41,15 +41,39 @@ impl Format {
 
     /// `text` makes the form for people.
     pub fn either(&self, value: &Value, text: impl FnOnce(&Value) -> String) -> Result<()> {
-        print(&match self.output_format {
-            Kind::Text => text(value),
-            Kind::Json => data::json(value, false),
-            Kind::JsonPretty => data::json(value, true),
-            Kind::Yaml => data::yaml(value),
-        })
+        print(&self.syntax().map_or_else(|| text(value), |syntax| syntax.text(value)))
+    }
+
+    /// An object that may be too large to hold. `rows` makes a field's rows in the table.
+    pub fn large_object<Fields: Iterator<Item = (String, Value)>>(
+        &self,
+        fields: impl Fn() -> Fields,
+        rows: impl Fn(&str, &Value) -> Vec<Value>,
+        columns: &[Column],
+    ) -> Result<()> {
+        if let Some(syntax) = self.syntax() {
+            return print_pieces(syntax.pieces(fields()));
+        }
+        let all_rows = || fields().flat_map(|(key, value)| rows(&key, &value));
+        let headings = self.has_headings().then(|| table::headings(columns));
+        print_pieces(table::lines(headings, || all_rows().map(|row| table::cells(&row, columns))))
     }
 
     pub fn table(&self, table: &Table) -> String {
-        table.render(self.noheader != Some(true))
+        table.render(self.has_headings())
+    }
+
+    fn has_headings(&self) -> bool {
+        self.noheader != Some(true)
+    }
+
+    /// `None` for the form for people.
+    fn syntax(&self) -> Option<Syntax> {
+        match self.output_format {
+            Kind::Text => None,
+            Kind::Json => Some(Syntax::Json),
+            Kind::JsonPretty => Some(Syntax::JsonPretty),
+            Kind::Yaml => Some(Syntax::Yaml),
+        }
     }
 }

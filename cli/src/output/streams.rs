@@ -1,7 +1,7 @@
 //! Writes to standard output and standard error.
 
 use std::fmt::Display;
-use std::io::{self, Write};
+use std::io::{self, BufWriter, Write};
 
 use pveauth_common::text::printable;
 
@@ -13,8 +13,15 @@ const MAX_WARNINGS: usize = 5;
 
 /// Colours are dropped for a pipe and for NO_COLOR. A reader that stops early is no error.
 pub fn print(text: &str) -> Result<()> {
-    let mut stdout = anstream::stdout().lock();
-    match stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush()) {
+    print_pieces([text])
+}
+
+/// As [`print`], for a text that is too long to hold at once.
+pub(super) fn print_pieces(pieces: impl IntoIterator<Item: AsRef<str>>) -> Result<()> {
+    let mut stdout = BufWriter::with_capacity(64 << 10, anstream::stdout().lock());
+    let written =
+        pieces.into_iter().try_for_each(|piece| stdout.write_all(piece.as_ref().as_bytes()));
+    match written.and_then(|()| stdout.flush()) {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
             Err(format!("cannot write the output: {error}").into())
         }

@@ -29,35 +29,52 @@ pub struct Table {
 
 impl Table {
     pub fn of<'a>(rows: impl IntoIterator<Item = &'a Value>, columns: &[Column]) -> Self {
-        let heading =
-            |(Column::Plain(name) | Column::Time(name) | Column::Made(name, _)): Column| {
-                name.to_uppercase()
-            };
-        Self {
-            headings: columns.iter().copied().map(heading).collect(),
-            rows: (rows.into_iter())
-                .map(|row| columns.iter().map(|column| column.cell(row)).collect())
-                .collect(),
-        }
+        let rows = rows.into_iter().map(|row| cells(row, columns)).collect();
+        Self { headings: headings(columns), rows }
     }
 
     pub(super) fn render(&self, with_headings: bool) -> String {
-        let lines = || with_headings.then_some(&self.headings).into_iter().chain(&self.rows);
-        let widths: Vec<usize> = (0..self.headings.len())
-            .map(|column| lines().map(|line| line[column].width()).max().unwrap_or(0))
-            .map(|width| width.min(MAX_WIDTH))
-            .collect();
-        let mut text = String::new();
-        for (number, cells) in lines().enumerate() {
-            let mut line = String::new();
-            for (cell, width) in cells.iter().zip(&widths) {
-                let _ = write!(line, "{cell}{:1$}", "", width.saturating_sub(cell.width()) + 2);
-            }
-            let style = if with_headings && number == 0 { HEADING } else { Default::default() };
-            let _ = writeln!(text, "{style}{}{style:#}", line.trim_end_matches(' '));
-        }
-        text
+        let headings = with_headings.then(|| self.headings.clone());
+        lines(headings, || self.rows.iter()).collect()
     }
+}
+
+pub(super) fn headings(columns: &[Column]) -> Vec<String> {
+    let heading = |(Column::Plain(name) | Column::Time(name) | Column::Made(name, _)): Column| {
+        name.to_uppercase()
+    };
+    columns.iter().copied().map(heading).collect()
+}
+
+pub(super) fn cells(row: &Value, columns: &[Column]) -> Vec<String> {
+    columns.iter().map(|column| column.cell(row)).collect()
+}
+
+/// A table's lines. It goes through the rows twice, first for the widths, and keeps none of them.
+pub(super) fn lines<Rows: Iterator<Item: AsRef<[String]>>>(
+    headings: Option<Vec<String>>,
+    rows: impl Fn() -> Rows,
+) -> impl Iterator<Item = String> {
+    let mut widths = Vec::new();
+    let mut widen = |cells: &[String]| {
+        widths.resize(cells.len(), 0);
+        for (width, cell) in widths.iter_mut().zip(cells) {
+            *width = cell.width().clamp(*width, MAX_WIDTH);
+        }
+    };
+    headings.iter().for_each(|cells| widen(cells));
+    rows().for_each(|cells| widen(cells.as_ref()));
+    let first = headings.map(|cells| format!("{HEADING}{}{HEADING:#}\n", aligned(&cells, &widths)));
+    first.into_iter().chain(rows().map(move |cells| aligned(cells.as_ref(), &widths) + "\n"))
+}
+
+fn aligned(cells: &[String], widths: &[usize]) -> String {
+    let mut line = String::new();
+    for (cell, width) in cells.iter().zip(widths) {
+        let _ = write!(line, "{cell}{:1$}", "", width.saturating_sub(cell.width()) + 2);
+    }
+    line.truncate(line.trim_end_matches(' ').len());
+    line
 }
 
 impl Column {

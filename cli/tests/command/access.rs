@@ -189,3 +189,18 @@ fn a_refused_change_to_access_changes_no_file() {
         site.refuses(arguments, words);
     }
 }
+
+/// A fifth of the 15,000 paths that must fit in 256 MB, in a fifth of that.
+#[test]
+fn roots_permissions_on_thousands_of_paths_take_little_memory() {
+    let entry = |vm| format!("acl:1:/vms/{vm}:@all:PVEVMUser:\n");
+    let site =
+        Site::with_users(&format!("group:all:::\n{}", (100..3100).map(entry).collect::<String>()));
+    for format in ["text", "json-pretty"] {
+        let command = format!("pveauth user permissions root@pam --output-format {format}");
+        assert_eq!(
+            site.sh(&format!("ulimit -d 52000; {command} | grep -c VM.Console")).ok(),
+            "3008"
+        );
+    }
+}
