@@ -3,7 +3,6 @@
 use std::ffi::c_int;
 use std::fs;
 use std::process::Command;
-use std::time::Instant;
 
 use pveauth_common::clock;
 use pveauth_tests::pam::{AUTH_ERR, SUCCESS};
@@ -14,7 +13,7 @@ use crate::site::{PASSWORD, Site};
 
 const LOGINS: usize = 201;
 
-const PVE: &str = "auth required pam_pve.so\naccount required pam_pve.so";
+pub const PVE: &str = "auth required pam_pve.so\naccount required pam_pve.so";
 const UNIX: &str = "auth required pam_unix.so\naccount required pam_unix.so";
 const SSS: &str = "auth required pam_sss.so\naccount required pam_sss.so";
 const LDAP: &str = "auth required pam_ldap.so\naccount required pam_ldap.so";
@@ -43,12 +42,8 @@ pub fn race(hosts: &Hosts) -> Vec<Finding> {
     let id = |user, realm: &str| format!("{}@{realm}", Site::name(user));
     let password = |user| vec![id(user, "pve"), PASSWORD.into()];
     let in_directory = |user| vec![id(user, "dir"), PASSWORD.into()];
-    let code_at = |user, step| {
-        let code = Site::totp(user).code(step).unwrap();
-        vec![id(user, "pve"), PASSWORD.into(), String::from_utf8(code.into()).unwrap()]
-    };
-    let with_code = |user| code_at(user, clock::now() / 30);
-    let with_next_code = |user| code_at(user, clock::now() / 30 + 1);
+    let with_code = |user| Site::typed_with_code(user, clock::now() / 30);
+    let with_next_code = |user| Site::typed_with_code(user, clock::now() / 30 + 1);
     let local = |_| vec![LOCAL_USER.into(), PASSWORD.into()];
     let wrong = |user| vec![id(user, "pve"), PASSWORD.to_uppercase()];
     let unknown = |user| wrong(site.users + user);
@@ -90,14 +85,11 @@ pub fn race(hosts: &Hosts) -> Vec<Finding> {
     let refused = [enter(OURS, pve, PVE, &unknown), enter("a wrong password", pve, PVE, &wrong)];
     // The targets are for the large site.
     let speed = |times| if site.users < 10_000 { Target::None } else { Target::Speed(times) };
-    let with_totp = if hosts.pmxcfs.is_some() {
-        against_a_bare_write(&by_code[0], site, &enrolled)
-    } else {
-        race("password and TOTP", speed(2.0), &enrolled, SUCCESS, &by_code)
-    };
+    // Its peer has local files, where pmxcfs has a database.
+    let with_totp = speed(if hosts.pmxcfs.is_some() { 1.0 } else { 2.0 });
     vec![
         race("password", speed(4.0), &plain, SUCCESS, &by_password),
-        with_totp,
+        race("password and TOTP", with_totp, &enrolled, SUCCESS, &by_code),
         race("LDAP over TLS", speed(1.0), &plain, SUCCESS, &by_directory),
         race("password, no service", speed(0.5), &plain, SUCCESS, &by_password_alone),
         race("password and TOTP, no service", Target::None, &enrolled, SUCCESS, &by_code_alone),
@@ -106,28 +98,13 @@ pub fn race(hosts: &Hosts) -> Vec<Finding> {
     ]
 }
 
-/// On pmxcfs, no login with a code can be faster than the write that records it.
-fn against_a_bare_write(ours: &Contestant<'_>, site: &Site, users: &[usize]) -> Finding {
-    const FILE: &str = "/etc/pve/priv/tfa.cfg";
-    ours.prepare(users);
-    let times = Samples::in_turns(2, LOGINS, |contestant, round| {
-        if contestant == 0 {
-            return ours.time(&(ours.typed)(users[round]), SUCCESS);
-        }
-        let (content, temporary) = (fs::read(FILE).unwrap(), format!("{FILE}.tmp"));
-        let start = Instant::now();
-        fs::write(&temporary, content).unwrap();
-        fs::rename(&temporary, FILE).unwrap();
-        start.elapsed().as_secs_f64()
-    });
-    let kibibytes = fs::metadata(FILE).unwrap().len() >> 10;
-    let names = [OURS.to_owned(), format!("a bare write and rename of {kibibytes} KiB")];
-    Finding::Login(Race {
-        work: "password and TOTP".into(),
-        users: site.users,
-        target: if site.users < 10_000 { Target::None } else { Target::Speed(0.5) },
-        times: names.into_iter().zip(times).collect(),
-    })
+/// The seconds that one login takes, in a process of its own. It must end with `right`.
+pub fn probe(service: &str, typed: &[String], right: c_int) -> f64 {
+    let mut probe = Command::new("/build/release/pam-probe");
+    let output = pveauth_tests::run(probe.arg(service).args(typed)).ok();
+    let (seconds, code) = output.split_once(' ').unwrap();
+    assert_eq!(code.parse(), Ok(right), "{service}: {typed:?}");
+    seconds.parse().unwrap()
 }
 
 impl Contestant<'_> {
@@ -150,10 +127,7 @@ impl Contestant<'_> {
     }
 
     fn time(&self, typed: &[String], right: c_int) -> f64 {
-        let mut probe = Command::new("/build/release/pam-probe");
-        let output = self.host.view.run(probe.arg(self.service()).args(typed));
-        let (seconds, code) = output.split_once(' ').unwrap();
-        assert_eq!(code.parse(), Ok(right), "{}: {typed:?}", self.name);
-        seconds.parse().unwrap()
+        let service = self.service();
+        self.host.view.inside(|| probe(&service, typed, right))
     }
 }

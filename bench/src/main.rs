@@ -2,6 +2,7 @@
 
 mod accounts;
 mod chart;
+mod cluster;
 mod hosts;
 mod logins;
 mod lookups;
@@ -23,6 +24,7 @@ fn main() {
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["lookups", users] => print(lookups::race(&Hosts::set_up(users.parse().unwrap()))),
         ["logins", users] => print(logins::race(&Hosts::set_up(users.parse().unwrap()))),
+        ["cluster"] => print(cluster::race()),
         ["sync"] => print(sync::measure()),
         ["report", file] => print!("{}", tables::all(&Results::read(file))),
         ["report", file, docs] => record(&Results::read(file), Path::new(docs)),

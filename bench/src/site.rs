@@ -41,6 +41,12 @@ impl Site {
         Totp::new(Self::totp_key(user).into(), Algorithm::Sha1, 6, 30).unwrap()
     }
 
+    /// The user's ID in realm `pve`, the password, and the code of this step.
+    pub fn typed_with_code(user: usize, step: u64) -> Vec<String> {
+        let code = String::from_utf8(Self::totp(user).code(step).unwrap().into()).unwrap();
+        vec![format!("{}@pve", Self::name(user)), PASSWORD.into(), code]
+    }
+
     /// `count` different users, evenly spread over the files.
     pub fn spread(&self, count: usize, enrolled: bool) -> Vec<usize> {
         let users: Vec<usize> =

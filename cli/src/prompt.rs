@@ -15,6 +15,7 @@ pub fn is_interactive() -> bool {
 
 /// One line. Only a terminal is shown the question.
 pub fn secret(question: &str) -> Result<Secret> {
+    pveauth_common::store::internal::disconnect_if_idle_for(std::time::Duration::ZERO);
     let line = if is_interactive() { unseen_line(question)? } else { piped_line()? };
     let line = line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(&line);
     let line = line.strip_suffix(b"\n").unwrap_or(line);

@@ -2,13 +2,14 @@
 
 use std::process::ExitCode;
 
-use pveauth_auth::Host;
 use pveauth_auth::second_factor::deliver_lock_outs;
+use pveauth_auth::second_factor::internal::Writer;
+use pveauth_auth::{Denial, Host};
 use pveauth_common::store::StoreError;
 use pveauth_service::{Source, SyncReport};
 
 use crate::change::index::refresh;
-use crate::context::{Context, require_root};
+use crate::context::{Context, Site, require_root};
 use crate::{Result, output, ssh};
 
 pub fn run(context: &Context) -> Result<ExitCode> {
@@ -59,6 +60,7 @@ fn sync_into(report: &mut SyncReport, context: &Context) -> Result<()> {
         Ok(())
     };
     let pruned = site.prune_directories();
+    report.warnings.extend(tidy_up(&site));
     let synced = synced?;
     report.warnings.extend(synced.problems.iter().map(ToString::to_string));
     report.warnings.extend(synced.withheld.iter().map(ToString::to_string));
@@ -77,4 +79,19 @@ fn sync_into(report: &mut SyncReport, context: &Context) -> Result<()> {
     set_aside.map_err(|error| format!("deleted users' SSH keys are not set aside yet: {error}"))?;
     pruned?;
     Ok(delivered.map_err(|error| format!("a lock-out has not reached the cluster yet: {error}"))?)
+}
+
+/// Does what logins and writers left undone when they died. Returns a warning if that fails.
+fn tidy_up(site: &Site) -> Option<String> {
+    if !site.is_the_nodes {
+        return None;
+    }
+    let written = Writer::without_delay().run(&Host::default(), &site.store);
+    match written.and(site.store.remove_leftovers().map_err(Denial::from)) {
+        // Neither is a fault of this node's, and `doctor` reports both.
+        Ok(()) | Err(Denial::Store(StoreError::Locked { .. } | StoreError::ReadOnly { .. })) => {
+            None
+        }
+        Err(error) => Some(format!("used codes or temporary files are left over: {error}")),
+    }
 }

@@ -89,7 +89,8 @@ impl StateDir {
                 Ok(locked) => return Ok(locked),
                 Err((file, Errno::EAGAIN | Errno::EINTR)) if Instant::now() < deadline => file,
                 Err((_, Errno::EAGAIN)) => {
-                    return Err(named(io::Error::other("another process keeps it locked")));
+                    let what = "another process keeps it locked";
+                    return Err(named(io::Error::new(io::ErrorKind::WouldBlock, what)));
                 }
                 Err((_, errno)) => return Err(named(errno.into())),
             };

@@ -1,10 +1,12 @@
-//! tfa.cfg, keys in user.cfg, and otpauth URIs.
+//! tfa.cfg, keys in user.cfg, otpauth URIs, and the records of used codes.
 
 use std::collections::BTreeMap;
 
 use data_encoding::BASE64;
+use pveauth_auth::second_factor::internal::UsedCode;
 use pveauth_common::domains::RealmTfa;
 use pveauth_common::names::UserId;
+use pveauth_common::tfa::internal::Edits;
 use pveauth_common::tfa::{Entry, Factors, TfaCfg, Totp};
 use pveauth_common::user_cfg::User;
 
@@ -36,6 +38,46 @@ pub fn tfa_cfg(input: &[u8]) -> Option<()> {
             assert_eq!(everybody(&TfaCfg::parse(&changed).expect("it is refused now")), expected);
         }
     }
+    Some(())
+}
+
+/// A write for many users raises only the counts of the keys that were used, and never lowers one.
+pub fn last_counts(input: &[u8]) -> Option<()> {
+    const STEP: u64 = 57_000_000;
+    let text = decoded(input)?;
+    let file = TfaCfg::parse(&text).ok()?;
+    let (mut expected, max_length) = (everybody(&file), text.len() + 70);
+    let mut edits = Edits::new(&file, max_length);
+    for (id, factors) in &mut expected {
+        let Some((factors, mut entry)) = factors.as_mut().zip(file.entry(id).ok()?) else {
+            continue;
+        };
+        assert!(!entry.raise_last_count(id, "of no key", STEP));
+        let Some(used) = factors.totp.last().and_then(|key| key.totp.fingerprint(id)) else {
+            continue;
+        };
+        assert!(entry.raise_last_count(id, &used, STEP));
+        if edits.replace(id, &entry) {
+            assert!(!edits.replace(id, &entry));
+            let keys = factors.totp.iter_mut();
+            for key in keys.filter(|key| key.totp.fingerprint(id).as_ref() == Some(&used)) {
+                key.last_count = key.last_count.max(STEP);
+            }
+        }
+    }
+    let changed = edits.into_content()?;
+    assert!(changed.len() <= max_length);
+    let changed = decoded(&changed).expect("it is no text now");
+    assert_eq!(everybody(&TfaCfg::parse(&changed).expect("it is refused now")), expected);
+    Some(())
+}
+
+/// A record has exactly one name, which is a plain file's.
+pub fn used_code(input: &[u8]) -> Option<()> {
+    let name = std::str::from_utf8(input).ok()?;
+    assert_eq!(UsedCode::parse(name)?.to_string(), name);
+    assert!(name.len() < 100 && name.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-'));
+    assert_eq!(UsedCode::parse(&format!("2{}", &name[1..])), None);
     Some(())
 }
 

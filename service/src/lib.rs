@@ -12,6 +12,7 @@ mod report;
 mod serve;
 pub mod sessions;
 mod site;
+mod used_codes;
 mod watch;
 
 pub use engine::{LOGGED_SERVICES, serve_connection};

@@ -18,7 +18,7 @@ use pveauth_common::protocol::{RUN_DIR, SOCKET};
 use pveauth_common::settings::Settings;
 use pveauth_common::state_dir::StateDir;
 
-use crate::engine;
+use crate::{engine, watch};
 
 /// A login that is turned away starts an engine of its own.
 const MAX_TRANSACTIONS: u64 = 1000;
@@ -45,6 +45,11 @@ impl Listener {
         fs::set_permissions(&unready, Permissions::from_mode(0o600))?;
         fs::rename(unready, SOCKET)?;
         Ok(Self { socket, _alone: alone })
+    }
+
+    /// New logins then start engines of their own.
+    pub(crate) fn turn_logins_away() {
+        let _ = fs::remove_file(SOCKET);
     }
 
     pub(crate) fn run(self) {
@@ -76,7 +81,8 @@ fn most_transactions() -> u64 {
 }
 
 fn judge(connection: UnixStream) {
-    if !store_is_walled_off() {
+    // The login's own engine is not within the unit's limits.
+    if !store_is_walled_off() && !watch::is_ipc_out_of_reach() {
         engine::serve_connection(connection.into(), Host::default());
     }
 }

@@ -7,18 +7,24 @@ use std::sync::mpsc;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::Duration;
 
+use pveauth_auth::second_factor::internal::write_in_the_background;
 use pveauth_auth::second_factor::mend_empty_counters;
 use pveauth_auth::{Host, parsed};
 use pveauth_common::settings::Config;
 use pveauth_common::store::{Store, keep_parsed_files};
+use signal_hook::consts::SIGTERM;
+use signal_hook::iterator::Signals;
 
 use crate::listener::Listener;
 use crate::sessions::Reaper;
 use crate::site::Source;
-use crate::watch::watch;
+use crate::used_codes::WriterThread;
+use crate::watch::watch_with_tfa_cfg;
 use crate::{engine, memory};
 
 const REAPING_INTERVAL: Duration = Duration::from_secs(1);
+/// The longest that a stop waits for the last used codes to reach tfa.cfg.
+const STOP_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// `source` is what the index follows. Logins go by the node's own settings.
 pub fn serve(source: Source) -> io::Result<Infallible> {
@@ -38,12 +44,26 @@ pub fn serve(source: Source) -> io::Result<Infallible> {
     };
     let reaping = Arc::new(Switch::default());
     let switch = reaping.clone();
+    let writer: &WriterThread = Box::leak(Box::default());
+    write_in_the_background(Box::new(|_, _| writer.wake()));
+    let signals = Signals::new([SIGTERM])?;
+    let after_sync = move || take_in_changes(&switch);
     start("logins", Box::new(|| listener.run()))?;
-    start("sync", Box::new(|| watch(source, move || take_in_changes(&switch))))?;
+    start("sync", Box::new(|| watch_with_tfa_cfg(source, after_sync, || writer.wake())))?;
+    start("used-codes", Box::new(|| writer.run()))?;
+    start("signals", Box::new(|| stop_on_signal(signals, writer)))?;
     start("sessions", Box::new(move || end_sessions(&reaping)))?;
     // A service that has lost a part must not go on as if it had not.
     let name = any_ended.recv().unwrap_or_default();
     Err(io::Error::other(format!("the service's thread '{name}' ended")))
+}
+
+fn stop_on_signal(mut signals: Signals, writer: &WriterThread) {
+    if let Some(signal) = signals.forever().next() {
+        Listener::turn_logins_away();
+        writer.wait_until_idle(STOP_TIMEOUT);
+        let _ = signal_hook::low_level::emulate_default_handler(signal);
+    }
 }
 
 /// Reports the end of its thread, even by a panic.

@@ -7,6 +7,7 @@ use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use pveauth_auth::Host;
@@ -15,7 +16,7 @@ use pveauth_common::accounts::{LocalAccounts, ledger};
 use pveauth_common::secret::Secret;
 use pveauth_common::settings::{CLUSTER_FILE, DEFAULT_PATH, Layers};
 use pveauth_common::store::{Store, StoreError};
-use pveauth_common::{domains, index, user_cfg};
+use pveauth_common::{domains, index, tfa, user_cfg};
 
 use crate::journal::{self, Warnings};
 use crate::report::SyncReport;
@@ -23,6 +24,13 @@ use crate::site::Source;
 
 /// The longest that leaves a sync time to follow a change within a second.
 const INTERVAL: Duration = Duration::from_millis(700);
+
+static IS_IPC_OUT_OF_REACH: AtomicBool = AtomicBool::new(false);
+
+/// Whether the last poll found that pmxcfs runs, but could not reach it, as under `PrivateNetwork=`.
+pub(crate) fn is_ipc_out_of_reach() -> bool {
+    IS_IPC_OUT_OF_REACH.load(Ordering::Relaxed)
+}
 
 /// Differs whenever a sync could have something to do.
 #[derive(PartialEq, Eq)]
@@ -40,16 +48,27 @@ struct Watcher {
     /// With the stamps at which it was read.
     node_layer: Option<(NodeStamps, Layers)>,
     synced: Option<Inputs>,
+    /// It is no input of a sync, but is polled with them.
+    tfa_stamp: Option<Secret>,
     /// The last sync left something to do, so the next poll runs one even if nothing changes.
     is_unfinished: bool,
     warnings: Warnings,
 }
 
 /// `after_sync` runs whenever the store or the settings have changed.
-pub fn watch(source: Source, mut after_sync: impl FnMut()) -> ! {
+pub fn watch(source: Source, after_sync: impl FnMut()) -> ! {
+    watch_with_tfa_cfg(source, after_sync, || ())
+}
+
+/// As [`watch`]. `on_tfa_change` runs whenever tfa.cfg has changed.
+pub(crate) fn watch_with_tfa_cfg(
+    source: Source,
+    mut after_sync: impl FnMut(),
+    on_tfa_change: impl Fn(),
+) -> ! {
     let mut watcher = Watcher { source, ..Watcher::default() };
     loop {
-        match watcher.poll() {
+        match watcher.poll(&on_tfa_change) {
             Ok(true) => after_sync(),
             Ok(false) => {}
             Err(error) => {
@@ -64,8 +83,15 @@ pub fn watch(source: Source, mut after_sync: impl FnMut()) -> ! {
 
 impl Watcher {
     /// Whether it ran a sync.
-    fn poll(&mut self) -> Result<bool, Box<dyn Error>> {
-        let inputs = self.inputs()?;
+    fn poll(&mut self, on_tfa_change: impl Fn()) -> Result<bool, Box<dyn Error>> {
+        let polled = self.inputs();
+        let is_out_of_reach = polled.as_ref().is_err_and(StoreError::is_ipc_out_of_reach);
+        IS_IPC_OUT_OF_REACH.store(is_out_of_reach, Ordering::Relaxed);
+        let (inputs, tfa_stamp) = polled?;
+        if tfa_stamp != self.tfa_stamp {
+            self.tfa_stamp = tfa_stamp;
+            on_tfa_change();
+        }
         if self.synced.as_ref() == Some(&inputs) && !self.is_unfinished {
             return Ok(false);
         }
@@ -76,7 +102,8 @@ impl Watcher {
         Ok(true)
     }
 
-    fn inputs(&mut self) -> Result<Inputs, StoreError> {
+    /// With tfa.cfg's stamp.
+    fn inputs(&mut self) -> Result<(Inputs, Option<Secret>), StoreError> {
         let node = node_stamps(&self.source);
         let layer = match self.node_layer.take_if(|(stamps, _)| *stamps == node) {
             Some((_, layer)) => layer,
@@ -84,7 +111,11 @@ impl Watcher {
         };
         let store = self.source.store(&self.node_layer.insert((node, layer)).1)?;
         let lock_outs_can_go = has_pending_lock_outs(&Host::default()) && store.has_quorum()?;
-        Ok(Inputs { node, cluster: cluster_stamps(&store)?, lock_outs_can_go })
+        let mut cluster =
+            store.stamps(&[user_cfg::FILE, domains::FILE, CLUSTER_FILE, tfa::FILE])?;
+        let tfa_stamp = cluster.pop().flatten();
+        cluster.extend(ledger_stamps(&store)?);
+        Ok((Inputs { node, cluster, lock_outs_can_go }, tfa_stamp))
     }
 
     /// In a process of its own, so that its memory is returned.
@@ -120,11 +151,8 @@ fn node_stamps(source: &Source) -> NodeStamps {
     })
 }
 
-fn cluster_stamps(store: &Store) -> Result<Vec<Option<Secret>>, StoreError> {
+fn ledger_stamps(store: &Store) -> Result<Vec<Option<Secret>>, StoreError> {
     let mut stamps = Vec::new();
-    for name in [user_cfg::FILE, domains::FILE, CLUSTER_FILE] {
-        stamps.push(store.stamp(name)?);
-    }
     for part in 1.. {
         let Some(stamp) = store.stamp(&ledger::part_name(part))? else { break };
         stamps.push(Some(stamp));

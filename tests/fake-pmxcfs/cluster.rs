@@ -54,7 +54,15 @@ impl Cluster {
 
     fn reach_to_change(&self, operation: &str, path: &Path) -> Result<PathBuf> {
         let reached = self.reach(operation, path);
-        if self.control.is_on("no-quorum") { refuse(libc::EACCES) } else { Ok(reached) }
+        match self.has_quorum() {
+            false => refuse(libc::EACCES),
+            true if self.control.is_on("busy") => refuse(libc::EBUSY),
+            true => Ok(reached),
+        }
+    }
+
+    fn has_quorum(&self) -> bool {
+        !self.control.is_on("no-quorum")
     }
 
     fn record_missing(&self, path: &Path) {
@@ -66,7 +74,7 @@ impl Cluster {
     }
 
     pub fn members(&self) -> Vec<u8> {
-        generated::members(&self.control.node())
+        generated::members(&self.control.node(), &self.data, self.has_quorum())
     }
 
     pub fn link_target(&self) -> String {
@@ -94,6 +102,7 @@ impl Cluster {
             (false, true) => (FileType::RegularFile, 0o600),
             (false, false) => (FileType::RegularFile, 0o640),
         };
+        let mode = if self.has_quorum() { mode } else { mode & 0o555 };
         let modified = UNIX_EPOCH + Duration::from_secs(file.mtime().unsigned_abs());
         Ok(Status { kind, mode, size: file.len(), modified })
     }
@@ -142,7 +151,12 @@ impl Cluster {
     }
 
     pub fn create(&self, path: &Path) -> Result<()> {
-        fs::File::create_new(self.reach_to_change("create", path)?).map(drop)
+        let reached = self.reach_to_change("create", path)?;
+        // Even an empty file takes a row of the database.
+        if self.control.is_on("full") {
+            return refuse(libc::ENOSPC);
+        }
+        fs::File::create_new(reached).map(drop)
     }
 
     /// A write past the limit fails, and leaves what was written before it.

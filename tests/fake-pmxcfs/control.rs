@@ -3,6 +3,7 @@
 //! | File | Effect |
 //! |---|---|
 //! | `no-quorum`, `full` | writes are refused |
+//! | `busy` | writes fail with EBUSY, as when corosync has gone |
 //! | `hang` | a request that starts with its words makes `hanging`, and waits until `hang` is gone |
 //! | `requests` | each request is appended, as `OPERATION PATH` |
 

@@ -50,7 +50,23 @@ fn stamp(file: &Path) -> Stamp {
     fs::metadata(file).ok().map(|file| (file.ino(), file.len(), file.ctime(), file.ctime_nsec()))
 }
 
-/// As on a single node, or on one whose corosync is not up: it says nothing of the quorum.
-pub fn members(node: &str) -> Vec<u8> {
-    json!({"nodename": node, "version": 0}).to_string().into_bytes()
+/// Without a corosync.conf it is as on a single node, or on one whose corosync is not up: it says
+/// nothing of the quorum.
+pub fn members(node: &str, data: &Path, has_quorum: bool) -> Vec<u8> {
+    let mut members = json!({"nodename": node, "version": 0});
+    if let Ok(conf) = fs::read_to_string(data.join("corosync.conf")) {
+        let values =
+            |key: &'static str| conf.lines().filter_map(move |line| line.strip_prefix(key));
+        for (id, (name, address)) in (1..).zip(values("name: ").zip(values("ring0_addr: "))) {
+            let online = u8::from(has_quorum || name == node);
+            members["nodelist"][name] = json!({"id": id, "online": online, "ip": address});
+        }
+        members["cluster"] = json!({
+            "name": values("cluster_name: ").next(),
+            "version": 1,
+            "nodes": values("name: ").count(),
+            "quorate": u8::from(has_quorum),
+        });
+    }
+    members.to_string().into_bytes()
 }

@@ -3,6 +3,7 @@
 
 #[allow(unsafe_code)]
 pub mod child;
+mod cluster;
 mod fake;
 #[allow(unsafe_code)]
 mod ipc;
@@ -25,6 +26,7 @@ mod terminal;
 mod usage;
 mod way;
 
+pub use cluster::{Cluster, Member};
 pub use fake::Fake;
 pub use ipc::Ipc;
 pub use login::{Attempt, Login};

@@ -38,9 +38,7 @@ impl Node {
     /// Runs the service until the result is dropped. Without it, each login starts the command.
     #[must_use]
     pub fn serve(&self) -> Server {
-        let service = Server::start("pveauth serve");
-        wait_until("the service listens", || UnixStream::connect("/run/pveauth/login").is_ok());
-        service
+        start_service()
     }
 
     pub fn login(&self, user: &str) -> Login {
@@ -102,4 +100,10 @@ impl Node {
     pub fn set_local_password(&self, name: &str) {
         sh(&format!("echo '{name}:{}' | chpasswd -c SHA256", crate::site::password(name))).ok();
     }
+}
+
+pub(crate) fn start_service() -> Server {
+    let service = Server::start("pveauth serve");
+    wait_until("the service listens", || UnixStream::connect("/run/pveauth/login").is_ok());
+    service
 }

@@ -27,6 +27,8 @@ pub struct Pmxcfs {
     /// The imitation's directory of switches. The real one has none.
     control: Option<String>,
     mount_point: String,
+    /// Whether the real one is a node of a cluster, rather than in local mode.
+    has_corosync: bool,
 }
 
 impl Pmxcfs {
@@ -55,10 +57,18 @@ impl Pmxcfs {
     pub fn join(node: &str, mount_point: &str) -> Self {
         let control = format!("/run/fake-pmxcfs/{node}");
         sh(&format!("mkdir -p {control} {mount_point}")).ok();
-        let mut joined =
-            Self { daemon: None, control: Some(control), mount_point: mount_point.into() };
-        joined.restart();
-        joined
+        Self::launch(Some(control), mount_point, false)
+    }
+
+    /// The real one, on a node whose corosync runs.
+    pub(crate) fn start_under_corosync() -> Self {
+        Self::launch(None, MOUNT_POINT, true)
+    }
+
+    fn launch(control: Option<String>, mount_point: &str, has_corosync: bool) -> Self {
+        let mut new = Self { daemon: None, control, mount_point: mount_point.into(), has_corosync };
+        new.restart();
+        new
     }
 
     pub fn is_real_one_given() -> bool {
@@ -68,8 +78,7 @@ impl Pmxcfs {
     /// Moves /etc/pve's files into the real one that scripts/stage-pmxcfs has brought, in local mode.
     pub fn start_real_one() -> Self {
         sh(&format!("mv {MOUNT_POINT} /srv/site; mkdir {MOUNT_POINT}; rm -rf {DATABASE}")).ok();
-        let mut real = Self { daemon: None, control: None, mount_point: MOUNT_POINT.into() };
-        real.restart();
+        let real = Self::launch(None, MOUNT_POINT, false);
         sh(&format!("cp -r /srv/site/* {MOUNT_POINT}; rm -r /srv/site")).ok();
         real
     }
@@ -101,8 +110,9 @@ impl Pmxcfs {
         } else {
             // It starts only if the node's name has an address outside loopback, which it never uses.
             fs::write("/etc/hosts", format!("192.0.2.1 node1\n{hosts}")).unwrap();
+            let mode = if self.has_corosync { "" } else { "--local" };
             format!(
-                "env LD_LIBRARY_PATH={REAL} {REAL}/pmxcfs --foreground --local 2>>/var/log/pmxcfs"
+                "env LD_LIBRARY_PATH={REAL} {REAL}/pmxcfs --foreground {mode} 2>>/var/log/pmxcfs"
             )
         };
         self.daemon = Some(Server::start(&command));
@@ -132,7 +142,16 @@ impl Pmxcfs {
     /// The directory is empty again.
     pub fn stop(&mut self) {
         self.kill();
-        sh(&format!("umount --lazy --no-canonicalize {}", self.mount_point)).ok();
+        // The real one unmounts by itself when it is asked to end.
+        sh(&format!("umount --lazy --no-canonicalize {} || true", self.mount_point)).ok();
+    }
+
+    /// As [`Self::stop`], but the daemon is asked to end, as in an upgrade.
+    pub fn terminate(&mut self) {
+        kill(self.pid(), Signal::SIGTERM).unwrap();
+        let daemon = &mut self.daemon.as_mut().unwrap().0;
+        wait_until("pmxcfs has ended", || daemon.try_wait().unwrap().is_some());
+        self.stop();
     }
 
     /// Stops the daemon from taking any request.
@@ -165,6 +184,11 @@ impl Pmxcfs {
 
     pub fn set_quorum(&self, quorate: bool) {
         self.switch("no-quorum", !quorate);
+    }
+
+    /// As when corosync has gone, and pmxcfs does not know yet that it has no quorum.
+    pub fn set_busy(&self, busy: bool) {
+        self.switch("busy", busy);
     }
 
     pub fn set_full(&self, full: bool) {

@@ -3,7 +3,7 @@
 use std::os::unix::net::UnixStream;
 
 use pveauth_tests::servers::{Slapd, certificate};
-use pveauth_tests::{Node, Pmxcfs, Server, on_a_node, on_a_plain_node, sh, wait_until};
+use pveauth_tests::{Node, Pmxcfs, Server, Way, on_a_node, on_a_plain_node, sh, wait_until};
 use serde_json::Value;
 
 /// Leaves the sample site nothing to find fault with, and no realm that has a server.
@@ -153,11 +153,13 @@ fn an_ipc_that_is_out_of_reach_is_found_and_explain_knows_what_the_cluster_log_g
         assert!(step("pveauth explain ada@pve").starts_with("passed"));
         assert!(step("pveauth explain ada@pve --service cron").starts_with("unused"));
 
-        let walled_in = sh("unshare --net pveauth doctor").ok();
+        let walled_in = Way::WithoutIpc.run(node, || sh("pveauth doctor").text());
         for words in ["its IPC is out of reach", "no login reaches the log"] {
             assert!(walled_in.contains(words), "{walled_in}");
         }
-        assert!(step("unshare --net pveauth explain ada@pve").contains("out of reach"));
+        let explained = Way::WithoutIpc.run(node, || step("pveauth explain ada@pve"));
+        assert!(explained.contains("out of reach"));
+        assert!(step("unshare --net pveauth explain ada@pve").starts_with("passed"));
 
         sh("pveauth settings set login.cluster_log false").ok();
         assert!(step("pveauth doctor").contains("turned off"));

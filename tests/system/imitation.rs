@@ -6,8 +6,8 @@ use std::os::unix::fs::FileExt;
 
 use nix::errno::Errno;
 use nix::unistd::{Gid, Uid, setgid, setuid};
-use pveauth_tests::{Ipc, Pmxcfs, child, on_a_node, sh, wait_until};
-use serde_json::Value;
+use pveauth_tests::{Cluster, Ipc, Pmxcfs, child, on_a_node, on_a_plain_node, sh, wait_until};
+use serde_json::{Value, json};
 
 const WWW_DATA: u32 = 33;
 
@@ -162,5 +162,43 @@ fn reads_go_by_path_and_so_splice_another_nodes_rename() {
         sh("cd /srv/node2; printf 'new new' >file.tmp; mv file.tmp file").ok();
         file.read_exact_at(&mut content[4..], 4).unwrap();
         assert_eq!(&content, b"old new");
+    });
+}
+
+#[test]
+fn among_three_nodes_one_create_wins_and_a_node_that_is_cut_off_only_reads() {
+    on_a_plain_node(|_| {
+        let cluster = Cluster::start();
+        let [first, _, third] = &cluster.members[..] else { unreachable!() };
+        for round in 0..10 {
+            let name = format!("priv/claim{round}");
+            let mut results = child::race(6, |racer| {
+                cluster.members[racer % 3].enter();
+                let created = File::create_new(format!("/etc/pve/{name}"));
+                created.err().map_or(0, |error| error.raw_os_error().unwrap())
+            });
+            results.sort_unstable();
+            assert_eq!(results, [[0].as_slice(), &[Errno::EEXIST as i32; 5]].concat());
+            assert_eq!(third.read(&name), "");
+        }
+        wait_until("all addresses are known", || {
+            first.view_of_the_cluster()["nodelist"]["node3"]
+                == json!({"id": 3, "online": 1, "ip": third.address})
+        });
+        assert_eq!(
+            first.view_of_the_cluster()["cluster"],
+            json!({"name": "test", "version": 1, "nodes": 3, "quorate": 1})
+        );
+
+        third.set_connected(false);
+        third.wait_until_without_quorum();
+        wait_until("the others are gone", || {
+            third.view_of_the_cluster()["nodelist"]["node1"]["online"] == 0
+        });
+        let modes = "cd /etc/pve; stat --cached=never -c %a user.cfg priv priv/tfa.cfg | xargs";
+        assert_eq!(third.sh(modes).ok(), "440 500 400");
+        third.sh("touch /etc/pve/priv/new").fails_with("Permission denied");
+        third.sh("mkdir /etc/pve/priv/claim0").fails_with("File exists");
+        assert_eq!(third.read("priv/claim0"), "");
     });
 }

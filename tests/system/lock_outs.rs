@@ -9,6 +9,8 @@ use pveauth_tests::site::{JOE_KEY, LOCK_KEY, password, recovery_key, totp};
 use pveauth_tests::{Node, Pmxcfs, child, on_a_node, sh, wait_until};
 use serde_json::{Value, json};
 
+use crate::used_codes::wait_for_last_count;
+
 const COUNTERS: &str = "/run/pve-private/tfa-challenges/joe@pve";
 
 fn counters() -> Value {
@@ -170,12 +172,14 @@ fn a_last_try_that_is_no_wrong_guess_leaves_no_lock() {
     on_a_node(|node| {
         let (code, seven) = (totp(JOE_KEY), json!({"totp_failures": 7, "tfa_failures": 99}));
         joe(node, &code).is_admitted();
+        wait_for_last_count(&code);
         let before = node.read("priv/tfa.cfg");
         fs::write(COUNTERS, seven.to_string()).unwrap();
         joe(node, &code).is_denied("used before");
         assert_eq!((node.read("priv/tfa.cfg"), counters()), (before, seven));
         joe(node, &pveauth_tests::site::oathtool("--totp", JOE_KEY, 30)).is_admitted();
         assert!(!node.read("priv/tfa.cfg").contains("locked-until"));
+        assert_eq!(sh("ls /var/lib/pveauth/lock-outs").ok(), "");
         assert_eq!(joes(node, "totp-locked"), Value::Null);
     });
 }
@@ -263,12 +267,52 @@ fn a_stored_lock_out_opens_and_a_damaged_one_denies() {
 }
 
 #[test]
-fn a_code_that_gets_no_lock_is_told_so_and_counts_no_failure() {
+fn a_recovery_key_that_gets_no_lock_counts_no_failure_and_a_lock_out_waits_for_it() {
     on_a_node(|node| {
         node.settings("[login]\ntimeout = 1");
         sh("mkdir -p /etc/pve/priv/lock/file-priv_tfa_cfg").ok();
-        joe(node, "000000").is_denied("holds the lock").tells("The cluster is busy");
+        joe(node, "0000-0000-0000-0000")
+            .is_denied("a lock expires after 120 seconds")
+            .tells("The cluster is busy");
         assert!(!fs::exists(COUNTERS).unwrap());
+
+        (0..7).for_each(|_| drop(joe(node, "000000").is_denied("wrong second factor")));
+        joe(node, "000000").is_denied("holds on this node only for now");
+        joe(node, &totp(JOE_KEY)).is_denied("TOTP is locked");
+        sh("rmdir /etc/pve/priv/lock/file-priv_tfa_cfg").ok();
+        wait_until("it has gone", || sh("ls /var/lib/pveauth/lock-outs").ok().is_empty());
+        assert_eq!(joes(node, "totp-locked"), true);
+    });
+}
+
+#[test]
+fn a_last_try_is_not_free_because_its_engine_dies_or_its_lock_out_cannot_be_kept() {
+    on_a_node(|node| {
+        let (store, code) = (Pmxcfs::start(), totp(JOE_KEY));
+        (0..7).for_each(|_| drop(joe(node, "000000").is_denied("wrong second factor")));
+        sh("mount --bind -o ro /var/lib/pveauth /var/lib/pveauth").ok();
+        joe(node, &code).is_denied("Read-only file system");
+        sh("umount /var/lib/pveauth; mkdir /etc/pve/priv/pveauth/used-codes").ok();
+
+        store.hang_at("create priv/pveauth/used-codes");
+        std::thread::scope(|scope| {
+            scope.spawn(|| joe(node, &code).is_denied("ended without a verdict"));
+            store.wait_until_it_hangs();
+            sh("kill -KILL $(pgrep -nx pveauth-login)").ok();
+        });
+        store.thaw();
+        joe(node, &code).is_denied("TOTP is locked");
+    });
+}
+
+#[test]
+fn a_user_whose_keys_are_in_user_cfg_is_locked_out_in_tfa_cfg() {
+    on_a_node(|node| {
+        node.append("domains.cfg", "pve: pve\n\ttfa type=oath\n");
+        node.append("user.cfg", &format!("user:ada@pve:1:0:::::v2-{LOCK_KEY}:\n"));
+        let ada = |code: &str| node.login("ada@pve").password().answer(code);
+        (0..8).for_each(|_| drop(ada("000000").is_denied("wrong second factor")));
+        assert!(node.read("priv/tfa.cfg").contains(r#""ada@pve":{"totp-locked":true}"#));
     });
 }
 

@@ -2,6 +2,7 @@
 
 mod accounts;
 mod administration;
+mod cluster;
 mod cluster_keys;
 mod cluster_log;
 mod completions;
@@ -28,5 +29,6 @@ mod sessions;
 mod settings;
 mod sudo;
 mod sync;
+mod used_codes;
 mod writes;
 mod yubikey;

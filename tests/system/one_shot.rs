@@ -3,7 +3,7 @@
 use std::fs::File;
 
 use pveauth_tests::pam::{self, Pam};
-use pveauth_tests::site::{HEINZ_KEY, JOE_KEY, password, totp};
+use pveauth_tests::site::{HEINZ_KEY, JOE_KEY, password, recovery_key, totp};
 use pveauth_tests::{Node, Pmxcfs, Terminal, child, on_a_node, sh, wait_until};
 
 /// As nobody, with all that a user can set before running su.
@@ -83,11 +83,31 @@ fn a_user_who_stops_su_holds_no_cluster_lock() {
         let mut terminal = Terminal::start(SU);
         terminal.answers("Password: ", &password("joe@pve")).sees("TOTP code");
         cluster.hang_at("rename priv/tfa.cfg");
-        terminal.answers(": ", &totp(JOE_KEY));
+        terminal.answers(": ", &recovery_key("joe@pve", 1));
         cluster.wait_until_it_hangs();
         sh("setpriv --reuid=65534 kill -STOP $(pgrep -x su)").ok();
         cluster.thaw();
-        node.login("joe@pve").password().answer("000000").is_denied("wrong second factor");
+        node.login("joe@pve").password().answer(recovery_key("joe@pve", 2)).is_admitted();
+    });
+}
+
+#[test]
+fn an_engine_holds_no_connection_to_pmxcfs_while_it_waits() {
+    on_a_node(|_| {
+        let _cluster = Pmxcfs::real_or_imitation();
+        let connections =
+            || sh("cat /proc/$(pgrep -x pveauth-login)/maps").ok().matches("/qb-").count();
+        let mut pam = Pam::start(Node::SERVICE, "joe@pve");
+        pam.on_prompt(move |prompt| assert_eq!(connections(), 0, "{prompt}"));
+        assert_eq!(pam.answers(&[&password("joe@pve"), "000000"]).authenticate(), pam::AUTH_ERR);
+        assert_eq!(pam.script().prompts.len(), 2);
+        wait_until("it has ended", || sh("pgrep -x pveauth-login").status == 1);
+
+        // sshd runs the account phase in another process, so the engine waits for it in vain.
+        let mut pam = Pam::start(Node::SERVICE, "ada@pve");
+        assert_eq!(pam.answers(&[&password("ada@pve")]).authenticate(), pam::SUCCESS);
+        wait_until("it has let go", || connections() == 0);
+        assert_eq!(pam.account(), pam::SUCCESS);
     });
 }
 

@@ -193,10 +193,10 @@ fn a_lock_from_before_the_quorum_was_lost_holds_up_no_code() {
     on_a_node(|node| {
         let store = start(node);
         sh("mkdir -p /etc/pve/priv/lock/file-priv_tfa_cfg").ok();
-        let joe = node.login("joe@pve").password().answer(totp(JOE_KEY));
-        joe.clone().is_denied("holds the lock");
         store.set_quorum(false);
-        joe.is_admitted();
+        let joe = |code: &str| node.login("joe@pve").password().answer(code);
+        joe(&recovery_key("joe@pve", 1)).is_denied("without quorum a recovery key");
+        joe(&totp(JOE_KEY)).is_admitted();
     });
 }
 

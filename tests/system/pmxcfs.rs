@@ -82,16 +82,21 @@ fn no_login_sync_or_command_opens_a_file_that_anyone_may_replace() {
         sh("ssh-keygen -q -t ed25519 -N '' -f /tmp/key").ok();
         let store = Pmxcfs::start();
         store.record_requests();
-        for (number, way) in Way::BY_IPC.into_iter().enumerate() {
+        for (number, way) in [Way::OtherNetwork, Way::OneShot, Way::Service].into_iter().enumerate()
+        {
             way.run(node, || {
                 let joe = || node.login("joe@pve").password();
-                joe().answer(oathtool("--totp", JOE_KEY, 30 * number as i64)).is_admitted();
+                if number > 0 {
+                    joe()
+                        .answer(oathtool("--totp", JOE_KEY, 30 * (number as i64 - 1)))
+                        .is_admitted();
+                }
                 joe().answer(recovery_key("joe@pve", 1 + number)).is_admitted();
                 node.login("lena@dir").password().attempt();
                 assert_eq!(change_password("ada@pve", "new-passphrase"), pam::SUCCESS);
                 sh(&format!("echo 'user:new{number}@pve:1:0::::::' >>{}/user.cfg", Pmxcfs::DATA))
                     .ok();
-                if way == Way::OneShot {
+                if way != Way::Service {
                     node.sync();
                 }
                 wait_until("the new name resolves", || {
@@ -124,7 +129,7 @@ fn an_ipc_that_root_does_not_hold_is_asked_nothing() {
             printf '{}' >/tmp/stranger/data/priv/tfa.cfg")
         .ok();
         let was_asked = || fs::read_to_string("/tmp/stranger/node1/requests").unwrap();
-        Way::WithoutIpc.run(node, || {
+        Way::OtherNetwork.run(node, || {
             let _stranger = strangers_ipc();
             joe_is_asked_for_a_code(node);
             assert_eq!(was_asked(), "");
@@ -185,7 +190,7 @@ fn a_store_that_is_not_the_mount_is_never_answered_from_the_ipc() {
 }
 
 #[test]
-fn out_of_the_ipcs_reach_the_files_are_read_and_doctor_warns() {
+fn on_another_mount_the_files_are_read_and_doctor_warns() {
     on_a_node(|node| {
         let _store = Pmxcfs::real_or_imitation();
         let warns = || {
@@ -194,7 +199,6 @@ fn out_of_the_ipcs_reach_the_files_are_read_and_doctor_warns() {
         };
         assert!(!warns());
         Way::WithoutIpc.run(node, || {
-            assert!(Ipc::connect().is_none());
             let joe = node.login("joe@pve").password().answer(totp(JOE_KEY));
             joe.clone().is_admitted();
             joe.is_denied("used before");
@@ -202,6 +206,57 @@ fn out_of_the_ipcs_reach_the_files_are_read_and_doctor_warns() {
             sh("pveauth sync; getent passwd new@pve").ok();
             assert!(warns());
         });
+    });
+}
+
+#[test]
+fn without_the_ipc_no_file_is_opened_and_the_reason_is_given() {
+    on_a_node(|node| {
+        sh("mount -t tmpfs -o size=24m small /dev/shm").ok();
+        let store = Pmxcfs::real_or_imitation();
+        let is_imitated = !Pmxcfs::is_real_one_given();
+        if is_imitated {
+            store.record_requests();
+        }
+        let ada = || node.login("ada@pve").password();
+        assert!(node.pveauth(&["doctor"]).text().contains("MiB free, and each client"));
+        let fill = || sh("cat /dev/zero >>/dev/shm/filler").fails_with("No space");
+        let no_client = || sh("ls /dev/shm").ok().is_empty();
+
+        // It fills up during a prompt, for which the engine has given up its connection.
+        let mut pam = Pam::start(Node::SERVICE, "ada@pve");
+        pam.on_prompt(move |_| {
+            wait_until("pmxcfs has freed the buffers", no_client);
+            fill();
+        });
+        assert_eq!(pam.answers(&[&password("ada@pve")]).authenticate(), pam::AUTHINFO_UNAVAIL);
+        assert!(node.log.text().contains("/dev/shm is full"), "{}", node.log.text());
+        ada().is_denied("/dev/shm is full, so pmxcfs takes no new connection");
+        node.pveauth(&["doctor"]).fails_with("/dev/shm is full");
+        node.pveauth(&["sync"]).fails_with("/dev/shm is full");
+
+        // Any user can fill it, and so must not get past root's second factor in su.
+        sh("sed -i '/@include common-auth/a auth [success=ok ignore=ignore default=die] pam_pve.so second_factor_only' /etc/pam.d/su").ok();
+        node.set_local_password("root");
+        let su = "setpriv --reuid=65534 su root -c true <<<root-passphrase";
+        sh(su).fails_with("unavailable");
+        sh("rm /dev/shm/filler").ok();
+        sh(su).ok();
+
+        Way::Service.run(node, || {
+            ada().is_admitted();
+            fill();
+            ada().is_admitted();
+            sh("rm /dev/shm/filler").ok();
+        });
+        let walled_in = "unshare --net setpriv --bounding-set=-sys_admin pveauth";
+        sh(&format!("{walled_in} user list")).fails_with("its IPC socket @pve2 is out of reach");
+        let _service = Server::start(&format!("{walled_in} serve 2>/tmp/service.log"));
+        wait_until("it says why", || sh("grep 'out of reach.*index' /tmp/service.log").status == 0);
+        ada().is_admitted();
+        if is_imitated {
+            assert!(!store.requests().iter().any(|line| line.starts_with("open ")));
+        }
     });
 }
 

@@ -4,8 +4,10 @@ use pveauth_tests::pam::{self, Answer, Pam};
 use pveauth_tests::site::{
     JOE_KEY, KIM_TABLET_KEY, KIM_TOKEN_KEY, oathtool, password, recovery_key, totp,
 };
-use pveauth_tests::{Node, child, on_a_node, on_a_plain_node, sh};
+use pveauth_tests::{Node, child, on_a_node, on_a_plain_node, sh, wait_until};
 use serde_json::{Value, json};
+
+use crate::used_codes::wait_for_last_count;
 
 const TFA: &str = "priv/tfa.cfg";
 
@@ -89,9 +91,9 @@ fn a_used_factor_changes_only_its_own_entry() {
         let uri = tfa(node)["users"]["joe@pve"]["totp"][0]["entry"].to_string();
         let code = totp(JOE_KEY);
         node.login("joe@pve").password().answer(&code).is_admitted();
-        let step =
-            tfa(node)["users"]["joe@pve"]["totp"][0]["entry"]["last-count"].as_u64().unwrap();
-        assert_eq!(sh(&format!("oathtool --hotp --base32 --counter {step} {JOE_KEY}")).ok(), code);
+        wait_for_last_count(&code);
+        wait_until("the lock is released", || sh("ls /etc/pve/priv/lock").ok().is_empty());
+        let step = &tfa(node)["users"]["joe@pve"]["totp"][0]["entry"]["last-count"];
         assert_eq!(
             node.read(TFA),
             before.replace(&uri, &format!(r#"{{"totp":{uri},"last-count":{step}}}"#))
@@ -149,7 +151,7 @@ fn no_lock_is_held_over_the_prompt_and_a_factor_removed_meanwhile_does_not_count
         node.login("joe@pve").password().answer("000000").is_denied("wrong second factor");
         let mut pam = Pam::start(Node::SERVICE, "joe@pve");
         pam.on_prompt(|prompt| {
-            sh("test -z \"$(ls /etc/pve/priv/lock)\"; flock -n /run/pve-private/tfa-challenges/joe@pve true").ok();
+            sh("test ! -e /etc/pve/priv/lock/file-priv_tfa_cfg; flock -n /run/pve-private/tfa-challenges/joe@pve true").ok();
             if prompt.contains("TOTP") {
                 sh(&format!("sed -i s/{JOE_KEY}/{KIM_TOKEN_KEY}/ /etc/pve/{TFA}")).ok();
             }
@@ -197,17 +199,19 @@ fn damage_that_could_hide_a_factor_denies() {
 #[test]
 fn a_full_disk_denies_the_code_and_leaves_the_file_whole() {
     on_a_plain_node(|node| {
-        sh("mv /etc/pve /tmp/pve; mkdir /etc/pve; mount -t tmpfs -o size=256k full /etc/pve; cp -a /tmp/pve/. /etc/pve").ok();
+        sh("mv /etc/pve /tmp/pve; mkdir /etc/pve; mount -t tmpfs -o size=256k,nr_inodes=100 full /etc/pve; cp -a /tmp/pve/. /etc/pve").ok();
         sh("cat /dev/zero >/etc/pve/filler").fails_with("No space");
         let (before, code) = (node.read(TFA), totp(JOE_KEY));
-        for answer in [&code, &recovery_key("joe@pve", 1)] {
-            node.login("joe@pve").password().answer(answer).is_denied("No space left");
-        }
+        let joe = |answer: &str| node.login("joe@pve").password().answer(answer);
+        joe(&recovery_key("joe@pve", 1)).is_denied("No space left");
+        // A code's record is an empty file, which takes only an inode.
+        sh("touch /etc/pve/filler{1..100}").fails_with("No space");
+        joe(&code).is_denied("No space left");
         assert_eq!(
             (node.read(TFA), sh("cd /etc/pve/priv; ls -A lock; ls -d tfa*").ok()),
             (before, "tfa.cfg".into())
         );
-        sh("rm /etc/pve/filler").ok();
+        sh("rm /etc/pve/filler*").ok();
         node.login("joe@pve").password().answer(code).is_admitted();
     });
 }
@@ -262,6 +266,9 @@ fn every_older_key_form_works_and_counts_once() {
         node.write(TFA, &lines);
         counts_once(oathtool("--totp -d8 -s60", KIM_TOKEN_KEY, 0));
         node.login("wes@pve").password().is_denied("U2F");
+        // Nodes of version 0.2 know only this file.
+        let steps = || sh("cat /etc/pve/priv/pveauth/totp-used").stdout.lines().count();
+        wait_until("it has its header and each key", || steps() == 6);
         assert_eq!(node.read(TFA), lines);
     });
 }

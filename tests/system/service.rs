@@ -162,7 +162,8 @@ fn a_service_that_is_killed_or_stopped_during_a_login_denies_it() {
             pam.on_prompt(move |shown| {
                 if shown.starts_with(prompt) {
                     kill(victim, signal).unwrap();
-                    std::thread::sleep(Duration::from_millis(200));
+                    let state = || sh(&format!("ps -o state= {victim}")).ok();
+                    wait_until("it has ended or stopped", || "ZT".contains(&state()));
                 }
             });
             let code = pam.answers(&[&password("joe@pve"), &totp(JOE_KEY)]).authenticate();
@@ -300,6 +301,9 @@ fn a_store_that_the_service_cannot_write_is_left_to_the_login() {
         );
         wait_until("the service listens", || UnixStream::connect(SOCKET).is_ok());
         node.login("joe@pve").password().answer(totp(JOE_KEY)).is_admitted();
-        assert_ne!(sh("cat /opt/pve/priv/tfa.cfg").ok(), node.read("priv/tfa.cfg").trim_end());
+        let original = node.read("priv/tfa.cfg");
+        wait_until("it is written", || {
+            fs::read_to_string("/opt/pve/priv/tfa.cfg").unwrap() != original
+        });
     });
 }

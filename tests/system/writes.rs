@@ -7,7 +7,9 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use pveauth_tests::pam::{self, Pam};
 use pveauth_tests::site::{JOE_KEY, password, totp};
-use pveauth_tests::{Node, Pmxcfs, Server, child, on_a_node, sh, wait_until};
+use pveauth_tests::{
+    Cluster, Member, Node, Pmxcfs, Server, child, on_a_node, on_a_plain_node, sh, wait_until,
+};
 
 const LOCK: &str = "/srv/cluster/priv/lock/file-priv_shadow_cfg";
 
@@ -79,13 +81,11 @@ fn a_writer_killed_at_any_step_leaves_the_old_content_or_the_new() {
             }
             node.login("ada@pve").answer(&current).is_admitted();
             if killed == Killed::EngineAndWorker {
-                sh(&format!(
-                    "touch -c -d '121 seconds ago' {LOCK}; rm -f /srv/cluster/priv/*.tmp.*"
-                ))
-                .ok();
-            } else {
-                assert_eq!(leftovers(), "", "{step}");
+                // The next writer takes the lock over, and removes the temporary file.
+                sh(&format!("touch -c -d '121 seconds ago' {LOCK}")).ok();
+                assert_eq!(change(Node::SERVICE, "nopw@pve", "new-passphrase"), pam::SUCCESS);
             }
+            assert_eq!(leftovers(), "", "{step}");
         }
     });
 }
@@ -148,29 +148,55 @@ fn a_full_store_and_a_held_lock_each_leave_the_old_content() {
 }
 
 #[test]
-fn three_nodes_at_once_give_no_id_twice_accept_no_code_twice_and_lose_no_change() {
+fn only_our_own_old_temporary_files_are_removed_and_never_a_files_last_copy() {
     on_a_node(|node| {
-        sh("rm -r /etc/pve/priv/pveauth").ok();
-        let mounts = [
-            Pmxcfs::start(),
-            Pmxcfs::join("node2", "/srv/node2"),
-            Pmxcfs::join("node3", "/srv/node3"),
-        ];
-        let names = ["node1", "node2", "node3"];
-        node.settings("[accounts]\nid_range = [5000, 5059]\n[login]\ntimeout = 60");
-        // Each node has its own state and counters.
-        let enter = |number: usize| {
-            let name = names[number];
-            mounts[number].enter();
-            sh(&format!(
-                "mkdir -p /run/pve-private /tmp/{name}/{{state,run}}
-                 mount --bind /tmp/{name}/state /var/lib/pveauth; mount --bind /tmp/{name}/run /run/pve-private"
-            ))
-            .ok();
+        let _store = Pmxcfs::start();
+        let lay = || {
+            sh("cd /srv/cluster; mkdir -p priv/realm
+                touch -d '5 minutes ago' {user.cfg,priv/tfa.cfg,priv/pveauth/ssh-keys}.tmp.0123456789ab \
+                    priv/tfa.cfg.tmp.4711 priv/realm/{x.pw.tmp.0123456789ab,.fuse_hidden01}
+                touch domains.cfg.tmp.0123456789ab")
+            .ok()
         };
-        let code = totp(JOE_KEY);
+        let only_the_others_are_left = || {
+            sh("cd /srv/cluster; find . -name '*.tmp*' | sort | xargs").stdout
+                == "./domains.cfg.tmp.0123456789ab ./priv/realm/x.pw.tmp.0123456789ab ./priv/tfa.cfg.tmp.4711\n"
+        };
+        lay();
+        node.sync();
+        assert!(only_the_others_are_left(), "{}", leftovers());
+        lay();
+        let _service = node.serve();
+        wait_until("the service has removed them", only_the_others_are_left);
+    });
+}
+
+#[test]
+fn a_rename_that_a_restart_cuts_in_two_keeps_the_new_content() {
+    on_a_node(|node| {
+        let mut store = Pmxcfs::start();
+        let _open = fs::File::open("/etc/pve/priv/shadow.cfg").unwrap();
+        store.hang_at("gap priv/shadow.cfg");
+        let host = child::spawn(|| change(Node::SERVICE, "ada@pve", "new-passphrase"));
+        store.wait_until_it_hangs();
+        store.restart();
+        assert_ne!(host.wait(), pam::SUCCESS);
+        wait_until("the lock is released", || !fs::exists(LOCK).unwrap());
+        node.settings("[login]\ntimeout = 1");
+        node.login("ada@pve").password().is_denied("wait 120 seconds");
+        sh("cd /etc/pve/priv; mv shadow.cfg.tmp.* shadow.cfg").ok();
+        node.login("ada@pve").answer("new-passphrase").is_admitted();
+    });
+}
+
+#[test]
+fn three_nodes_at_once_give_no_id_twice_accept_no_code_twice_and_lose_no_change() {
+    on_a_plain_node(|node| {
+        sh("rm -r /etc/pve/priv/pveauth").ok();
+        node.settings("[accounts]\nid_range = [5000, 5059]\n[login]\ntimeout = 60");
+        let (cluster, code) = (Cluster::start(), totp(JOE_KEY));
         let logins = child::race(21, |number| {
-            enter(number % 3);
+            cluster.members[number % 3].enter();
             let user = format!("u{number}@pve");
             let joes = Pam::start(Node::SERVICE, "joe@pve")
                 .answers(&[&password("joe@pve"), &code])
@@ -182,22 +208,22 @@ fn three_nodes_at_once_give_no_id_twice_accept_no_code_twice_and_lose_no_change(
         let count = |wanted: i32| logins.iter().filter(|code| **code == wanted).count();
         assert_eq!((count(pam::SUCCESS), count(pam::AUTH_ERR)), (1, 20), "{logins:?}");
 
-        for (number, name) in names.into_iter().enumerate() {
-            child::check(|| {
-                enter(number);
-                sh(&format!("pveauth sync; getent -s pve group | cut -d: -f3,1 >/tmp/{name}/ids"))
-                    .ok();
+        cluster.wait_for_quorum();
+        let ids = |member: &Member| {
+            member.sh("pveauth sync >&2; getent -s pve group | cut -d: -f1,3").ok()
+        };
+        let firsts = ids(&cluster.members[0]);
+        for member in &cluster.members {
+            assert_eq!(ids(member), firsts);
+            member.run(|| {
                 (0..21).for_each(|number| {
                     drop(node.login(&format!("u{number}@pve")).password().is_admitted())
                 });
             });
         }
-        let ids =
-            sh("cd /tmp; cmp node1/ids node2/ids; cmp node1/ids node3/ids; cut -d: -f2 node1/ids")
-                .ok();
-        assert_eq!(
-            (ids.lines().count(), ids.lines().collect::<BTreeSet<_>>().len(), leftovers()),
-            (53, 53, String::new())
-        );
+        let numbers: BTreeSet<_> = firsts.lines().map(|line| line.split(':').nth(1)).collect();
+        assert_eq!((firsts.lines().count(), numbers.len()), (53, 53));
+        let search = "find /etc/pve -name '*.tmp*' -o -name 'file-*'";
+        wait_until("nothing is left", || cluster.members[0].sh(search).text().is_empty());
     });
 }

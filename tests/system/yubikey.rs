@@ -176,6 +176,7 @@ fn no_secret_reaches_the_log_even_with_debug() {
         };
         try_all();
         try_all();
+        crate::used_codes::wait_for_last_count(&code);
         node.edit("domains.cfg", ":8000/", ":1/");
         node.edit("user.cfg", LEO_KEY, &format!("{LEO_KEY}!"));
         node.edit(

@@ -8,7 +8,7 @@ use pveauth_common::tfa::TfaCfg;
 use pveauth_common::user_cfg::User;
 
 use super::demand::Demand;
-use super::pending::{PendingLockOut, deliver_lock_outs};
+use super::pending::{PendingLockOut, deliver_for};
 use crate::{Denial, Host, parsed};
 
 /// One user's second step.
@@ -28,10 +28,8 @@ impl Challenge<'_> {
         if self.policy.second_factor == SecondFactor::Never {
             return Ok(None);
         }
-        if PendingLockOut::of(self.host, self.id)?.is_some() {
-            // It counts here whether or not the cluster takes it now.
-            let _ = deliver_lock_outs(self.host, self.store, self.policy.timeout);
-        }
+        // A lock-out that waits counts here, whether or not the cluster takes it now.
+        let _ = deliver_for(self.host, self.store, self.id, self.policy.timeout);
         self.demand_in(parsed::tfa(self.store)?.file(self.store)?)
     }
 

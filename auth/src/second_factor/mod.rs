@@ -1,14 +1,25 @@
 //! Asks for a second factor, and lets each code count once.
 
 mod answer;
+mod attempt;
 mod challenge;
+mod changes;
 mod counters;
 mod demand;
 mod forecast;
-mod held;
+mod outbox;
 mod pending;
 mod spend;
+mod used_code;
 mod used_steps;
+mod writer;
+
+/// What only pveauth's other crates need: the writer that makes tfa.cfg follow the used codes.
+#[doc(hidden)]
+pub mod internal {
+    pub use super::used_code::{DIRECTORY as USED_CODES_DIRECTORY, UsedCode};
+    pub use super::writer::{Progress, Wake, Writer, unwritten_codes, write_in_the_background};
+}
 
 use std::io;
 use std::time::Duration;

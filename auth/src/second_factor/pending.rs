@@ -1,14 +1,17 @@
-//! A lock-out that tfa.cfg does not hold yet. One that is earned without quorum waits on this node.
+//! A lock-out that tfa.cfg does not hold yet. It waits on this node, and holds here.
 
 use std::io;
 use std::time::Duration;
 
+use pveauth_common::acl::PveVersion;
 use pveauth_common::names::UserId;
 use pveauth_common::problem::Problem;
 use pveauth_common::state_dir::StateDir;
 use pveauth_common::store::Store;
 use pveauth_common::tfa::{self, Entry, Factors};
+use pveauth_common::user_cfg::{self, UserCfg};
 
+use super::changes::change_entry;
 use super::counters::{Counters, Failures};
 use crate::{Denial, Host, parsed};
 
@@ -63,7 +66,13 @@ impl PendingLockOut {
             totp: self.totp || earlier.totp,
             all_until: self.all_until.max(earlier.all_until),
         };
-        Ok(directory(host)?.replace(user.as_str(), both.to_text().as_bytes(), 0o600)?)
+        Ok(Self::set(host, user, Some(both))?)
+    }
+
+    /// The caller holds the user's counters.
+    pub(super) fn set(host: &Host, user: &UserId, pending: Option<Self>) -> io::Result<()> {
+        let Some(pending) = pending else { return Self::forget(host, user) };
+        directory(host)?.replace(user.as_str(), pending.to_text().as_bytes(), 0o600)
     }
 
     pub(super) fn forget(host: &Host, user: &UserId) -> io::Result<()> {
@@ -105,16 +114,27 @@ pub fn has_pending_lock_outs(host: &Host) -> bool {
 
 /// Writes the lock-outs that wait on this node to tfa.cfg. Without quorum they go on waiting.
 pub fn deliver_lock_outs(host: &Host, store: &Store, timeout: Duration) -> Result<(), Denial> {
-    let users = waiting_users(host);
-    if users.is_empty() || !store.has_quorum()? {
-        return Ok(());
-    }
+    let deliver = |user: &UserId| deliver_for(host, store, user, timeout);
     // One that fails must not keep the others back.
-    let results: Vec<_> = users.iter().map(|user| deliver(host, store, user, timeout)).collect();
+    let results: Vec<_> = waiting_users(host).iter().map(deliver).collect();
     results.into_iter().collect()
 }
 
-fn deliver(host: &Host, store: &Store, user: &UserId, timeout: Duration) -> Result<(), Denial> {
+/// As [`deliver_lock_outs`], for one user. The caller holds no lock.
+pub(super) fn deliver_for(
+    host: &Host,
+    store: &Store,
+    user: &UserId,
+    timeout: Duration,
+) -> Result<(), Denial> {
+    if PendingLockOut::of(host, user)?.is_none() || !store.has_quorum()? {
+        return Ok(());
+    }
+    // A login that is being judged takes its lock-out back if the answer is right.
+    drop(Counters::lock(host, user, timeout)?);
+    if PendingLockOut::of(host, user)?.is_none() {
+        return Ok(());
+    }
     let lock = store.lock(tfa::FILE)?;
     let _counters = Counters::lock(host, user, timeout)?;
     let Some(mut pending) = PendingLockOut::of(host, user)? else { return Ok(()) };
@@ -127,10 +147,19 @@ fn deliver(host: &Host, store: &Store, user: &UserId, timeout: Duration) -> Resu
     if !file.takes_lock_outs() {
         return Ok(());
     }
-    let damaged = |problem| store.damaged(problem);
-    if let Some(mut entry) = file.entry(user).map_err(damaged)? {
-        pending.write_into(&mut entry);
-        lock.replace(tfa::FILE, &file.with_entry(user, Some(&entry)).map_err(damaged)?)?;
+    let has_entry = file.entry(user).map_err(|problem| store.damaged(problem))?.is_some();
+    if pending != PendingLockOut::default() && (has_entry || has_keys_in_user_cfg(store, user)?) {
+        change_entry(store, &lock, user, |entry| {
+            let mut entry = entry.unwrap_or_default();
+            pending.write_into(&mut entry);
+            Some(entry)
+        })?;
     }
     Ok(PendingLockOut::forget(host, user)?)
+}
+
+/// Such a user gets an entry in tfa.cfg with the first lock-out.
+fn has_keys_in_user_cfg(store: &Store, user: &UserId) -> Result<bool, Denial> {
+    let cfg = UserCfg::parse(&store.text(user_cfg::FILE)?, PveVersion::default());
+    Ok(cfg.users.get(user).is_some_and(|user| !user.keys.is_empty() && !user.points_to_tfa_cfg()))
 }

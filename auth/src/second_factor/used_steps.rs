@@ -24,14 +24,8 @@ pub struct UsedSteps(BTreeMap<String, u64>);
 /// One use of one key.
 pub(super) struct Use {
     pub fingerprint: String,
+    /// The highest time for a recovery key, which never counts again.
     pub began: u64,
-}
-
-impl Use {
-    /// For a recovery key, which never counts again.
-    pub(super) fn for_good(fingerprint: String) -> Self {
-        Self { fingerprint, began: u64::MAX }
-    }
 }
 
 impl UsedSteps {

@@ -71,6 +71,9 @@ fn open_site(context: &Context, report: &mut Report) -> Option<Site> {
 
 fn examine_site(site: &Site, is_about_the_node: bool, report: &mut Report) -> Option<()> {
     report.check("cluster-log", |found| store::examine_log(site, found));
+    report.check("locks", |found| store::examine_locks(&site.store, found));
+    report.check("sizes", |found| store::examine_sizes(&site.store, found));
+    report.check("used-codes", |found| store::examine_used_codes(&site.store, found));
     let read = |_: &mut _| Ok(Cluster::read(&site.settings, &site.store)?);
     let cluster = &report.need("users", "can be read", read)?;
     report.check("files", |found| {

@@ -1,11 +1,51 @@
 //! Examines how this node stands to the cluster's file system.
 
-use pveauth_common::store::Store;
+use std::time::Duration;
+
+use pveauth_auth::second_factor::internal::unwritten_codes;
+use pveauth_common::accounts::{ledger, ssh_keys};
+use pveauth_common::settings::CLUSTER_FILE;
+use pveauth_common::store::internal::{
+    LOCK_EXPIRY_SECONDS, SHARED_MEMORY, free_shared_memory, path_of_lock,
+};
+use pveauth_common::store::{PMXCFS_FILE_LIMIT, Store};
+use pveauth_common::user_cfg::token_secrets;
+use pveauth_common::{domains, shadow, tfa, user_cfg};
 use pveauth_service::LOGGED_SERVICES;
 
 use super::report::Findings;
 use crate::Result;
 use crate::context::Site;
+use crate::output::counted;
+
+/// Room for ten more clients of pmxcfs.
+const LOW_SHARED_MEMORY: u64 = 32 << 20;
+
+/// The files whose locks pveauth takes.
+const LOCKED_FILES: [&str; 8] = [
+    tfa::FILE,
+    user_cfg::FILE,
+    domains::FILE,
+    shadow::FILE,
+    token_secrets::FILE,
+    ssh_keys::FILE,
+    ledger::FILE,
+    CLUSTER_FILE,
+];
+
+/// After this many seconds Proxmox gives up waiting for a lock. A write takes a fraction of one.
+const TOO_LONG_SECONDS: u64 = 10;
+/// Another node's clock can make a new file look old. This much later it would be gone.
+const SECOND_LOOK: Duration = Duration::from_secs(2);
+
+/// The files that grow with the number of users, each with a way to make room in it.
+const GROWING_FILES: [(&str, &str); 4] = [
+    (user_cfg::FILE, "delete users, tokens and ACL entries that are not needed"),
+    (tfa::FILE, "delete second factors that are not needed; see 'pveauth user tfa list'"),
+    (shadow::FILE, "delete users of realm pve that are not needed"),
+    (ssh_keys::FILE, "remove keys that are not needed; see 'pveauth ssh-key list'"),
+];
+const NEARLY_FULL_PERCENT: usize = 80;
 
 pub fn examine_quorum(store: &Store, found: &mut Findings) -> Result<String> {
     if !store.has_quorum()? {
@@ -21,12 +61,26 @@ pub fn examine_quorum(store: &Store, found: &mut Findings) -> Result<String> {
 pub fn examine_ipc(store: &Store, found: &mut Findings) -> Result<String> {
     if store.misses_ipc() {
         found.note(
-            "pmxcfs is mounted, but its IPC is out of reach, and opening its files can disturb Proxmox",
-            "leave any network namespace, as of PrivateNetwork=; or run: systemctl restart pve-cluster",
+            "pve_dir is a FUSE mount, but not pmxcfs's own at /etc/pve. So its IPC is out of reach, \
+             and its files are opened, which on pmxcfs can make Proxmox skip a second factor",
+            "if it is pmxcfs, set pve_dir to /etc/pve",
         );
         return Ok("the files are read through the mount".into());
     }
-    Ok(if store.has_cluster_log() { "pmxcfs answers by it" } else { "only pmxcfs has one" }.into())
+    if !store.has_cluster_log() {
+        return Ok("only pmxcfs has one".into());
+    }
+    if let Some(free) = free_shared_memory().filter(|free| *free < LOW_SHARED_MEMORY) {
+        found.note(
+            format!(
+                "{SHARED_MEMORY} has only {} MiB free, and each client of pmxcfs takes 3. When it is \
+                 full, logins without the service are denied",
+                free >> 20
+            ),
+            format!("free some space there; see 'du -sh {SHARED_MEMORY}/*'"),
+        );
+    }
+    Ok("connected to pmxcfs".into())
 }
 
 pub fn examine_log(site: &Site, found: &mut Findings) -> Result<String> {
@@ -45,4 +99,68 @@ pub fn examine_log(site: &Site, found: &mut Findings) -> Result<String> {
         "follow the cure under 'ipc', or set login.cluster_log to false",
     );
     Ok("the system log has every login".into())
+}
+
+pub fn examine_locks(store: &Store, found: &mut Findings) -> Result<String> {
+    for lock in LOCKED_FILES.map(path_of_lock) {
+        let Some(age) = age_if_too_old(store, &lock)? else { continue };
+        let path = store.dir().join(&lock);
+        let what = format!("the lock {} has been held for {age} seconds", path.display());
+        if age > LOCK_EXPIRY_SECONDS {
+            found.note(what, "none is needed: it has expired, and the next writer takes it over");
+            continue;
+        }
+        found.problem(
+            format!("{what}, and nobody else can change its file"),
+            format!(
+                "wait: a lock expires after {LOCK_EXPIRY_SECONDS} seconds. Do not delete it, since \
+                 its holder may still be writing"
+            ),
+        );
+    }
+    Ok("none holds up a write".into())
+}
+
+pub fn examine_sizes(store: &Store, found: &mut Findings) -> Result<String> {
+    let mut fullest = 0;
+    for (name, fix) in GROWING_FILES {
+        // One that cannot be read is reported with its content.
+        let Ok(content) = store.read(name) else { continue };
+        let percent = content.unwrap_or_default().len() * 100 / PMXCFS_FILE_LIMIT;
+        fullest = fullest.max(percent);
+        if percent >= NEARLY_FULL_PERCENT {
+            let path = store.dir().join(name);
+            let limit = "pmxcfs's limit of 1 MiB, past which it cannot be written";
+            found.note(format!("{} is at {percent}% of {limit}", path.display()), fix);
+        }
+    }
+    Ok(format!("the largest file is at {fullest}% of pmxcfs's limit"))
+}
+
+pub fn examine_used_codes(store: &Store, found: &mut Findings) -> Result<String> {
+    // A damaged tfa.cfg is reported with the other files.
+    let Ok(codes) = unwritten_codes(store) else { return Ok("could not be compared".into()) };
+    let mut late = 0;
+    for code in codes {
+        late += usize::from(store.age(&code.path())?.is_some_and(|age| age >= TOO_LONG_SECONDS));
+    }
+    if late > 0 {
+        found.note(
+            format!(
+                "tfa.cfg lacks {}, which the web interface and version 0.2 would accept again",
+                counted(late, "used code")
+            ),
+            "run 'pveauth sync', once no lock is held",
+        );
+    }
+    Ok("pveauth refuses them on every node".into())
+}
+
+fn age_if_too_old(store: &Store, name: &str) -> Result<Option<u64>> {
+    let age = || Ok(store.age(name)?.filter(|age| *age >= TOO_LONG_SECONDS));
+    if age()?.is_none() {
+        return Ok(None);
+    }
+    std::thread::sleep(SECOND_LOOK);
+    age()
 }

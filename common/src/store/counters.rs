@@ -10,8 +10,11 @@ pub(super) fn may_be_counted(name: &str) -> bool {
     !name.starts_with("priv/pveauth/")
 }
 
-/// Text that changes whenever the file does. `None` if pmxcfs does not count for it.
-pub(super) fn counter_of(version: &[u8], name: &str) -> Option<String> {
-    let counters: HashMap<Cow<'_, str>, &RawValue> = serde_json::from_slice(version).ok()?;
-    Some(format!("{} {}", counters.get("starttime")?, counters.get(name)?))
+/// For each file, text that changes whenever it does. `None` if pmxcfs does not count for it.
+pub(super) fn counters_of(version: &[u8], names: &[&str]) -> Vec<Option<String>> {
+    let counters: HashMap<Cow<'_, str>, &RawValue> =
+        serde_json::from_slice(version).unwrap_or_default();
+    let counter =
+        |name: &&str| Some(format!("{} {}", counters.get("starttime")?, counters.get(*name)?));
+    names.iter().map(counter).collect()
 }

@@ -15,6 +15,8 @@ pub(super) enum Failure {
     Cut,
     /// The file was moved aside for a new one, which has not taken its place.
     HalfReplaced,
+    /// pmxcfs is mounted, but a connection to its IPC failed. No worker reports this.
+    NoIpc(Errno),
 }
 
 pub(super) const MISSING: Failure = Failure::Os(Errno::ENOENT);
@@ -34,7 +36,7 @@ const OWN: [Failure; 8] = [
 impl Failure {
     pub(super) fn number(self) -> i32 {
         match self {
-            Self::Os(errno) => errno as i32,
+            Self::Os(errno) | Self::NoIpc(errno) => errno as i32,
             own => (1..).zip(OWN).find(|(_, known)| *known == own).map_or(0, |(at, _)| -at),
         }
     }

@@ -5,6 +5,8 @@
 
 use std::time::{Duration, Instant};
 
+use super::temporary;
+
 /// A crashed writer, or a pager on a file that was replaced, leaves one of the signs for long.
 /// A gap shows both unless the writer is not Proxmox, and lasts about a millisecond.
 const ONE_SIGN_PATIENCE: Duration = Duration::from_millis(250);
@@ -21,12 +23,12 @@ pub(super) enum Signs {
 
 /// `listing` has the names in the file's directory, each with a NUL.
 pub(super) fn signs(listing: &[u8], file: &str) -> Signs {
-    let names = || listing.split(|byte| *byte == 0);
-    if names().any(|name| name == file.as_bytes()) {
+    let names = || temporary::names(listing);
+    if names().any(|name| name == file) {
         return Signs::FileIsBack;
     }
-    let has = |prefix: &str| names().any(|name| name.starts_with(prefix.as_bytes()));
-    match (has(".fuse_hidden"), has(&format!("{file}.tmp"))) {
+    let has_hidden_file = names().any(|name| name.starts_with(temporary::HIDDEN));
+    match (has_hidden_file, names().any(|name| temporary::is_for(name, file))) {
         (true, true) => Signs::Both,
         (false, false) => Signs::None,
         _ => Signs::One,

@@ -57,7 +57,7 @@ impl Store {
         self.route.place.is_fuse
     }
 
-    /// Whether this is pmxcfs's mount, but its files are opened since its IPC is out of reach.
+    /// Whether this is a FUSE mount whose files are opened. The IPC serves only /etc/pve itself.
     pub fn misses_ipc(&self) -> bool {
         self.route.misses_ipc()
     }
@@ -143,7 +143,7 @@ impl Store {
         in_words(failure, self.dir(), name, self.timeout)
     }
 
-    fn unless_missing(
+    pub(super) fn unless_missing(
         &self,
         name: &str,
         result: std::result::Result<Secret, Failure>,
@@ -155,7 +155,7 @@ impl Store {
     }
 }
 
-fn deadline_after(timeout: Duration) -> Instant {
+pub(super) fn deadline_after(timeout: Duration) -> Instant {
     Instant::now() + timeout.min(Duration::from_secs(u32::MAX.into()))
 }
 
@@ -183,8 +183,17 @@ fn in_words(failure: Failure, dir: &Path, name: &str, timeout: Duration) -> Stor
         Failure::Cut => damaged("it kept changing while it was read", "try again"),
         Failure::HalfReplaced => damaged(
             "it is missing, and a write of it has not ended",
-            "give its name to the .tmp file beside it, or delete that if it is stale",
+            "wait 120 seconds, after which the writer's lock has expired. If the file is still \
+             missing then, give its name to the .tmp file beside it",
         ),
         Failure::Os(errno) => StoreError::Io { file, errno },
+        // As for any file that a user may not read.
+        Failure::NoIpc(_) if !nix::unistd::geteuid().is_root() => {
+            StoreError::Io { file, errno: Errno::EACCES }
+        }
+        Failure::NoIpc(_) if ipc::is_shared_memory_full() => {
+            StoreError::Io { file: ipc::SHARED_MEMORY.into(), errno: Errno::ENOSPC }
+        }
+        Failure::NoIpc(errno) => StoreError::Io { file: ipc::SOCKET.into(), errno },
     }
 }

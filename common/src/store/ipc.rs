@@ -1,17 +1,32 @@
 //! pmxcfs's IPC, by which Proxmox's own daemons read. A process keeps one connection.
 
 use std::ffi::CStr;
+use std::fs::File;
+use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
+use nix::sched::{CloneFlags, setns};
+use nix::sys::statvfs::statvfs;
 
 use super::failure::Failure;
 use super::libqb::Connection;
+use super::mounts::PMXCFS_MOUNT_POINT;
 use super::pool::{Pool, Turn};
+use super::root::identify;
 use crate::secret::{Secret, wipe};
 
 const SERVICE: &CStr = c"pve2";
+/// The abstract socket, as `ss` shows it.
+pub(super) const SOCKET: &str = "@pve2";
+/// The directory in which pmxcfs makes each connection's buffers.
+pub const SHARED_MEMORY: &str = "/dev/shm";
+/// Three buffers, each a little larger than a message.
+const SHARED_BYTES_EACH: u64 = 4 << 20;
+/// Between tries to connect while pmxcfs's queue of new clients is full.
+const QUEUE_PAUSE: Duration = Duration::from_millis(10);
+
 const MAX_MESSAGE_BYTES: usize = 1 << 20;
 
 /// libqb's headers hold 32-bit numbers, each padded to 8 bytes: the kind, the size, and in a reply the error.
@@ -32,11 +47,30 @@ struct Session {
     connection: Connection,
     room: Vec<u8>,
     number: u64,
+    last_used: Instant,
 }
 
 static SESSION: Pool<Session> = Pool::new(1);
 
-/// Fails with [`Failure::TimedOut`] if pmxcfs is frozen, and otherwise if the IPC is out of reach.
+/// Closes this process's connection, unless it is in use or was within `time`. Each costs pmxcfs
+/// one of its 1,024 descriptors. The next request connects again.
+pub fn disconnect_if_idle_for(time: Duration) {
+    if let Some(mut turn) = SESSION.turn(Instant::now()) {
+        turn.item.take_if(|session| session.last_used.elapsed() >= time);
+    }
+}
+
+/// The bytes that are free in [`SHARED_MEMORY`].
+pub fn free_shared_memory() -> Option<u64> {
+    let status = statvfs(SHARED_MEMORY).ok().filter(|status| status.blocks() > 0)?;
+    Some(status.blocks_available().saturating_mul(status.fragment_size()))
+}
+
+pub(super) fn is_shared_memory_full() -> bool {
+    free_shared_memory().is_some_and(|free| free < SHARED_BYTES_EACH)
+}
+
+/// Fails with [`Failure::TimedOut`] if pmxcfs is frozen, and otherwise with [`Failure::NoIpc`].
 pub(super) fn reach(deadline: Instant) -> Result<(), Failure> {
     connected(deadline).map(drop)
 }
@@ -76,8 +110,13 @@ fn connected(deadline: Instant) -> Result<Turn<Session>, Failure> {
     let mut turn = SESSION.turn(deadline).ok_or(Failure::TimedOut)?;
     turn.item.take_if(|session| session.connection.is_closed());
     if turn.item.is_none() {
+        let failure = |errno| match errno {
+            Errno::ETIMEDOUT => Failure::TimedOut,
+            other => Failure::NoIpc(other),
+        };
         turn.item = Some(Session {
-            connection: Connection::open(SERVICE, MAX_MESSAGE_BYTES, deadline)?,
+            connection: connect(deadline).map_err(failure)?,
+            last_used: Instant::now(),
             room: vec![0; MAX_MESSAGE_BYTES],
             number: SESSIONS.fetch_add(1, Ordering::Relaxed),
         });
@@ -85,9 +124,51 @@ fn connected(deadline: Instant) -> Result<Turn<Session>, Failure> {
     Ok(turn)
 }
 
+/// The socket belongs to the host's network namespace, which a unit with `PrivateNetwork=` is not in.
+fn connect(deadline: Instant) -> Result<Connection, Errno> {
+    let refusal = match connect_here(deadline) {
+        Err(refusal @ (Errno::ECONNREFUSED | Errno::EPERM)) => refusal,
+        other => return other,
+    };
+    let network = network_of_the_host().ok_or(refusal)?;
+    // A thread of its own, so that nothing else that this process does leaves its namespace.
+    let from_there = || {
+        setns(network, CloneFlags::CLONE_NEWNET).map_err(|_| refusal)?;
+        connect_here(deadline)
+    };
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().spawn_scoped(scope, from_there);
+        thread.ok().and_then(|thread| thread.join().ok()).unwrap_or(Err(refusal))
+    })
+}
+
+fn connect_here(deadline: Instant) -> Result<Connection, Errno> {
+    loop {
+        match Connection::open(SERVICE, MAX_MESSAGE_BYTES, deadline) {
+            Err(Errno::EAGAIN) if Instant::now() < deadline => std::thread::sleep(QUEUE_PAUSE),
+            Err(Errno::EAGAIN) => return Err(Errno::ETIMEDOUT),
+            other => return other,
+        }
+    }
+}
+
+/// Process 1's network namespace, if it is not ours and that process has the same pmxcfs mounted.
+fn network_of_the_host() -> Option<File> {
+    const THEIRS: &str = "/proc/1/ns/net";
+    let is_another =
+        std::fs::read_link(THEIRS).ok()? != std::fs::read_link("/proc/thread-self/ns/net").ok()?;
+    let their_mount = identify(Path::new(&format!("/proc/1/root{PMXCFS_MOUNT_POINT}"))).ok()?;
+    let is_the_same_mount = identify(Path::new(PMXCFS_MOUNT_POINT)) == Ok(their_mount);
+    File::open(THEIRS).ok().filter(|_| is_another && is_the_same_mount)
+}
+
 fn ask(kind: Kind, body: &[u8], deadline: Instant) -> Result<(u64, Secret), Failure> {
     let lost = |failure| if failure == Failure::TimedOut { failure } else { Failure::Down };
-    let mut turn = connected(deadline).map_err(lost)?;
+    // It has answered since the store was opened. If it does not listen now, it has stopped.
+    let mut turn = connected(deadline).map_err(|failure| match failure {
+        Failure::NoIpc(Errno::ECONNREFUSED | Errno::EPERM) => Failure::Down,
+        other => other,
+    })?;
     // Put back only after a whole reply, so that no late one is taken for the next request's.
     let mut session = turn.item.take().ok_or(Failure::Down)?;
     let size = (REQUEST_HEADER_BYTES + body.len()) as i32;
@@ -101,6 +182,7 @@ fn ask(kind: Kind, body: &[u8], deadline: Instant) -> Result<(u64, Secret), Fail
     let reply = session.room.get_mut(..length).ok_or(Errno::EBADMSG)?;
     let content = content_of(reply);
     wipe(reply);
+    session.last_used = Instant::now();
     let number = turn.item.insert(session).number;
     Ok((number, content?))
 }

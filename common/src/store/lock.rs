@@ -9,14 +9,17 @@ use nix::errno::Errno;
 use super::channel::Channel;
 use super::error::StoreError;
 use super::failure::{Failure, MISSING};
-use super::handle::{Result, Store};
-use super::ipc;
+use super::handle::{Result, Store, deadline_after};
 use super::pool::{Pool, Turn, locked};
 use super::worker::Request;
+use super::{ipc, temporary};
 use crate::text::MAX_FILE_BYTES;
 
 /// The most that a file in pmxcfs may hold for Proxmox to load it.
 pub const PMXCFS_FILE_LIMIT: usize = ipc::MAX_FILE_BYTES;
+
+/// Another's temporary file that is older than this is a dead writer's.
+const LONGEST_WRITE_SECONDS: u64 = 5;
 
 /// Between tries for a lock, at most. The limit doubles with each try.
 const FIRST_PAUSE: Duration = Duration::from_millis(1);
@@ -35,7 +38,8 @@ pub struct Lock<'a> {
     _turn: Option<Turn<()>>,
 }
 
-fn path_of_lock(name: &str) -> String {
+/// The directory whose existence is this file's lock.
+pub fn path_of_lock(name: &str) -> String {
     format!("priv/lock/file-{}", name.replace(['.', '/'], "_"))
 }
 
@@ -57,7 +61,13 @@ fn sleep_up_to(limit: Duration) {
 impl Store {
     /// Takes the lock that Proxmox takes to change this file. tfa.cfg's comes before user.cfg's.
     pub fn lock(&self, name: &str) -> Result<Lock<'_>> {
-        let deadline = self.deadline();
+        self.lock_within(name, self.timeout)
+    }
+
+    /// [`Self::lock`], with a limit of its own on the wait for another holder.
+    #[doc(hidden)]
+    pub fn lock_within(&self, name: &str, limit: Duration) -> Result<Lock<'_>> {
+        let deadline = deadline_after(limit);
         let full_path = self.dir().join(path_of_lock(name));
         let Some(turn) = queue_for(full_path.clone()).turn(deadline) else {
             return Err(StoreError::Locked { lock: full_path });
@@ -136,7 +146,22 @@ impl Store {
         self.holder.replace((held > 0).then_some((channel, held)));
     }
 
-    fn write_error(&self, name: &str, failure: Failure) -> StoreError {
+    /// Whether the file has other content than `expected`, or is about to get it.
+    fn is_changing(&self, name: &str, expected: &str) -> Result<bool> {
+        let (directory, file) = temporary::split(name);
+        // In this order: a writer that is gone from the directory has renamed its file by then.
+        for other in self.list(directory)? {
+            if temporary::is_for(&other, file) && !temporary::is_ours_for(&other, file) {
+                let age = self.age(&format!("{directory}/{other}"))?;
+                if age.is_some_and(|age| age <= LONGEST_WRITE_SECONDS) {
+                    return Ok(true);
+                }
+            }
+        }
+        Ok(*self.text(name)? != *expected)
+    }
+
+    pub(super) fn write_error(&self, name: &str, failure: Failure) -> StoreError {
         match failure {
             Failure::Os(Errno::EACCES | Errno::EPERM | Errno::EROFS) => {
                 StoreError::ReadOnly { dir: self.dir().into() }
@@ -149,9 +174,33 @@ impl Store {
 impl Lock<'_> {
     /// Replaces a file at once, and makes the directories above it if need be.
     pub fn replace(&self, name: &str, content: &[u8]) -> Result<()> {
+        self.stage(name, content)?;
+        self.commit(name)
+    }
+
+    /// [`Self::replace`], for a file that Proxmox also writes without the lock. Returns false, and
+    /// leaves the file alone, if its text is no longer `old` or another's write is under way.
+    #[doc(hidden)]
+    pub fn replace_if_unchanged(&self, name: &str, old: &str, content: &[u8]) -> Result<bool> {
+        if self.store.is_changing(name, old)? {
+            return Ok(false);
+        }
+        self.stage(name, content)?;
+        // Writing takes long, and only what follows this look can still be overwritten.
+        if self.store.is_changing(name, old)? {
+            return Ok(false);
+        }
+        self.commit(name).map(|()| true)
+    }
+
+    fn stage(&self, name: &str, content: &[u8]) -> Result<()> {
         self.store.check_fits(name, content.len())?;
-        let replaced = self.call(&Request::Replace(name, content));
-        replaced.map_err(|failure| self.store.write_error(name, failure))
+        let staged = self.call(&Request::Stage(name, content));
+        staged.map_err(|failure| self.store.write_error(name, failure))
+    }
+
+    fn commit(&self, name: &str) -> Result<()> {
+        self.call(&Request::Commit(name)).map_err(|failure| self.store.write_error(name, failure))
     }
 
     /// A file that is missing is no error.
@@ -173,7 +222,7 @@ impl Drop for Lock<'_> {
     fn drop(&mut self) {
         let released = self.call(&Request::Unlock(&self.path));
         let Some((mut channel, held)) = self.store.holder.take() else { return };
-        // The worker tries again as it ends, and at worst the lock expires.
+        // The worker goes on trying as it ends, and at worst the lock expires.
         if released.is_err() {
             channel.dismiss();
         }

@@ -10,6 +10,8 @@ mod error;
 mod failure;
 mod gap;
 mod handle;
+#[doc(hidden)]
+pub mod internal;
 mod ipc;
 #[allow(unsafe_code)]
 mod libqb;
@@ -20,6 +22,7 @@ mod root;
 mod route;
 #[allow(unsafe_code)]
 mod statx;
+mod temporary;
 mod worker;
 
 pub use cache::{keep_parsed_files, keeps_parsed_files};

@@ -41,6 +41,8 @@ pub(super) enum Query {
     LinkTarget,
     /// A directory's names, each with a NUL.
     List,
+    /// The Unix time of the last change.
+    Modified,
 }
 
 fn open_directory(dir: &Path) -> Result<OwnedFd, Failure> {
@@ -64,6 +66,12 @@ impl Root {
         Ok(Self { dir, is_fuse: place.is_fuse })
     }
 
+    /// The mount that is at the place now, if it is up. A pmxcfs that restarts makes a new one.
+    pub(super) fn open_new_mount(place: &Place) -> Result<Self, Failure> {
+        let root = Self { dir: open_directory(&place.dir)?, is_fuse: place.is_fuse };
+        root.check_up().map(|()| root)
+    }
+
     pub(super) fn check_up(&self) -> Result<(), Failure> {
         for sign in [".version", "user.cfg"] {
             match fstatat(&self.dir, sign, AtFlags::empty()) {
@@ -82,6 +90,10 @@ impl Root {
             Query::Stamp => self.stamp(name),
             Query::LinkTarget => self.link_target(name),
             Query::List => self.list(name),
+            Query::Modified => match self.modified(name) {
+                Ok(time) => Ok(time.to_ne_bytes().as_slice().into()),
+                Err(errno) => Err(errno.into()),
+            },
         };
         if answer.as_ref().err() == Some(&MISSING) {
             self.check_up()?;
@@ -132,11 +144,18 @@ impl Root {
         Ok([&[has_settled], numbers.map(u64::to_ne_bytes).as_flattened()].concat().into())
     }
 
+    pub(super) fn modified(&self, name: &str) -> Result<u64, Errno> {
+        let status = true_status(&self.dir, name)?;
+        // In an ordinary directory, a waiter that follows pmxcfs's protocol zeroes a lock's time.
+        let time = if status.stx_mtime.tv_sec == 0 { status.stx_ctime } else { status.stx_mtime };
+        Ok(time.tv_sec.unsigned_abs())
+    }
+
     fn link_target(&self, name: &str) -> Result<Secret, Failure> {
         Ok(readlinkat(&self.dir, name)?.into_vec().into())
     }
 
-    fn list(&self, name: &str) -> Result<Secret, Failure> {
+    pub(super) fn list(&self, name: &str) -> Result<Secret, Failure> {
         let flags = OFlag::O_RDONLY | OFlag::O_DIRECTORY | OFlag::O_CLOEXEC;
         let mut names = Vec::new();
         for entry in Dir::openat(&self.dir, name, flags, Mode::empty())?.iter() {

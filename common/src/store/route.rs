@@ -4,13 +4,13 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use super::channel::Channel;
-use super::counters::{counter_of, may_be_counted};
+use super::counters::{counters_of, may_be_counted};
 use super::failure::{Failure, MISSING};
 use super::gap::{self, Absence, Signs};
-use super::ipc;
 use super::mounts::{FileSystem, PMXCFS_MOUNT_POINT, file_system_of};
 use super::root::{Place, Query, Root, identify};
 use super::worker::Request;
+use super::{ipc, temporary};
 use crate::secret::Secret;
 
 /// Between two reads of a file that is changing.
@@ -20,7 +20,7 @@ const PAUSE: Duration = Duration::from_millis(1);
 enum Way {
     /// A local directory, which cannot freeze.
     Direct,
-    /// A mount that can, through a worker.
+    /// A mount that can, through a worker. It is never /etc/pve's pmxcfs.
     Mount,
     Ipc,
 }
@@ -28,8 +28,6 @@ enum Way {
 pub(super) struct Route {
     pub place: Place,
     way: Way,
-    /// Whether this is pmxcfs's own mount, though it may be read without the IPC.
-    has_ipc: bool,
 }
 
 impl Route {
@@ -43,18 +41,32 @@ impl Route {
         let file_system = file_system_of(device).unwrap_or(FileSystem::Fuse);
         let has_ipc = file_system == FileSystem::Pmxcfs
             && (dir == mount_point || identify(mount_point)? == (device, inode));
-        let way = match has_ipc.then(|| ipc::reach(deadline)) {
-            Some(Ok(())) => Way::Ipc,
-            Some(Err(Failure::TimedOut)) => return Err(Failure::TimedOut),
-            None if file_system == FileSystem::Local => Way::Direct,
+        let way = match file_system {
+            _ if has_ipc => Way::Ipc,
+            FileSystem::Local => Way::Direct,
             _ => Way::Mount,
         };
         let place = Place { dir: dir.into(), device, is_fuse: file_system >= FileSystem::Fuse };
-        let route = Self { place, way, has_ipc };
-        if way != Way::Ipc {
+        let route = Self { place, way };
+        if has_ipc {
+            route.connect(deadline)?;
+        } else {
             route.query(Query::Check, "", deadline)?;
         }
         Ok(route)
+    }
+
+    /// There is no way round the IPC: to open Proxmox's files can make it skip a second factor.
+    fn connect(&self, deadline: Instant) -> Result<(), Failure> {
+        match ipc::reach(deadline) {
+            Err(Failure::NoIpc(_)) => {}
+            other => return other,
+        }
+        // A status that the kernel has not cached tells whether pmxcfs is down. While that starts,
+        // the mount answers only once the IPC does.
+        let check = Request::Query(Query::Modified, ".");
+        Channel::to_process(deadline)?.call(&check, &self.place, deadline)?;
+        ipc::reach(deadline)
     }
 
     pub(super) fn uses_ipc(&self) -> bool {
@@ -62,7 +74,7 @@ impl Route {
     }
 
     pub(super) fn misses_ipc(&self) -> bool {
-        self.has_ipc && !self.uses_ipc()
+        self.way == Way::Mount && self.place.is_fuse
     }
 
     /// A whole file. `None` only once a gap is ruled out.
@@ -91,14 +103,32 @@ impl Route {
         }
     }
 
+    /// Fails with [`MISSING`] unless the file is there. It is not opened.
+    pub(super) fn probe(&self, name: &str, deadline: Instant) -> Result<Secret, Failure> {
+        match self.way {
+            Way::Ipc => ipc::read(name, deadline),
+            Way::Direct | Way::Mount => self.query(Query::Modified, name, deadline),
+        }
+    }
+
+    /// pmxcfs's counter for each file that has one, if it can be asked by the IPC.
+    pub(super) fn counters(
+        &self,
+        names: &[&str],
+        deadline: Instant,
+    ) -> Result<Vec<Option<Vec<u8>>>, Failure> {
+        if self.way != Way::Ipc || !names.iter().copied().any(may_be_counted) {
+            return Ok(vec![None; names.len()]);
+        }
+        let (session, version) = ipc::version(deadline)?;
+        let in_session = |count: Option<String>| Some(format!("{session} {}", count?).into());
+        Ok(counters_of(&version, names).into_iter().map(in_session).collect())
+    }
+
     /// Bytes that are sure to change with the file. `None` if only reading it would tell.
     pub(super) fn token(&self, name: &str, deadline: Instant) -> Result<Option<Vec<u8>>, Failure> {
         match self.way {
-            Way::Ipc if may_be_counted(name) => {
-                let (session, version) = ipc::version(deadline)?;
-                Ok(counter_of(&version, name).map(|count| format!("{session} {count}").into()))
-            }
-            Way::Ipc | Way::Mount => Ok(None),
+            Way::Ipc | Way::Mount => Ok(self.counters(&[name], deadline)?.pop().flatten()),
             Way::Direct => match self.query(Query::Stamp, name, deadline) {
                 Err(MISSING) => Ok(None),
                 stamp => Ok(Some(Vec::from(stamp?)).filter(|stamp| stamp.first() == Some(&1))),
@@ -154,13 +184,13 @@ impl Route {
             match self.query(Query::Read, ".version", deadline) {
                 Err(MISSING) => return Ok(None),
                 Err(Failure::Cut) if Instant::now() < deadline => {}
-                version => return Ok(counter_of(&version?, name)),
+                version => return Ok(counters_of(&version?, &[name]).pop().flatten()),
             }
         }
     }
 
     fn signs_of_a_gap(&self, name: &str, deadline: Instant) -> Result<Signs, Failure> {
-        let (directory, file) = name.rsplit_once('/').unwrap_or((".", name));
+        let (directory, file) = temporary::split(name);
         match self.query(Query::List, directory, deadline) {
             Err(MISSING) => Ok(Signs::None),
             listing => Ok(gap::signs(&listing?, file)),

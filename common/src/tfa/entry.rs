@@ -129,7 +129,7 @@ fn enabled(list: &Value) -> Result<Vec<(usize, &Value)>> {
     Ok(entries)
 }
 
-fn totp_factor((position, entry): (usize, &Value)) -> Result<TotpFactor> {
+pub(super) fn totp_factor((position, entry): (usize, &Value)) -> Result<TotpFactor> {
     let uri = entry.get("totp").unwrap_or(entry).as_str();
     Ok(TotpFactor {
         totp: uri.and_then(Totp::from_uri).ok_or("has a TOTP key that is no valid otpauth URI")?,

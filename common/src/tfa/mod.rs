@@ -3,6 +3,8 @@
 mod entry;
 mod factors;
 mod file;
+#[doc(hidden)]
+pub mod internal;
 mod older;
 pub(crate) mod realm;
 mod recovery;

@@ -68,6 +68,11 @@ impl Recovery {
         Some(name)
     }
 
+    /// The position of the unused key that has this [`Self::fingerprint`].
+    pub(super) fn position_of_fingerprint(&self, fingerprint: &str) -> Option<usize> {
+        (0..self.digests.len()).find(|at| self.fingerprint(*at).as_deref() == Some(fingerprint))
+    }
+
     /// The position of this key, if it is one of the unused.
     pub fn position_of(&self, key: &[u8]) -> Option<usize> {
         let typed = digest(&self.secret, &Secret::from(key.to_ascii_lowercase()))?;

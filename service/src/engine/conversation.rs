@@ -12,13 +12,11 @@ pub(super) struct Conversation<'a> {
     line: &'a Line,
     opening: &'a Opening,
     pub lock_out: Option<Entry>,
-    /// Whether it has asked for more than passwords.
-    pub has_asked: bool,
 }
 
 impl<'a> Conversation<'a> {
     pub(super) fn new(line: &'a Line, opening: &'a Opening) -> Self {
-        Self { line, opening, lock_out: None, has_asked: false }
+        Self { line, opening, lock_out: None }
     }
 }
 
@@ -28,7 +26,6 @@ impl Dialogue for Conversation<'_> {
     }
 
     fn ask(&mut self, prompt: &str) -> Option<Secret> {
-        self.has_asked = true;
         self.line.ask(&ToModule::Ask(prompt.into()))
     }
 

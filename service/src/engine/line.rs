@@ -7,6 +7,8 @@ use std::time::{Duration, Instant};
 use pveauth_common::link::Link;
 use pveauth_common::protocol::{MAX_MESSAGE_BYTES, Opening, PULSE, ToEngine, ToModule};
 use pveauth_common::secret::Secret;
+use pveauth_common::store::internal::disconnect_if_idle_for;
+use pveauth_common::store::keeps_parsed_files;
 
 /// For a module that has no person to wait for.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -60,6 +62,7 @@ impl Line {
 
     pub(super) fn ask(&self, question: &ToModule) -> Option<Secret> {
         let _in_use = locked(&self.is_working);
+        release_pmxcfs(Duration::ZERO);
         if !self.send_alone(question, PATIENCE) {
             return None;
         }
@@ -78,9 +81,26 @@ impl Line {
     }
 }
 
+impl Drop for Line {
+    /// The process may live on with a copy of the socket, and the module must not wait for it.
+    fn drop(&mut self) {
+        self.link.hang_up();
+    }
+}
+
+/// An engine that waits holds no connection to pmxcfs, which has room for only about a thousand.
+/// The service has one for all its logins, and keeps it.
+fn release_pmxcfs(idle_for: Duration) {
+    if !keeps_parsed_files() {
+        disconnect_if_idle_for(idle_for);
+    }
+}
+
 fn pulse() {
     loop {
         std::thread::sleep(PULSE);
+        // For the waits that are no prompt: an OpenID sign-in, a directory, the account phase.
+        release_pmxcfs(PULSE / 2);
         let mut open = locked(&OPEN);
         open.retain(|line| line.strong_count() > 0);
         for line in open.iter().filter_map(Weak::upgrade) {

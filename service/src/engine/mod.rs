@@ -10,12 +10,9 @@ use std::os::fd::OwnedFd;
 pub use cluster_log::SERVICES as LOGGED_SERVICES;
 use conversation::Conversation;
 use line::Line;
-use pveauth_auth::{Host, Outcome, Phase, Request, parsed};
+use pveauth_auth::{Host, Outcome, Phase, Request};
 use pveauth_common::problem::{Problem, quoted};
 use pveauth_common::protocol::{Opening, Task, ToModule};
-use pveauth_common::store::keeps_parsed_files;
-
-use crate::site::Source;
 
 /// Judges the one transaction that comes over this socket.
 pub fn serve_connection(socket: OwnedFd, host: Host) {
@@ -54,15 +51,10 @@ fn judge(line: &Line, opening: &Opening, host: &Host) -> bool {
     let was_heard = line.send(&ToModule::Verdict(verdict::of(&outcome, opening.task)));
 
     // Only now, so that no login waits for it.
-    let Conversation { lock_out, has_asked, .. } = conversation;
+    let Conversation { lock_out, .. } = conversation;
     let admission = cluster_log::admission(&outcome, opening).filter(|_| was_heard);
     for entry in admission.into_iter().chain(lock_out) {
         let _ = entry.post(opening);
-    }
-    // A code has changed tfa.cfg, which the next login would have to parse.
-    if has_asked && keeps_parsed_files() {
-        let _ =
-            Source::default().open().and_then(|(config, store)| parsed::prepare(&config, &store));
     }
     opening.task == Task::Pam(Phase::Authenticate) && matches!(outcome, Outcome::Passed { .. })
 }

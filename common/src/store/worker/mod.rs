@@ -8,6 +8,7 @@ mod writing;
 use std::os::fd::{AsFd, OwnedFd};
 use std::time::{Duration, Instant};
 
+pub use locks::EXPIRY_SECONDS;
 use locks::Locks;
 use nix::sys::signal::SigSet;
 use nix::sys::stat::{Mode, umask};
@@ -37,8 +38,9 @@ pub fn work_for_parent() {
 
 /// Answers requests until the store hangs up, or stalls with a lock. The locks are released then.
 pub(super) fn work(socket: OwnedFd, is_stalled: fn() -> bool) {
-    let link = Link::new(socket, MAX_MESSAGE_BYTES);
+    // In this order, so that the store learns of the end before any wait to release a lock.
     let mut locks = Locks::default();
+    let link = Link::new(socket, MAX_MESSAGE_BYTES);
     loop {
         let deadline = Instant::now() + IDLE_LIMIT;
         while !locks.is_empty() && !link.has_news(Instant::now() + WATCH_INTERVAL) {
@@ -70,10 +72,13 @@ fn answer(
             return Ok([device, inode].map(u64::to_ne_bytes).as_flattened().into());
         }
         Request::Query(query, name) => return Root::open(place)?.answer(query, name),
-        Request::Lock(path) => locks.take(Root::open(place)?, path)?,
+        Request::Lock(path) => locks.take(place, path)?,
         Request::Unlock(path) => locks.release(path)?,
-        Request::Replace(name, content) => writing::replace(locks, name, content, is_abandoned)?,
-        Request::Remove(name) => writing::remove(locks, name)?,
+        Request::Stage(name, content) => writing::stage(locks, name, content)?,
+        Request::Commit(name) => writing::commit(locks, name, is_abandoned)?,
+        Request::Remove(name) => writing::remove(locks.root()?, name)?,
+        Request::Create(name) => writing::create(&Root::open(place)?, name)?,
+        Request::Discard(name) => writing::remove(&Root::open(place)?, name)?,
     }
     Ok(Secret::default())
 }

@@ -14,8 +14,8 @@ use crate::text::MAX_FILE_BYTES;
 /// A file, and room for paths.
 pub const MAX_MESSAGE_BYTES: usize = MAX_FILE_BYTES + (16 << 10);
 
-const QUERIES: [Query; 5] =
-    [Query::Check, Query::Read, Query::Stamp, Query::LinkTarget, Query::List];
+const QUERIES: [Query; 6] =
+    [Query::Check, Query::Read, Query::Stamp, Query::LinkTarget, Query::List, Query::Modified];
 
 /// The names are below the store's directory.
 pub(in crate::store) enum Request<'a> {
@@ -25,8 +25,15 @@ pub(in crate::store) enum Request<'a> {
     /// One try, which fails with EEXIST if another holds the lock.
     Lock(&'a str),
     Unlock(&'a str),
-    Replace(&'a str, &'a [u8]),
+    /// Writes a file's next content beside it.
+    Stage(&'a str, &'a [u8]),
+    /// Renames that into place.
+    Commit(&'a str),
     Remove(&'a str),
+    /// An exclusive create of an empty file, which takes no lock.
+    Create(&'a str),
+    /// A removal that takes no lock.
+    Discard(&'a str),
 }
 
 impl<'a> Request<'a> {
@@ -36,7 +43,10 @@ impl<'a> Request<'a> {
             Self::Query(query, name) => (query as u8, name, b""),
             Self::Lock(name) => (b'l', name, b""),
             Self::Unlock(name) => (b'u', name, b""),
-            Self::Replace(name, content) => (b'w', name, content),
+            Self::Stage(name, content) => (b's', name, content),
+            Self::Commit(name) => (b'm', name, b""),
+            Self::Create(name) => (b'c', name, b""),
+            Self::Discard(name) => (b'd', name, b""),
             Self::Remove(name) => (b'r', name, b""),
         };
         let (dir, device) = (place.dir.as_os_str().as_bytes(), place.device.to_ne_bytes());
@@ -51,7 +61,10 @@ impl<'a> Request<'a> {
             b'i' => Self::Identify,
             b'l' => Self::Lock(name),
             b'u' => Self::Unlock(name),
-            b'w' => Self::Replace(name, content),
+            b's' => Self::Stage(name, content),
+            b'm' => Self::Commit(name),
+            b'c' => Self::Create(name),
+            b'd' => Self::Discard(name),
             b'r' => Self::Remove(name),
             _ => Self::Query(QUERIES.into_iter().find(|query| *query as u8 == kind)?, name),
         };

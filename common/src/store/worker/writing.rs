@@ -1,41 +1,74 @@
-//! The worker's writes: a temporary file, then a rename, and only under a lock.
+//! The worker's writes. A file is replaced by a temporary file and a rename, and only under a lock.
 
 use std::fs::File;
 use std::io::Write;
 
+use nix::errno::Errno;
 use nix::fcntl::{AtFlags, OFlag, openat, renameat};
 use nix::sys::stat::{Mode, fchmod, fstatat};
 use nix::unistd::{UnlinkatFlags, close, fchown, unlinkat};
 
 use super::locks::Locks;
 use super::parents::with_parents;
-use crate::secret::Secret;
 use crate::store::failure::Failure;
 use crate::store::root::Root;
+use crate::store::temporary;
 
-pub(super) fn replace(
-    locks: &Locks,
+/// Writes the temporary file that [`commit`] gives this name.
+pub(super) fn stage(locks: &mut Locks, name: &str, content: &[u8]) -> Result<(), Failure> {
+    locks.remove_temporary();
+    let temporary = temporary::new_name(name)?;
+    // Before it exists: pmxcfs may make it, and end before it says so.
+    locks.temporary = Some(temporary.clone());
+    let root = locks.root()?;
+    let staged = open_new(root, &temporary).and_then(|file| fill(root, file, name, content));
+    staged.inspect_err(|_| locks.remove_temporary())
+}
+
+pub(super) fn commit(
+    locks: &mut Locks,
     name: &str,
-    content: &[u8],
     is_abandoned: impl Fn() -> bool,
 ) -> Result<(), Failure> {
     let root = locks.root()?;
-    let temporary = format!("{name}.tmp.{}", data_encoding::HEXLOWER.encode(&Secret::random(6)?));
-    let temporary = temporary.as_str();
+    let temporary = locks.temporary.as_deref().filter(|own| temporary::is_ours_for(own, name));
+    let temporary = temporary.ok_or(Errno::EINVAL)?;
+    // A write that was reported as failed must not happen later.
+    if is_abandoned() {
+        return Err(Failure::TimedOut);
+    }
+    renameat(&root.dir, temporary, &root.dir, name)?;
+    remove_leftovers(root, name);
+    locks.temporary = None;
+    Ok(())
+}
+
+/// We hold the file's lock, so any other temporary file of ours for it is a dead writer's.
+fn remove_leftovers(root: &Root, name: &str) {
+    let (directory, file) = temporary::split(name);
+    let listing = root.list(directory).unwrap_or_default();
+    for leftover in temporary::names(&listing).filter(|other| temporary::is_ours_for(other, file)) {
+        let _ = remove(root, &format!("{directory}/{leftover}"));
+    }
+}
+
+/// Makes an empty file. EEXIST if it is there, or if another node is quicker.
+pub(super) fn create(root: &Root, name: &str) -> Result<(), Failure> {
+    let file = open_new(root, name)?;
+    if !root.is_fuse {
+        file.sync_all()?;
+    }
+    Ok(())
+}
+
+pub(super) fn remove(root: &Root, name: &str) -> Result<(), Failure> {
+    Ok(unlinkat(&root.dir, name, UnlinkatFlags::NoRemoveDir)?)
+}
+
+fn open_new(root: &Root, name: &str) -> Result<File, Failure> {
     let mode = Mode::from_bits_truncate(if name.starts_with("priv/") { 0o600 } else { 0o640 });
     let flags = OFlag::O_WRONLY | OFlag::O_CREAT | OFlag::O_EXCL | OFlag::O_CLOEXEC;
-    let file = with_parents(root, temporary, || openat(&root.dir, temporary, flags, mode))?;
-    let replaced = fill(root, file.into(), name, content).and_then(|()| {
-        locks.root()?;
-        // A write that was reported as failed must not happen later.
-        if is_abandoned() {
-            return Err(Failure::TimedOut);
-        }
-        Ok(renameat(&root.dir, temporary, &root.dir, name)?)
-    });
-    replaced.inspect_err(|_| {
-        let _ = unlinkat(&root.dir, temporary, UnlinkatFlags::NoRemoveDir);
-    })
+    Ok(with_parents(root, name, || openat(&root.dir, name, flags, mode))?.into())
 }
 
 fn fill(root: &Root, mut file: File, replaced: &str, content: &[u8]) -> Result<(), Failure> {
@@ -50,8 +83,4 @@ fn fill(root: &Root, mut file: File, replaced: &str, content: &[u8]) -> Result<(
         file.sync_data()?;
     }
     Ok(close(file)?)
-}
-
-pub(super) fn remove(locks: &Locks, name: &str) -> Result<(), Failure> {
-    Ok(unlinkat(&locks.root()?.dir, name, UnlinkatFlags::NoRemoveDir)?)
 }

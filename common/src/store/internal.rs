@@ -1,0 +1,114 @@
+//! What only pveauth's other crates need of the store: small records that take no lock, and the
+//! removal of what dead writers left.
+
+use std::time::{Duration, Instant};
+
+use nix::errno::Errno;
+
+use super::channel::Channel;
+use super::failure::{Failure, MISSING};
+use super::handle::{Result, Store, deadline_after};
+pub use super::ipc::{SHARED_MEMORY, disconnect_if_idle_for, free_shared_memory};
+pub use super::lock::path_of_lock;
+use super::root::Query;
+use super::temporary;
+pub use super::worker::EXPIRY_SECONDS as LOCK_EXPIRY_SECONDS;
+use super::worker::Request;
+use crate::secret::Secret;
+
+/// When a node dies, every write waits until corosync has formed a new membership. That takes
+/// about ten seconds, as long as the default timeout.
+const TIMEOUTS_FOR_A_CREATE: u32 = 3;
+const BUSY_PAUSE: Duration = Duration::from_millis(50);
+
+/// Where pveauth replaces files.
+const WRITTEN_DIRECTORIES: [&str; 4] = [".", "priv", "priv/pveauth", "priv/realm"];
+/// No writer renames a file once its lock has expired. The rest allows for clocks that differ.
+const LEFTOVER_SECONDS: u64 = 2 * LOCK_EXPIRY_SECONDS;
+
+#[doc(hidden)]
+impl Store {
+    /// The names in a directory, sorted. A missing directory has none.
+    pub fn list(&self, directory: &str) -> Result<Vec<String>> {
+        let listing = self.route.query(Query::List, directory, self.deadline());
+        let listing = self.unless_missing(directory, listing)?.unwrap_or_default();
+        let mut names: Vec<String> = temporary::names(&listing).map(Into::into).collect();
+        names.sort_unstable();
+        Ok(names)
+    }
+
+    /// Whether a file is there. It must be one that nobody replaces, since no gap is ruled out.
+    pub fn exists(&self, name: &str) -> Result<bool> {
+        Ok(self.unless_missing(name, self.route.probe(name, self.deadline()))?.is_some())
+    }
+
+    /// The seconds since a file or a lock was last changed. `None` if it is missing.
+    /// Its time is by the writer's clock, which may also be ahead.
+    pub fn age(&self, name: &str) -> Result<Option<u64>> {
+        let time = self.route.query(Query::Modified, name, self.deadline());
+        let time = self.unless_missing(name, time)?;
+        let time = time.and_then(|time| time.first_chunk().copied()).map(u64::from_ne_bytes);
+        Ok(time.map(|time| time.abs_diff(crate::clock::now())))
+    }
+
+    /// [`Self::stamp`] for each of several files, with one request for pmxcfs's counters.
+    pub fn stamps(&self, names: &[&str]) -> Result<Vec<Option<Secret>>> {
+        let counters = self.route.counters(names, self.deadline());
+        let counters = counters.map_err(|failure| self.error(".version", failure))?;
+        let stamp = |(name, counter): (&&str, Option<Vec<u8>>)| match counter {
+            Some(counter) => Ok(Some(counter.into())),
+            None => self.stamp(name),
+        };
+        names.iter().zip(counters).map(stamp).collect()
+    }
+
+    /// Makes an empty file without a lock, and returns false if it is there already. Of callers
+    /// on any nodes, one gets true. After that, this node has every earlier write of the cluster.
+    pub fn create_exclusively(&self, name: &str) -> Result<bool> {
+        let deadline = deadline_after(self.timeout.saturating_mul(TIMEOUTS_FOR_A_CREATE));
+        loop {
+            match self.call_without_lock(&Request::Create(name), deadline) {
+                Ok(()) => return Ok(true),
+                Err(Failure::Os(Errno::EEXIST)) => return Ok(false),
+                // pmxcfs has lost corosync, and does not know yet whether it has quorum.
+                Err(Failure::Os(Errno::EBUSY)) if Instant::now() + BUSY_PAUSE < deadline => {
+                    std::thread::sleep(BUSY_PAUSE);
+                }
+                Err(failure) => return Err(self.write_error(name, failure)),
+            }
+        }
+    }
+
+    /// Removes a file that no lock guards. One that is missing is no error.
+    pub fn remove_without_lock(&self, name: &str) -> Result<()> {
+        match self.call_without_lock(&Request::Discard(name), self.deadline()) {
+            Ok(()) | Err(MISSING) => Ok(()),
+            Err(failure) => Err(self.write_error(name, failure)),
+        }
+    }
+
+    /// Removes the temporary files of pveauth's writers that died.
+    pub fn remove_leftovers(&self) -> Result<()> {
+        for directory in WRITTEN_DIRECTORIES {
+            let names = self.list(directory)?;
+            for name in names.iter().filter(|name| temporary::target_of_ours(name).is_some()) {
+                if temporary::is_the_only_copy(name, names.iter().map(String::as_str)) {
+                    continue;
+                }
+                let path = format!("{directory}/{name}");
+                if self.age(&path)?.is_some_and(|age| age > LEFTOVER_SECONDS) {
+                    self.remove_without_lock(&path)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn call_without_lock(
+        &self,
+        request: &Request<'_>,
+        deadline: Instant,
+    ) -> std::result::Result<(), Failure> {
+        Channel::to_process(deadline)?.call(request, &self.route.place, deadline).map(drop)
+    }
+}
