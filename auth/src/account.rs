@@ -1,5 +1,6 @@
-//! Finds the user whom a typed name means, and says whether that user may log in here.
+//! Finds the user whom a typed name means.
 
+use std::rc::Rc;
 use std::sync::Arc;
 
 use pveauth_common::accounts::{self, Cluster, NotExported};
@@ -33,49 +34,34 @@ impl Lookup {
     /// It does the same work whether or not the user exists.
     pub fn of(typed: &str, settings: &Settings, store: &Store) -> Result<Self, Denial> {
         let domains = Domains::clone(&*parsed::domains(store)?);
-        let realm = typed.rsplit_once('@').and_then(|(_, realm)| domains.find(realm)).cloned();
         let roster = if keeps_parsed_files() {
             parsed::roster(settings, store)?
         } else {
-            Arc::new(roster_for(typed, realm.as_ref(), settings, store)?)
+            Arc::new(roster_for(typed, realm_of(typed, &domains), settings, store)?)
         };
-        let account = Account::find(typed, realm.as_ref(), &roster);
-        Ok(Self { domains, realm, account })
+        Ok(Self::among(&roster, domains, typed))
+    }
+
+    pub(crate) fn among(roster: &Arc<Roster>, domains: Domains, typed: &str) -> Self {
+        let realm = realm_of(typed, &domains).cloned();
+        Self { account: Account::find(typed, realm.as_ref(), roster), domains, realm }
     }
 
     /// Visits what [`Self::of`] would give for each user's ID, without reading the store again.
     pub fn each(cluster: Cluster, mut visit: impl FnMut(&Self)) {
+        Self::each_shared(cluster, |lookup| visit(&lookup));
+    }
+
+    pub(crate) fn each_shared(cluster: Cluster, mut visit: impl FnMut(Rc<Self>)) {
         let roster = Arc::new(Roster::new(cluster.cfg));
-        let mut lookup =
-            Self { domains: cluster.domains, realm: None, account: Err(Denial::UnknownUser) };
+        let mut domains = cluster.domains;
         for id in roster.cfg().users.keys() {
-            lookup.realm = lookup.domains.find(id.realm()).cloned();
-            lookup.account = Account::find(id.as_str(), lookup.realm.as_ref(), &roster);
-            visit(&lookup);
+            let lookup = Rc::new(Self::among(&roster, domains, id.as_str()));
+            visit(lookup.clone());
+            // The realms are copied only if the visitor has kept them.
+            domains =
+                Rc::try_unwrap(lookup).map_or_else(|kept| kept.domains.clone(), |it| it.domains);
         }
-    }
-
-    /// Without permissions, or each open prompt could keep its own version of user.cfg in memory.
-    pub(crate) fn for_a_prompt(mut self) -> Self {
-        if let Ok(account) = &mut self.account {
-            account.roster = Arc::new(Roster::new(UserCfg::default()));
-        }
-        self
-    }
-
-    /// The rules of the account phase, which hold however the user proved who they are.
-    pub fn admit(
-        &self,
-        settings: &Settings,
-        store: &Store,
-        service: &str,
-        now: u64,
-    ) -> Result<&Account, Denial> {
-        let account = self.exported(settings)?;
-        self.realm_login(store)?;
-        account.check_active(now)?;
-        account.check_permitted(settings, store, service)?;
-        Ok(account)
     }
 
     /// The user, if that is a Linux account of ours.
@@ -93,6 +79,10 @@ impl Lookup {
         let realm = self.realm.as_ref().ok_or(NotExported::UnknownRealm)?;
         Ok((realm, realm.login.as_ref().map_err(|problem| store.damaged(problem.clone()))?))
     }
+}
+
+fn realm_of<'a>(typed: &str, domains: &'a Domains) -> Option<&'a Realm> {
+    domains.find(typed.rsplit_once('@')?.1)
 }
 
 /// Only what bears on one name, which is all that a process for one login should parse.
@@ -155,21 +145,14 @@ impl Account {
             .into()
     }
 
-    /// Whether the user passes the `require` setting of a service.
-    pub fn check_permitted(
-        &self,
-        settings: &Settings,
-        store: &Store,
-        service: &str,
-    ) -> Result<(), Denial> {
-        let params = Self::params(&node::name(settings, store)?, service);
-        let require = &settings.login_for(service).require;
-        if self.roster.allows(require, &Subject::User(self.id.clone()), &params) {
+    /// Whether the user passes a permission check.
+    pub(crate) fn check_passes(&self, require: &Check, params: &Params) -> Result<(), Denial> {
+        if self.roster.allows(require, &Subject::User(self.id.clone()), params) {
             return Ok(());
         }
         Err(Denial::NotPermitted(match require {
             Check::Perm { path, privileges, any, .. } => {
-                let path = Check::fill_path(path, &params)
+                let path = Check::fill_path(path, params)
                     .map_or_else(|| path.clone(), |path| path.to_string());
                 format!("it takes {}{privileges} on {path}", if *any { "one of " } else { "" })
             }

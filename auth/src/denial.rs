@@ -27,6 +27,10 @@ pub enum Denial {
     StaleIndex,
     #[error("not exported: {0}")]
     NotExported(#[from] NotExported),
+    #[error(
+        "another NSS source has an account of this name; remove it there, or see 'pveauth doctor'"
+    )]
+    OtherSource,
     #[error("the user is disabled")]
     Disabled,
     #[error("the user has expired")]
@@ -64,7 +68,7 @@ pub enum Denial {
     DirectorySays(&'static str),
     #[error("the directory refuses the account, with LDAP result {0}")]
     DirectoryRefuses(u32),
-    #[error("directory_check is \"required\", and the directory gave no word on the account: {0}")]
+    #[error("the account status is required, and the directory did not give it: {0}")]
     DirectoryGaveNoWord(String),
 
     /// What the person did or left undone. It completes "the sign-in …", as in "was refused".
@@ -140,6 +144,7 @@ impl Denial {
             Self::UnknownUser
             | Self::AmbiguousName
             | Self::NotExported(_)
+            | Self::OtherSource
             | Self::Unproven(_)
             | Self::NoAnswer
             | Self::EmptyPassword

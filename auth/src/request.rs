@@ -2,7 +2,6 @@
 
 use std::path::Path;
 
-use pveauth_common::accounts::is_local_user;
 use pveauth_common::names::UserId;
 use pveauth_common::problem::Problem;
 use pveauth_common::protocol::{PROXMOX_SERVICE, Phase};
@@ -10,7 +9,7 @@ use pveauth_common::settings::{Config, Layers, SecondFactor};
 use pveauth_common::store::Store;
 
 use crate::login::Login;
-use crate::whose::{Whose, whose};
+use crate::ownership::{Owner, is_local, owner};
 use crate::{Denial, Dialogue, Host, parsed};
 
 pub struct Request<'a> {
@@ -50,7 +49,7 @@ impl Request<'_> {
                 _ => Outcome::NotOurs,
             };
         }
-        let Whose::Ours { indexed_as } = self.whose() else { return Outcome::NotOurs };
+        let Owner::Ours { indexed_as } = self.owner() else { return Outcome::NotOurs };
         if phase == Phase::Claim {
             return Outcome::Passed { user: indexed_as, how: String::new() };
         }
@@ -67,25 +66,24 @@ impl Request<'_> {
 
     /// Whether the user may use sudo. It asks no question.
     pub fn run_for_sudo(&self, dialogue: &mut dyn Dialogue) -> Outcome {
-        match self.whose() {
-            Whose::Ours { indexed_as: Some(user) } if !self.is_local() => {
+        match self.owner() {
+            Owner::Ours { indexed_as: Some(user) } if !self.is_local() => {
                 self.judge(Some(user), dialogue, |login| login.check_sudo().map(Some))
             }
             _ => Outcome::NotOurs,
         }
     }
 
-    /// If /etc/passwd is unreadable, a name of ours is denied further on.
     fn is_local(&self) -> bool {
-        !self.name.contains(&b'@') || is_local_user(self.name).unwrap_or(false)
+        is_local(self.name)
     }
 
     fn node_settings(&self) -> Result<Layers, Problem> {
         self.config.clone().and_then(Layers::of_node)
     }
 
-    fn whose(&self) -> Whose {
-        whose(&String::from_utf8_lossy(self.name), self.node_settings().ok(), self.host)
+    fn owner(&self) -> Owner {
+        owner(&String::from_utf8_lossy(self.name), &|| self.node_settings().ok(), self.host)
     }
 
     /// `steps` gives `None` if there is nothing to judge.
@@ -95,15 +93,10 @@ impl Request<'_> {
         dialogue: &mut dyn Dialogue,
         steps: impl FnOnce(&mut Login<'_>) -> Result<Option<String>, Denial>,
     ) -> Outcome {
-        let (settings, broken) = match self.settings() {
-            Ok(settings) => (settings, None),
-            Err(why) => (Config::default(), Some(why)),
-        };
         let mut login = Login {
             typed: &String::from_utf8_lossy(self.name),
             service: self.service,
-            settings: &settings,
-            broken,
+
             read_settings: &|| self.settings(),
             host: self.host,
             dialogue,

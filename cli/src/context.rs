@@ -3,6 +3,8 @@
 use std::path::PathBuf;
 
 use clap::Args;
+use pveauth_auth::Host;
+use pveauth_auth::internal::{Access, Purpose, Target};
 use pveauth_common::accounts::Cluster;
 use pveauth_common::problem::Problem;
 use pveauth_common::settings::{Config, Layers, Settings};
@@ -89,6 +91,12 @@ impl Context {
 }
 
 impl Site {
+    /// The access decision for this node, by these settings and this store.
+    pub fn access<'a>(&'a self, host: &'a Host, purpose: Purpose) -> Access<'a> {
+        let target = if self.is_the_nodes { Target::ThisMachine } else { Target::ThisNode };
+        Access::new(&self.settings, &self.store, host).with(purpose, target)
+    }
+
     /// For an answer, which a skipped line may change: so each is reported.
     pub fn cluster(&self) -> Result<Cluster> {
         let cluster = Cluster::read(&self.settings, &self.store)?;

@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 use jiff::civil::DateTime;
 use jiff::tz::Offset;
-use pveauth_common::text::internal::Lookalike;
+use pveauth_common::internal::Lookalike;
 
 use crate::output;
 

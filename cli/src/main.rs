@@ -31,9 +31,9 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser};
 use commands::{Cli, Command};
 use nix::errno::Errno;
+use pveauth_common::internal::Lookalike;
 use pveauth_common::protocol::ENGINE_NAME;
 use pveauth_common::store::{self, StoreError};
-use pveauth_common::text::internal::Lookalike;
 use pveauth_common::text::is_control;
 use result::Result;
 

@@ -7,9 +7,9 @@ use std::path::Path;
 use pveauth_auth::Denial;
 use pveauth_auth::openid::internal::read_secret;
 use pveauth_common::domains::{Domains, bind_password_files};
+use pveauth_common::internal::Lookalike;
 use pveauth_common::problem::Problem;
 use pveauth_common::store::Store;
-use pveauth_common::text::internal::Lookalike;
 use pveauth_common::user_cfg::token_secrets;
 use pveauth_common::{shadow, tfa};
 

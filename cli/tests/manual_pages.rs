@@ -187,7 +187,9 @@ fn the_example_settings_change_nothing_and_show_every_key_with_its_default() {
     let mut enabled = example.replace("\n# ", "\n## ").replace("\n#", "\n");
     config(&enabled);
     // These have no default that could be written down.
-    for key in ["node ", "pve_version ", "realms ", "ssh_key_attribute ", "client_"] {
+    for key in
+        ["node ", "pve_version ", "realms ", "ssh_key_attribute ", "access_filter ", "client_"]
+    {
         enabled = enabled.replace(&format!("\n{key}"), "\n#");
     }
     let mut shown = config(&enabled);

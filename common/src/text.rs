@@ -9,12 +9,6 @@ use crate::problem::Problem;
 pub use crate::problem::escaping::{is_control, printable};
 use crate::secret::{Secret, wipe};
 
-/// What only pveauth's other crates need. It is private, and may change in any release.
-#[doc(hidden)]
-pub mod internal {
-    pub use crate::lookalike::Lookalike;
-}
-
 /// No file that we read may be longer.
 pub const MAX_FILE_BYTES: usize = 32 << 20;
 

@@ -4,8 +4,9 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::time::Duration;
 
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, UnixAddr, connect, socket};
+use pveauth_common::internal::{Transaction, open_transaction};
 use pveauth_common::link::{Link, peer_is_root};
-use pveauth_common::protocol::{self, Caller, MAX_MESSAGE_BYTES, Opening, SOCKET, Verdict};
+use pveauth_common::protocol::{self, Caller, MAX_MESSAGE_BYTES, SOCKET, Verdict};
 
 use crate::spawn;
 
@@ -29,14 +30,14 @@ pub struct Engine {
 /// `waiting` is the engine that has judged this handle's auth phase. The engine that is returned
 /// was started for this transaction, and is worth keeping for its account phase.
 pub fn judge(
-    opening: &Opening,
+    transaction: &Transaction,
     waiting: Option<Engine>,
     caller: &mut dyn Caller,
 ) -> Result<(Verdict, Option<Engine>), NoVerdict> {
-    let running = waiting.and_then(|engine| engine.offer(opening));
-    let engine = match running.or_else(|| Engine::service(opening)) {
+    let running = waiting.and_then(|engine| engine.offer(transaction));
+    let engine = match running.or_else(|| Engine::service(transaction)) {
         Some(running) => running,
-        None => Engine::start(opening).map_err(NoVerdict::NoEngine)?,
+        None => Engine::start(transaction).map_err(NoVerdict::NoEngine)?,
     };
     let verdict = protocol::relay(&engine.link, caller)
         .map_err(|why| NoVerdict::BrokeOff(format!("{} {why}", engine.name)))?;
@@ -44,8 +45,8 @@ pub fn judge(
 }
 
 impl Engine {
-    fn service(opening: &Opening) -> Option<Self> {
-        if opening.config.is_some() {
+    fn service(transaction: &Transaction) -> Option<Self> {
+        if transaction.opening.config.is_some() {
             return None;
         }
         // A blocking connect would wait for a stopped service whose queue is full.
@@ -55,20 +56,20 @@ impl Engine {
         if !peer_is_root(&socket) {
             return None;
         }
-        Self { link: Link::new(socket, MAX_MESSAGE_BYTES), name: SERVICE }.offer(opening)
+        Self { link: Link::new(socket, MAX_MESSAGE_BYTES), name: SERVICE }.offer(transaction)
     }
 
-    fn offer(self, opening: &Opening) -> Option<Self> {
-        protocol::open(&self.link, opening, RUNNING_PATIENCE).is_ok().then_some(self)
+    fn offer(self, transaction: &Transaction) -> Option<Self> {
+        open_transaction(&self.link, transaction, RUNNING_PATIENCE).is_ok().then_some(self)
     }
 
-    fn start(opening: &Opening) -> Result<Self, String> {
+    fn start(transaction: &Transaction) -> Result<Self, String> {
         let name = protocol::trusted_program().map_err(|problem| problem.to_string())?;
         let link = Link::pair(MAX_MESSAGE_BYTES)
             .and_then(|(link, theirs)| spawn::engine(name, theirs).map(|()| link))
             .map_err(|errno| format!("{name} could not be started: {}", errno.desc()))?;
         let engine = Self { link, name };
-        protocol::open(&engine.link, opening, START_PATIENCE)
+        open_transaction(&engine.link, transaction, START_PATIENCE)
             .map_err(|why| format!("{name} {why}; see 'pveauth doctor'"))?;
         Ok(engine)
     }

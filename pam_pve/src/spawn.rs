@@ -10,7 +10,9 @@ use nix::errno::Errno;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, SigmaskHow, Signal, sigaction};
 use nix::sys::wait::{WaitStatus, waitpid};
-use nix::unistd::{ForkResult, Gid, Uid, fork, geteuid, setgroups, setresgid, setresuid, setsid};
+use nix::unistd::{
+    ForkResult, Gid, Uid, fork, geteuid, seteuid, setgroups, setresgid, setresuid, setsid,
+};
 use pveauth_common::protocol::ENGINE_NAME;
 
 const LIMITS: [(Resource, rlim_t); 8] = [
@@ -81,6 +83,8 @@ impl Drop for Undisturbed {
 
 /// Afterwards neither the terminal nor the calling user can signal this process.
 fn leave_the_caller() -> Result<(), Errno> {
+    // sudo asks its group plugin as the user whom the caller named, with root in another of its IDs.
+    let _ = seteuid(Uid::from_raw(0));
     setsid()?;
     for (resource, limit) in LIMITS {
         // Root in a container may not raise a hard limit.

@@ -2,6 +2,7 @@
 
 use std::ffi::{CStr, c_char, c_int, c_uint, c_void};
 
+use nix::unistd::{Uid, geteuid, seteuid};
 use pveauth_common::protocol::{Caller, Opening, Password, SUDO_GROUP, Task, Verdict};
 use pveauth_common::secret::Secret;
 
@@ -50,8 +51,12 @@ fn may_sudo(name: &[u8], id: u32) -> bool {
     if sorting::is_local(name) || sorting::indexed_id(name) != Some(id) {
         return false;
     }
-    let opening = Opening::new(Task::Sudo, name, "sudo");
-    match engine::judge(&opening, None, &mut Unattended) {
+    // An engine that ran as the caller, or as the user whom the caller named, could be made to say anything.
+    let Some(_root) = EffectiveRoot::enter() else {
+        libpam::log_alone(libc::LOG_ERR, "denied sudo: it does not run as root");
+        return false;
+    };
+    match engine::judge(&Opening::new(Task::Sudo, name, "sudo").into(), None, &mut Unattended) {
         Ok((verdict, _)) => verdict == Verdict::Passed,
         Err(NoVerdict::NoEngine(why) | NoVerdict::BrokeOff(why)) => {
             libpam::log_alone(libc::LOG_ERR, &format!("denied sudo: {why}"));
@@ -60,7 +65,28 @@ fn may_sudo(name: &[u8], id: u32) -> bool {
     }
 }
 
-struct Unattended;
+/// Makes root the effective user while it lives. sudo asks as the user of `-u`, or with `-g` as
+/// the caller, and only root can reach the service.
+struct EffectiveRoot(Uid);
+
+impl EffectiveRoot {
+    fn enter() -> Option<Self> {
+        let before = geteuid();
+        seteuid(Uid::from_raw(0)).ok().map(|()| Self(before))
+    }
+}
+
+impl Drop for EffectiveRoot {
+    fn drop(&mut self) {
+        // sudo must not go on with other IDs than it believes it has.
+        if seteuid(self.0).is_err() {
+            std::process::abort();
+        }
+    }
+}
+
+/// A caller who cannot be asked or told anything.
+pub struct Unattended;
 
 impl Caller for Unattended {
     fn password(&mut self, _: Password) -> Option<Secret> {

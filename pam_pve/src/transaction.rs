@@ -3,9 +3,10 @@
 use std::ffi::CStr;
 use std::time::Duration;
 
-use pam::constants::{PAM_ERROR_MSG, PAM_SILENT, PamFlag, PamResultCode};
-use pam::items::{RHost, Service, Tty};
+use pam::constants::{PAM_DELETE_CRED, PAM_ERROR_MSG, PAM_SILENT, PamFlag, PamResultCode};
+use pam::items::{RHost, RUser, Service, Tty};
 use pam::module::PamHandle;
+use pveauth_common::internal::{Details, SUDO_SERVICES, Transaction};
 use pveauth_common::protocol::{DenialKind, Opening, PROXMOX_SERVICE, Phase, Task, Verdict};
 use pveauth_common::text::printable;
 
@@ -13,6 +14,7 @@ use crate::arguments::Arguments;
 use crate::conversation::Conversation;
 use crate::engine::{self, Engine, NoVerdict};
 use crate::passed::Passed;
+use crate::sudo::Unattended;
 use crate::{libpam, sorting};
 
 /// As pam_unix's.
@@ -29,6 +31,7 @@ pub fn run(
 ) -> PamResultCode {
     libpam::silence_panics();
     let Some(name) = libpam::user(handle) else { return PamResultCode::PAM_CONV_ERR };
+    let is_setcred = phase == Phase::Claim;
     let note = libpam::take_note(handle).filter(|note| note.is_for(&name));
     // A stack may name us twice, once for our users and once for local accounts' factors.
     if note.is_some() && phase == Phase::SecondFactorOnly {
@@ -37,7 +40,22 @@ pub fn run(
     let Some(opening) = opening(handle, &name, arguments, phase) else {
         return PamResultCode::PAM_SERVICE_ERR;
     };
+    let sudo_caller = sudo_caller(handle, &opening);
     let mut conversation = Conversation { handle, silent: flags & PAM_SILENT != 0 };
+    match (sudo_caller, opening.task) {
+        // With `targetpw`, `rootpw` or `runaspw`, sudo asks PAM only about whose password it wants.
+        (Some(caller), Task::Pam(Phase::Account)) if caller.name != opening.name => {
+            if let Verdict::Denied(kind, message) =
+                verdict(&caller, phase, &mut None, &mut conversation)
+            {
+                return deny(kind, &message, phase, &mut conversation);
+            }
+        }
+        (Some(caller), _) if is_setcred && flags & PAM_DELETE_CRED == 0 => {
+            report_command_start(caller)
+        }
+        _ => {}
+    }
     let mut engine = note.and_then(|mut note| note.take_engine());
     match verdict(&opening, phase, &mut engine, &mut conversation) {
         Verdict::NotOurs => {
@@ -69,6 +87,24 @@ fn opening(handle: &PamHandle, name: &CStr, arguments: Arguments, phase: Phase) 
     })
 }
 
+/// In sudo, the same opening for the user who runs sudo, unless that is a local account.
+fn sudo_caller(handle: &PamHandle, opening: &Opening) -> Option<Opening> {
+    if !SUDO_SERVICES.contains(&opening.service.as_str()) {
+        return None;
+    }
+    let RUser(caller) = handle.get_item().ok()??;
+    let caller = caller.to_bytes();
+    (!sorting::is_local(caller)).then(|| Opening { name: caller.into(), ..opening.clone() })
+}
+
+/// sudo sets credentials only for a command that it has accepted. A failure here stops nothing.
+fn report_command_start(opening: Opening) {
+    if sorting::indexed_id(&opening.name).is_some() {
+        let details = Details { command_starts: true };
+        let _ = engine::judge(&Transaction { opening, details }, None, &mut Unattended);
+    }
+}
+
 /// `engine` is the one that may take the account phase, before the call and after it.
 fn verdict(
     opening: &Opening,
@@ -86,7 +122,7 @@ fn verdict(
     if phase == Phase::Claim && sorting::indexed_id(name).is_some() {
         return Verdict::Passed;
     }
-    let why = match engine::judge(opening, engine.take(), conversation) {
+    let why = match engine::judge(&opening.clone().into(), engine.take(), conversation) {
         Ok((verdict, started)) => {
             *engine = started;
             return verdict;

@@ -2,6 +2,7 @@
 
 #![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
+mod compat;
 mod engine;
 mod journal;
 mod listener;
@@ -21,3 +22,9 @@ pub use report::SyncReport;
 pub use serve::serve;
 pub use site::Source;
 pub use watch::watch;
+
+/// What only the `pveauth` command needs. It is private, and may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::sessions::policy::{Decision, SessionPolicy};
+}

@@ -32,7 +32,10 @@ pub use ipc::Ipc;
 pub use login::{Attempt, Login};
 pub use node::Node;
 pub use pmxcfs::Pmxcfs;
-pub use sandbox::{artifact, on_a_node, on_a_plain_node, sandboxed, soak_logins};
+pub use sandbox::{
+    artifact, on_a_node, on_a_plain_node, sandboxed, soak_logins, with_and_without_the_service,
+    with_and_without_the_service_on_a_plain_node,
+};
 pub use shell::{Ran, Server, run, sh, wait_for_port, wait_until};
 pub use ssh::{Ssh, Sshd};
 pub use syslog::Syslog;

@@ -1,5 +1,6 @@
 //! Runs a test again, inside a throw-away root.
 
+use std::cell::Cell;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::OnceLock;
@@ -11,6 +12,13 @@ const SECONDS_ALLOWED: usize = 900;
 
 /// The variables that reach a test.
 const PASSED_ON: [&str; 3] = ["PROFILE", "PMXCFS", "LOGINS"];
+
+/// Tells a sandbox whether its test runs with the service.
+const SERVICE_VARIABLE: &str = "WITH_SERVICE";
+
+thread_local! {
+    static WITH_SERVICE: Cell<bool> = const { Cell::new(false) };
+}
 
 fn script(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("../scripts").join(name)
@@ -42,6 +50,31 @@ pub fn on_a_node(body: impl FnOnce(&Node)) {
     });
 }
 
+/// As [`on_a_node`], twice and each time in a fresh root: without the service, and with it.
+pub fn with_and_without_the_service(body: impl Fn(&Node)) {
+    both_ways(|with_service| on_a_node(|node| serving(node, with_service, &body)));
+}
+
+/// The same for [`on_a_plain_node`].
+pub fn with_and_without_the_service_on_a_plain_node(body: impl Fn(&Node)) {
+    both_ways(|with_service| on_a_plain_node(|node| serving(node, with_service, &body)));
+}
+
+/// Inside a sandbox, it runs only the way that the sandbox was made for.
+fn both_ways(run: impl Fn(bool)) {
+    let chosen = std::env::var(SERVICE_VARIABLE).map(|value| vec![value == "true"]);
+    for with_service in chosen.unwrap_or(vec![false, true]) {
+        WITH_SERVICE.set(with_service);
+        run(with_service);
+    }
+}
+
+fn serving(node: &Node, with_service: bool, body: impl Fn(&Node)) {
+    println!("{SERVICE_VARIABLE}={with_service}");
+    let _service = with_service.then(|| node.serve());
+    body(node);
+}
+
 /// For a test that does to /etc/pve what only an ordinary directory allows.
 pub fn on_a_plain_node(body: impl FnOnce(&Node)) {
     static ROOT: OnceLock<String> = OnceLock::new();
@@ -63,6 +96,7 @@ pub fn sandboxed(root: impl FnOnce() -> String, body: impl FnOnce()) {
         .env("CARGO_TARGET_DIR", target)
         .args([&root(), "timeout", "--signal=KILL", &seconds.to_string(), "env"])
         .args(PASSED_ON.iter().filter_map(variable))
+        .arg(format!("{SERVICE_VARIABLE}={}", WITH_SERVICE.get()))
         .arg(Path::new("/build").join(program.strip_prefix(target).unwrap()))
         .args(["--exact", std::thread::current().name().unwrap(), "--nocapture"]));
     // Reworded, so that the inner run does not read as a second test.

@@ -59,7 +59,12 @@ const OTHERS_ATTRIBUTES: &str = "\
         EQUALITY octetStringMatch )\n\
     attributetype ( 1.3.6.1.4.1.32473.2 NAME 'nsAccountLock' SUP name )\n\
     attributetype ( 1.3.6.1.4.1.32473.3 NAME 'ak-active' SUP name )\n\
-    attributetype ( 1.3.6.1.4.1.32473.4 NAME 'krbPrincipalExpiration' SUP name )\n";
+    attributetype ( 1.3.6.1.4.1.32473.4 NAME 'krbPrincipalExpiration' SUP name )\n\
+    attributetype ( 1.3.6.1.4.1.32473.5 NAME 'accountStatus' SUP name )\n\
+    attributetype ( 1.3.6.1.4.1.32473.6 NAME 'loginDisabled' SUP name )\n\
+    attributetype ( 1.3.6.1.4.1.32473.7 NAME 'userPrincipalName' SUP name )\n\
+    attributetype ( 1.3.6.1.4.1.32473.8 NAME 'userAccountControl' SUP name )\n\
+    attributetype ( 1.3.6.1.4.1.32473.9 NAME 'accountExpires' SUP name )\n";
 
 /// OpenLDAP on ports 3890 and 6360, with the people of the realms dir, otp and keys.
 pub struct Slapd {
@@ -156,6 +161,7 @@ impl Samba {
         Self::tool("user create Pat.Lee Pat.Lee-passphrase");
         let server = Server::start("samba --foreground -M single -s /tmp/samba/etc/smb.conf");
         wait_for_port("127.0.0.1:636");
+
         Self(server)
     }
 

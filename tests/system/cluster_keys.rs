@@ -106,9 +106,9 @@ fn keys_outlast_a_cut_user_cfg_and_are_set_aside_though_the_index_cannot_be_buil
     on_a_node(|node| {
         node.write("priv/pveauth/ssh-keys", include_str!("../data/stored/ssh-keys-1"));
         let (keys, users) = (node.read("priv/pveauth/ssh-keys"), node.read("user.cfg"));
-        for damaged in ["", &users[..30]] {
+        for damaged in ["", &users[..30], &users[..users.find("user:joe").unwrap()]] {
             node.write("user.cfg", damaged);
-            assert!(node.sync().contains("user.cfg is empty or cut short"));
+            assert!(node.sync().contains("no deleted user's SSH keys are set aside"));
             assert_eq!(node.read("priv/pveauth/ssh-keys"), keys);
         }
         node.write("user.cfg", users.replace("user:joe@pve", "user:joey@pve"));

@@ -80,7 +80,11 @@ fn without_quorum_each_cure_can_be_carried_out_or_waits() {
         sh("pveauth settings set realm.gone.offline_days 1; pveauth setup sudo").ok();
         node.settings("[accounts]\nrealms = [\"pve\", \"otp\"]\nend_sessions = true");
         let _directory = Slapd::start();
-        node.edit("user.cfg", "user:joe@pve:1:0:Joe:Doe:::x:\n", "user:new@pve:1:0::::::\nbad\n");
+        node.edit(
+            "user.cfg",
+            "user:joe@pve:1:0:Joe:Doe:::x:\n",
+            "user:new@pve:1:0::::::\nbad:line\n",
+        );
         node.write("priv/pveauth/ssh-keys", include_str!("../data/stored/ssh-keys-1"));
         sh("echo local:x:$(id -u kim@pve): >>/etc/group").ok();
         let cluster = Pmxcfs::start();

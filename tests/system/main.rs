@@ -2,6 +2,8 @@
 
 mod accounts;
 mod administration;
+mod agreement;
+mod changes_at_a_prompt;
 mod cluster;
 mod cluster_keys;
 mod cluster_log;

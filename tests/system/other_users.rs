@@ -186,3 +186,61 @@ fn running_out_of_memory_or_descriptors_is_a_denial() {
         node.login("ada@pve").password().is_admitted();
     });
 }
+
+fn account_phase(user: &str) -> i32 {
+    Pam::start(Node::SERVICE, user).account()
+}
+
+#[test]
+fn a_name_is_ours_only_if_nss_resolves_it_to_our_account() {
+    on_a_plain_node(|node| {
+        sh("ssh-keygen -q -t ed25519 -N '' -f /tmp/key; pveauth ssh-key add ada@pve /tmp/key.pub
+            sed -i '/^passwd:/s/pve/extrausers pve/' /etc/nsswitch.conf
+            printf '%s::/:/bin/sh\\n' ada@pve:x:7000:7000 joe@pve:x:7001:100 bob@pve:x:2100000000:2100000000 \
+                >/var/lib/extrausers/passwd")
+        .ok();
+        for with_service in [false, true] {
+            let _service = with_service.then(|| node.serve());
+            ["ada@pve", "joe@pve", "bob@pve"]
+                .into_iter()
+                .for_each(|user| node.login(user).is_passed_by());
+            node.login("temp@pve").password().is_admitted();
+        }
+        assert_eq!(node.pveauth(&["ssh-key", "authorized", "ada@pve"]).ok(), "");
+        node.pveauth(&["explain", "ada@pve"]).fails_with("another NSS source has an account");
+        assert!(!node.pveauth(&["who"]).ok().contains("ada@pve"));
+
+        // glibc skips each of these lines.
+        let uid = sh("id -u barred@pve; cp /etc/passwd /tmp").ok();
+        for line in
+            ["::::::/bin/sh".into(), ":x:x:100::/:/bin/sh".into(), format!(":x:{uid}:::/:/bin/sh")]
+        {
+            sh(&format!("(cat /tmp/passwd; echo 'barred@pve{line}') >/etc/passwd")).ok();
+            assert_eq!(account_phase("barred@pve"), pam::PERM_DENIED, "{line}");
+        }
+        // And here it asks us before it reads that file.
+        sh("(cat /tmp/passwd; echo barred@pve:x:1500:100::/:/bin/sh) >/etc/passwd
+            sed -i '/^passwd:/s/files extrausers pve/pve files extrausers/' /etc/nsswitch.conf")
+        .ok();
+        assert_eq!(account_phase("barred@pve"), pam::PERM_DENIED);
+
+        sh("rm -r /etc/pve/*").ok();
+        node.login("bob@pve").is_passed_by();
+    });
+}
+
+#[test]
+fn an_account_that_only_nscd_still_shows_is_ours_and_is_denied() {
+    on_a_plain_node(|node| {
+        sh("mkdir -p /run/nscd; nscd; until nscd -g &>/dev/null; do sleep 0.1; done; id sso@idp ada@pve
+            mv /usr/sbin/nscd /tmp; pveauth realm delete idp; pveauth id retire ada@pve")
+        .ok();
+        sh("getent passwd sso@idp").ok();
+        node.login("sso@idp").password().is_denied("no such realm");
+        assert!(![pam::SUCCESS, pam::IGNORED].contains(&account_phase("sso@idp")));
+        node.login("ada@pve").password().is_denied("nscd -i passwd");
+        sh("/tmp/nscd -i passwd").ok();
+        node.login("sso@idp").is_passed_by();
+        node.login("ada@pve").password().is_admitted();
+    });
+}

@@ -2,7 +2,10 @@
 
 use pveauth_tests::pam::{self, Pam};
 use pveauth_tests::site::password;
-use pveauth_tests::{Node, Ran, Terminal, child, on_a_node, on_a_plain_node, sh};
+use pveauth_tests::{
+    Node, Ran, Terminal, child, sh, with_and_without_the_service,
+    with_and_without_the_service_on_a_plain_node,
+};
 
 const SHADOW: &str = "priv/shadow.cfg";
 
@@ -12,7 +15,7 @@ fn passwd_as(user: &str, answers: &[&str]) -> Ran {
 
 #[test]
 fn a_logged_in_user_changes_the_password_with_passwd() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         let before = node.read(SHADOW);
         let mut terminal = Terminal::start("login -f temp@pve");
         terminal.answers("$ ", "passwd").answers("Current password: ", &password("temp@pve"));
@@ -44,7 +47,7 @@ fn a_logged_in_user_changes_the_password_with_passwd() {
 
 #[test]
 fn a_refused_change_says_why_and_changes_nothing() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         let (before, old, long) = (node.read(SHADOW), password("ada@pve"), "ä".repeat(65));
         passwd_as("ada@pve", &["wrong", "new-passphrase", "new-passphrase"])
             .fails_with("Authentication failure");
@@ -68,7 +71,7 @@ fn a_refused_change_says_why_and_changes_nothing() {
 
 #[test]
 fn root_needs_no_old_password_unless_it_acts_for_a_user_whose_password_expired() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         // Debian 13's passwd refuses an argument with an @.
         sh("echo nopw@pve:first-password | chpasswd").ok();
         node.login("nopw@pve").answer("first-password").is_admitted();
@@ -91,7 +94,7 @@ fn root_needs_no_old_password_unless_it_acts_for_a_user_whose_password_expired()
 
 #[test]
 fn pam_pwquality_stacks_above_with_use_authtok() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         let stack = "password requisite pam_pwquality.so retry=1 minlen=14\npassword required pam_pve.so use_authtok";
         std::fs::write("/etc/pam.d/passwd", stack).unwrap();
         let old = password("ada@pve");
@@ -116,7 +119,7 @@ fn pam_pwquality_stacks_above_with_use_authtok() {
 
 #[test]
 fn twenty_password_changes_at_once_lose_none() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         node.append(
             "user.cfg",
             &(0..20)
@@ -139,7 +142,7 @@ fn twenty_password_changes_at_once_lose_none() {
 
 #[test]
 fn a_change_waits_for_proxmoxs_lock_and_takes_over_an_expired_one() {
-    on_a_plain_node(|node| {
+    with_and_without_the_service_on_a_plain_node(|node| {
         node.settings("[login]\ntimeout = 1");
         let change = || {
             Pam::start(Node::SERVICE, "ada@pve").answers(&["new-passphrase"; 2]).change_password()

@@ -4,11 +4,14 @@ use std::process::Command;
 
 use pveauth_tests::pam::{self, Pam};
 use pveauth_tests::site::{self, JOE_KEY, KIM_TOKEN_KEY, oathtool, password, recovery_key, totp};
-use pveauth_tests::{Node, artifact, child, on_a_node, on_a_plain_node, run, sh};
+use pveauth_tests::{
+    Node, artifact, child, run, sh, with_and_without_the_service,
+    with_and_without_the_service_on_a_plain_node,
+};
 
 #[test]
 fn every_pve_user_of_the_site_gets_what_the_design_implies() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         let users = site::users();
         let users: Vec<_> =
             users.as_object().unwrap().iter().filter(|(name, _)| name.ends_with("@pve")).collect();
@@ -54,7 +57,7 @@ fn every_pve_user_of_the_site_gets_what_the_design_implies() {
 
 #[test]
 fn an_unknown_user_is_treated_like_a_wrong_password_and_the_name_is_not_logged() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         node.pam_service(Node::SERVICE, "debug");
         let observe = |name: &[u8]| {
             let mut pam = Pam::start(Node::SERVICE, name);
@@ -85,7 +88,7 @@ fn an_unknown_user_is_treated_like_a_wrong_password_and_the_name_is_not_logged()
 
 #[test]
 fn each_outcome_is_one_log_line() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         let lines = node.login("ada@pve").password().is_admitted().log;
         let lines: Vec<&str> =
             lines.lines().map(|line| line.split_once("pam_pve").unwrap().1).collect();
@@ -110,7 +113,7 @@ fn each_outcome_is_one_log_line() {
 
 #[test]
 fn any_crypt_hash_works_and_a_locked_or_cut_one_never_does() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         let with = |hash: &str| {
             node.write("priv/shadow.cfg", format!("ada:{hash}:\n"));
             node.login("ada@pve").password()
@@ -152,7 +155,7 @@ fn any_crypt_hash_works_and_a_locked_or_cut_one_never_does() {
 
 #[test]
 fn a_second_try_in_one_handle_is_asked_afresh() {
-    on_a_node(|_| {
+    with_and_without_the_service(|_| {
         let mut pam = Pam::start(Node::SERVICE, "joe@pve");
         assert_eq!(pam.answers(&["wrong"]).authenticate(), pam::AUTH_ERR);
         assert_eq!(pam.answers(&[&password("joe@pve"), "000000"]).authenticate(), pam::AUTH_ERR);
@@ -167,7 +170,7 @@ fn a_second_try_in_one_handle_is_asked_afresh() {
 
 #[test]
 fn auth_and_account_need_nothing_from_each_other() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         let mut pam = Pam::start(Node::SERVICE, "ada@pve");
         child::check(|| {
             assert_eq!(pam.answers(&[&password("ada@pve")]).authenticate(), pam::SUCCESS)
@@ -181,7 +184,7 @@ fn auth_and_account_need_nothing_from_each_other() {
 
 #[test]
 fn a_failed_conversation_or_an_overlong_answer_is_a_denial() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         node.login("ada@pve").is_denied("no answer");
         node.login("joe@pve").password().is_denied("no answer");
         node.login("ada@pve").answer("x".repeat(513)).is_denied("longer than 512 bytes");
@@ -194,7 +197,7 @@ fn a_failed_conversation_or_an_overlong_answer_is_a_denial() {
 
 #[test]
 fn an_earlier_modules_password_is_used_and_use_first_pass_never_asks() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         for argument in ["use_first_pass", "try_first_pass"] {
             let stack = format!(
                 "auth optional pam_exec.so expose_authtok /bin/true\nauth required pam_pve.so {argument}\naccount required pam_pve.so"
@@ -209,7 +212,7 @@ fn an_earlier_modules_password_is_used_and_use_first_pass_never_asks() {
 
 #[test]
 fn require_and_the_node_decide_per_service() {
-    on_a_plain_node(|node| {
+    with_and_without_the_service_on_a_plain_node(|node| {
         node.login("other@pve")
             .password()
             .is_denied("Sys.Console on /nodes/node1")
@@ -235,7 +238,7 @@ fn require_and_the_node_decide_per_service() {
 
 #[test]
 fn the_built_in_roles_are_those_of_the_installed_proxmox() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         let require = "[login]\nrequire = [\"perm\", \"/vms/100\", [\"VM.Monitor\"]]";
         node.settings(require);
         node.login("vm@pve").password().is_denied("VM.Monitor");
@@ -248,7 +251,7 @@ fn the_built_in_roles_are_those_of_the_installed_proxmox() {
 
 #[test]
 fn config_names_another_settings_file_and_pam_silent_is_honoured() {
-    on_a_plain_node(|node| {
+    with_and_without_the_service_on_a_plain_node(|node| {
         sh("mv /etc/pve /srv/pve; echo 'pve_dir = \"/srv/pve\"' >/etc/other.toml").ok();
         node.pam_service(Node::SERVICE, "config=/etc/other.toml");
         node.login("ada@pve").password().is_admitted();
@@ -260,7 +263,7 @@ fn config_names_another_settings_file_and_pam_silent_is_honoured() {
 
 #[test]
 fn a_stale_index_cannot_lend_one_users_number_to_another() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         node.edit("domains.cfg", "case-sensitive 0", "case-sensitive 1");
         node.append("user.cfg", "user:pat.lee@corp:1:0::::::\ngroup:operators:pat.lee@corp::\n");
         assert_eq!(Pam::start(Node::SERVICE, "pat.lee@corp").account(), pam::AUTHINFO_UNAVAIL);

@@ -4,11 +4,13 @@ use pveauth_tests::pam::{self, Pam};
 use pveauth_tests::site::{
     HEINZ_KEY, JOE_KEY, KIM_TABLET_KEY, KIM_TOKEN_KEY, oathtool, password, recovery_key, totp,
 };
-use pveauth_tests::{Node, Pmxcfs, on_a_node, on_a_plain_node, sh};
+use pveauth_tests::{
+    Node, Pmxcfs, sh, with_and_without_the_service, with_and_without_the_service_on_a_plain_node,
+};
 
 #[test]
 fn required_and_never_apply_per_service() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         node.settings("[login]\nsecond_factor = \"required\"\n[login.service.relaxed]\nsecond_factor = \"never\"");
         node.pam_service("relaxed", "");
         for user in ["ada@pve", "off@pve"] {
@@ -26,7 +28,7 @@ fn required_and_never_apply_per_service() {
 
 #[test]
 fn combined_takes_the_code_from_the_end_of_the_password() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         node.settings("[login]\ncombined = true");
         let both = |user: &str, code: &str| node.login(user).answer(password(user) + code);
         let code = totp(JOE_KEY);
@@ -44,7 +46,7 @@ fn combined_takes_the_code_from_the_end_of_the_password() {
 
 #[test]
 fn combined_counts_wrong_codes_of_each_length_after_a_password_that_ends_in_digits() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         node.settings("[login]\ncombined = true");
         node.append(
             "priv/shadow.cfg",
@@ -72,7 +74,7 @@ fn add_factors_for_local_accounts(node: &Node) {
 
 #[test]
 fn second_factor_only_asks_a_local_account_for_its_proxmox_factors() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         add_factors_for_local_accounts(node);
         let (login, code) =
             (|user: &str| node.login(user).service("two-step").password(), totp(HEINZ_KEY));
@@ -93,7 +95,7 @@ fn second_factor_only_asks_a_local_account_for_its_proxmox_factors() {
 
 #[test]
 fn second_factor_only_neither_asks_our_users_twice_nor_lets_them_skip_the_password() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         add_factors_for_local_accounts(node);
         node.login("joe@pve").service("two-step").password().answer(totp(JOE_KEY)).is_admitted();
         node.login("ada@pve").is_denied("no answer");
@@ -106,7 +108,7 @@ fn second_factor_only_neither_asks_our_users_twice_nor_lets_them_skip_the_passwo
 
 #[test]
 fn second_factor_only_fails_closed_for_everyone_but_root() {
-    on_a_plain_node(|node| {
+    with_and_without_the_service_on_a_plain_node(|node| {
         add_factors_for_local_accounts(node);
         node.edit("priv/tfa.cfg", "\"joe@pve\"", "\"root@pam\"");
         let login = |user: &str| node.login(user).service("two-step").password();
@@ -120,7 +122,7 @@ fn second_factor_only_fails_closed_for_everyone_but_root() {
 
 #[test]
 fn roots_factors_work_once_each_while_the_cluster_cannot_be_written() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         add_factors_for_local_accounts(node);
         node.edit("priv/tfa.cfg", "\"joe@pve\"", "\"root@pam\"");
         node.settings("[login]\ntimeout = 2\ntotp_without_quorum = false");
@@ -146,7 +148,7 @@ fn roots_factors_work_once_each_while_the_cluster_cannot_be_written() {
 
 #[test]
 fn a_user_who_stalls_su_does_not_skip_roots_factor() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         add_factors_for_local_accounts(node);
         node.settings("[login]\ntimeout = 2");
         sh("cd /etc/pam.d; (echo '@include common-session'; cat two-step) >su").ok();

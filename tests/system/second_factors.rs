@@ -4,7 +4,10 @@ use pveauth_tests::pam::{self, Answer, Pam};
 use pveauth_tests::site::{
     JOE_KEY, KIM_TABLET_KEY, KIM_TOKEN_KEY, oathtool, password, recovery_key, totp,
 };
-use pveauth_tests::{Node, child, on_a_node, on_a_plain_node, sh, wait_until};
+use pveauth_tests::{
+    Node, child, sh, wait_until, with_and_without_the_service,
+    with_and_without_the_service_on_a_plain_node,
+};
 use serde_json::{Value, json};
 
 use crate::used_codes::wait_for_last_count;
@@ -17,7 +20,7 @@ fn tfa(node: &Node) -> Value {
 
 #[test]
 fn a_code_counts_once_and_no_earlier_one_after_it() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         let joe = |code: &str| node.login("joe@pve").password().answer(code);
         let (now, next) = (totp(JOE_KEY), oathtool("--totp", JOE_KEY, 30));
         joe(&oathtool("--totp", JOE_KEY, -60)).is_denied("wrong second factor");
@@ -30,7 +33,7 @@ fn a_code_counts_once_and_no_earlier_one_after_it() {
 
 #[test]
 fn one_prompt_takes_each_of_a_users_factors() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         let prompt = |user: &str, code: String| {
             node.login(user).password().answer(code).is_admitted().prompts.remove(1)
         };
@@ -54,7 +57,7 @@ fn one_prompt_takes_each_of_a_users_factors() {
 
 #[test]
 fn a_recovery_key_counts_once_and_the_last_ones_are_announced() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         let una = |key: String| node.login("una@pve").password().answer(key);
         node.login("joe@pve")
             .password()
@@ -75,7 +78,7 @@ fn a_recovery_key_counts_once_and_the_last_ones_are_announced() {
 
 #[test]
 fn a_used_factor_changes_only_its_own_entry() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         node.edit(TFA, r#"{"users":"#, r#"{"webauthn": {"rp": "pve", "big": 1e400},"users":"#);
         node.edit(
             TFA,
@@ -107,7 +110,7 @@ fn a_used_factor_changes_only_its_own_entry() {
 
 #[test]
 fn twenty_logins_that_race_with_one_code_admit_exactly_one() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         for code in [totp(JOE_KEY), recovery_key("joe@pve", 2)] {
             let mut codes = child::race(20, |_| {
                 Pam::start(Node::SERVICE, "joe@pve")
@@ -123,7 +126,7 @@ fn twenty_logins_that_race_with_one_code_admit_exactly_one() {
 
 #[test]
 fn a_key_that_is_enrolled_twice_does_not_count_twice() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         let mut file = tfa(node);
         let factor = file["users"]["joe@pve"]["totp"][0].clone();
         file["users"]["joe@pve"]["totp"] = json!([factor, factor]);
@@ -136,7 +139,7 @@ fn a_key_that_is_enrolled_twice_does_not_count_twice() {
 
 #[test]
 fn an_empty_or_null_answer_to_the_code_prompt_is_denied() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         node.login("joe@pve").password().answer("").is_denied("no code");
         node.login("joe@pve").password().answer(" ").is_denied("no code");
         let mut pam = Pam::start(Node::SERVICE, "joe@pve");
@@ -147,7 +150,7 @@ fn an_empty_or_null_answer_to_the_code_prompt_is_denied() {
 
 #[test]
 fn no_lock_is_held_over_the_prompt_and_a_factor_removed_meanwhile_does_not_count() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         node.login("joe@pve").password().answer("000000").is_denied("wrong second factor");
         let mut pam = Pam::start(Node::SERVICE, "joe@pve");
         pam.on_prompt(|prompt| {
@@ -165,7 +168,7 @@ fn no_lock_is_held_over_the_prompt_and_a_factor_removed_meanwhile_does_not_count
 
 #[test]
 fn damage_that_could_hide_a_factor_denies() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         let good = node.read(TFA);
         let joe = || node.login("joe@pve").password().answer(totp(JOE_KEY));
         for damaged in [
@@ -198,7 +201,7 @@ fn damage_that_could_hide_a_factor_denies() {
 
 #[test]
 fn a_full_disk_denies_the_code_and_leaves_the_file_whole() {
-    on_a_plain_node(|node| {
+    with_and_without_the_service_on_a_plain_node(|node| {
         sh("mv /etc/pve /tmp/pve; mkdir /etc/pve; mount -t tmpfs -o size=256k,nr_inodes=100 full /etc/pve; cp -a /tmp/pve/. /etc/pve").ok();
         sh("cat /dev/zero >/etc/pve/filler").fails_with("No space");
         let (before, code) = (node.read(TFA), totp(JOE_KEY));
@@ -218,7 +221,7 @@ fn a_full_disk_denies_the_code_and_leaves_the_file_whole() {
 
 #[test]
 fn a_realm_that_enforces_oath_takes_only_that_or_a_recovery_key() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         node.edit("domains.cfg", "pve: pve\n", "pve: pve\n\ttfa type=oath\n");
         for user in ["ada@pve", "off@pve", "una@pve"] {
             node.login(user)
@@ -233,7 +236,7 @@ fn a_realm_that_enforces_oath_takes_only_that_or_a_recovery_key() {
 
 #[test]
 fn every_older_key_form_works_and_counts_once() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         let (cfg, before) = (node.read("user.cfg"), node.read(TFA));
         let counts_once = |code: String| {
             node.login("ada@pve").password().answer(&code).is_admitted();

@@ -7,7 +7,9 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use pveauth_tests::servers::Slapd;
 use pveauth_tests::site::password;
-use pveauth_tests::{Node, Server, Sshd, Terminal, on_a_node, on_a_plain_node, sh, wait_until};
+use pveauth_tests::{
+    Node, Pmxcfs, Server, Sshd, Terminal, on_a_node, on_a_plain_node, sh, wait_until,
+};
 
 const ON: &str = "[accounts]\nend_sessions = true\n";
 const LOG: &str = "/tmp/service.log";
@@ -28,7 +30,7 @@ fn logs(words: &str) {
 }
 
 /// A job is `sleep NUMBER`.
-fn runs(job: u32) -> bool {
+pub fn runs(job: u32) -> bool {
     sh(&format!("pgrep -xf 'sleep {job}'")).status == 0
 }
 
@@ -38,12 +40,12 @@ fn start(jobs: impl IntoIterator<Item = u32>) {
 }
 
 #[track_caller]
-fn end(jobs: impl IntoIterator<Item = u32>) {
+pub fn end(jobs: impl IntoIterator<Item = u32>) {
     jobs.into_iter().for_each(|job| wait_until(&format!("job {job} ends"), || !runs(job)));
 }
 
 /// Leaves a job behind, as a login that has ended would, without asking PAM.
-fn leave_job(user: &str, job: u32) {
+pub fn leave_job(user: &str, job: u32) {
     sh(&format!(
         "uid=$(id -u '{user}'); echo -n $uid >/proc/self/loginuid
          setsid -f setpriv --reuid $uid sleep {job} >/dev/null 2>&1"
@@ -189,7 +191,7 @@ fn nothing_ends_on_a_user_cfg_that_is_empty_cut_or_damaged() {
             (before("user:joe"), "it stops before the ACL"),
             (before("ors:ShellOnly"), "stops within a line"),
             (whole.replace("user:joe", "usr:joe"), "line 10: unknown kind of line"),
-            (whole.replace("ors:ShellOnly", "ors:Shell"), "'Shell' is no role defined above"),
+            (whole.replace("Sys.Console", "Sys.Consol"), "'Sys.Consol' is no privilege"),
         ] {
             fs::write(LOG, "").unwrap();
             node.write("user.cfg", text);
@@ -213,6 +215,7 @@ fn nothing_ends_while_the_store_the_ledger_or_the_settings_cannot_be_read() {
         for spoil in [
             "echo nonsense >>/etc/pve/priv/pveauth/ids",
             "echo 'no_such_key = 1' >/etc/pve/priv/pveauth/settings.toml",
+            ": >/etc/pve/priv/pveauth/settings.toml",
             "echo 'no_such_key = 1' >>/etc/pveauth.toml",
             "rm -r /etc/pve/*",
         ] {
@@ -289,10 +292,106 @@ fn explain_and_doctor_say_whose_sessions_end_and_what_is_in_the_way() {
 
         sh("sed -i /pam_loginuid/d /etc/pam.d/sshd; sed -i /pam_systemd/d /etc/pam.d/common-session").ok();
         has(findings(), "pam_loginuid.so' to /etc/pam.d/sshd");
-        node.append("user.cfg", "acl:1:/:barred@pve:Mistyped:\n");
-        has(step("barred@pve"), "because of a doubt: /etc/pve/user.cfg, line 49");
-        has(findings(), "a lost permission ends no session: /etc/pve/user.cfg, line 49");
+        node.append("user.cfg", "acl:1:/mis typed:barred@pve:ShellOnly:\n");
+        has(step("barred@pve"), "stay open for now: /etc/pve/user.cfg, line 49");
+        has(findings(), "may concern stay open: /etc/pve/user.cfg, line 49");
         node.append("user.cfg", "user:cut");
         has(findings(), "no session is ended: /etc/pve/user.cfg");
+    });
+}
+
+#[test]
+fn what_proxmoxs_own_commands_leave_behind_keeps_no_session_open() {
+    on_a_node(|node| {
+        node.settings(ON);
+        let realm = |name| format!("\nopenid: {name}\n\tissuer-url https://idp.invalid\n");
+        node.append("domains.cfg", &(realm("old") + &realm("old2")));
+        crate::directory::story::add_users(node, &["max@old", "max@old2"]);
+        node.append("user.cfg", "role:Own:Sys.Console:\nacl:1:/:vm@pve:Own:\n");
+        node.sync();
+        for (user, job) in
+            [("sso@idp", 1001), ("max@old", 1002), ("vm@pve", 1003), ("joe@pve", 1004)]
+        {
+            leave_job(user, job);
+        }
+        leave_job("max@old2", 2001);
+        let _service = serve();
+
+        // As `pveum role delete`, and as a newer Proxmox that has given a role a new privilege.
+        node.edit("user.cfg", "role:Own:Sys.Console:", "role:Other:Sys.FromTheFuture:");
+        sh("pveauth realm delete idp; pveauth user delete max@old; pveauth realm delete old
+            pveauth id retire joe@pve")
+        .ok();
+        end(1001..=1004);
+        logs("sso@idp: the account's realm is deleted");
+        logs("joe@pve: the account's UID is retired");
+        leave_job("joe@pve", 2002);
+        node.append("user.cfg", "\n");
+        sleep(A_WHILE);
+        assert!(runs(2001) && runs(2002));
+    });
+}
+
+#[test]
+fn the_last_user_of_a_new_store_loses_the_session() {
+    on_a_plain_node(|node| {
+        node.settings(ON);
+        for (start, job) in
+            [("true", 1001), ("echo user:root@pam:1:0:::::: >/etc/pve/user.cfg", 1002)]
+        {
+            sh(&format!(
+                "rm -r /etc/pve; pveauth init; {start}; pveauth user add joe@pve
+                pveauth acl modify / --users joe@pve --roles Administrator"
+            ))
+            .ok();
+            leave_job("joe@pve", job);
+            let _service = serve();
+            sh("pveauth user delete joe@pve").ok();
+            end([job]);
+        }
+    });
+}
+
+#[test]
+fn a_session_that_begins_just_before_the_expiry_ends_and_a_task_gets_five_seconds() {
+    on_a_node(|node| {
+        node.settings(ON);
+        // By then the service searches /proc only every sixteen seconds.
+        let now = || SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs();
+        let expiry = now() + 21;
+        node.edit("user.cfg", ":4000000000:", &format!(":{expiry}:"));
+        let _service = serve();
+        sh(r#"echo -n $(id -u dis@pve) >/proc/self/loginuid
+              setsid -f bash -c 'trap "sleep 5; touch /tmp/unlocked; exit" TERM; sleep 1001 & wait' &>/dev/null"#)
+        .ok();
+        wait_until("the task has unlocked its guest", || fs::exists("/tmp/unlocked").unwrap());
+
+        wait_until("the expiry is near", || now() + 1 >= expiry);
+        leave_job("temp@pve", 1002);
+        end([1002]);
+        // The next periodic search would have come later.
+        assert!(now() < expiry + 12);
+    });
+}
+
+#[test]
+fn neither_another_sources_user_nor_an_expiry_without_quorum_loses_a_session() {
+    on_a_node(|node| {
+        node.settings(ON);
+        let cluster = Pmxcfs::start();
+        for (user, job) in [("old@pve", 1001), ("dis@pve", 1002), ("kim@pve", 2001)] {
+            leave_job(user, job);
+        }
+        sh("echo \"bob:x:$(id -u kim@pve):100::/:/bin/sh\" >/var/lib/extrausers/passwd
+            sed -i '/^passwd:/s/$/ extrausers/' /etc/nsswitch.conf; pveauth user delete kim@pve")
+        .ok();
+        cluster.set_quorum(false);
+        let _service = serve();
+        end([1002]);
+        logs("this node has no quorum");
+        assert!(runs(1001));
+        cluster.set_quorum(true);
+        end([1001]);
+        assert!(runs(2001));
     });
 }

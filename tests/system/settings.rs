@@ -90,3 +90,24 @@ fn a_factor_required_for_ssh_binds_sshd_and_a_secret_on_pmxcfs_belongs_below_pri
         assert!(warning_for("idp.secret").contains("can be read by the group www-data"));
     });
 }
+
+#[test]
+fn an_emptied_cluster_file_denies_and_is_reported() {
+    on_a_node(|node| {
+        const FILE: &str = "priv/pveauth/settings.toml";
+        node.pveauth(&["settings", "set", "login.second_factor", "required"]).ok();
+        let whole = node.read(FILE);
+        for cut in ["", "\n", &whole[..20], &whole[..whole.find("version").unwrap()]] {
+            node.write(FILE, cut);
+            node.login("ada@pve").password().is_denied("settings.toml: it is empty or cut short");
+            node.pveauth(&["doctor"]).fails_with("it is empty or cut short");
+        }
+        let ran = node.pveauth(&["settings", "set", "login.combined", "false"]);
+        assert!(ran.status == 0 && ran.stderr.contains("set again whatever it held"), "{ran:?}");
+
+        // Taking out the last key of a file that was written by hand does not empty it.
+        node.write(FILE, "login.second_factor = 'required'\n");
+        node.pveauth(&["settings", "unset", "login.second_factor"]).ok();
+        node.login("ada@pve").password().is_admitted();
+    });
+}

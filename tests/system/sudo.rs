@@ -1,7 +1,10 @@
 //! `pveauth setup sudo`: what it refuses, and sudo while things fail. The package tests have the
 //! everyday cases, on each Debian.
 
-use pveauth_tests::{Node, Pmxcfs, on_a_node, on_a_plain_node, sh};
+use pveauth_tests::servers::Slapd;
+use pveauth_tests::{
+    Node, Pmxcfs, on_a_node, on_a_plain_node, sh, wait_until, with_and_without_the_service,
+};
 
 use crate::doctor::{finds, make_well};
 
@@ -164,6 +167,100 @@ fn doctor_and_explain_know_whether_sudo_is_set_up_and_what_spoils_it() {
             sh(&format!("cd /etc; {spoil}")).ok();
             finds("problem", words);
             sh("tar xf /tmp/well -C /").ok();
+        }
+    });
+}
+
+#[test]
+fn every_way_to_name_the_target_works_for_an_administrator_and_for_nobody_else() {
+    with_and_without_the_service(|node| {
+        set_up(node);
+        sh("install -m 600 -o www-data /dev/null /srv/page").ok();
+        for (defaults, command, output) in [
+            ("", "sudo -n -u www-data id -un", "www-data"),
+            ("", "sudo -n -u '#65534' id -un", "nobody"),
+            ("", "sudo -n -g adm id -gn", "adm"),
+            ("", "sudo -n -u www-data -g adm id -gn", "adm"),
+            ("", "sudo -n -i -u carl id -un", "carl"),
+            ("", "sudo -n -s -u temp@pve id -un", "temp@pve"),
+            ("", "sudo -n -l -u www-data /usr/bin/id", "/usr/bin/id"),
+            (
+                "",
+                "SUDO_EDITOR='sed -n 1q' sudoedit -n -u www-data /srv/page; echo edited",
+                "edited",
+            ),
+            (", runas_default=www-data", "sudo -n id -un", "www-data"),
+            (", stay_setuid, !use_pty", "sudo -n -u www-data id -un", "www-data"),
+            (", always_query_group_plugin, preserve_groups", "sudo -n -u nobody id -un", "nobody"),
+            (", targetpw", "sudo -n -u www-data id -un", "www-data"),
+        ] {
+            sh(&format!("echo 'Defaults !authenticate{defaults}' >/etc/sudoers.d/local")).ok();
+            let by = |user| sh(&format!("cd /; runuser -u {user} -- bash -ec \"{command}\""));
+            assert_eq!(by("ada@pve").ok(), output, "{command}");
+            assert_ne!(by("joe@pve").status, 0, "{command}");
+        }
+    });
+}
+
+#[test]
+fn the_callers_account_counts_whoever_sudo_asks_pam_about() {
+    on_a_node(|node| {
+        set_up(node);
+        let slapd = Slapd::start();
+        sh("pveauth acl modify / --users lena@dir --roles Administrator
+            pveauth acl modify /nodes --users lena@dir --roles Administrator")
+        .ok();
+        for (expiry, passes) in [("-1", true), ("1", false)] {
+            slapd.set("lena", "shadowExpire", &[expiry]);
+            crate::directory::story::a_minute_passes();
+            for option in ["targetpw", "rootpw", "runaspw", "!pam_acct_mgmt"] {
+                sh(&format!("echo 'Defaults !authenticate, {option}' >/etc/sudoers.d/local")).ok();
+                assert_eq!(gets_root("lena@dir"), passes, "{option}");
+            }
+            // A rule of the administrator's own does not ask the plugin.
+            sh("printf 'Defaults targetpw\\nlena@dir ALL=NOPASSWD: ALL\\n' >/etc/sudoers.d/local")
+                .ok();
+            assert_eq!([gets_root("lena@dir"), gets_root("root")], [passes, true]);
+        }
+    });
+}
+
+#[test]
+fn the_cluster_log_has_only_a_command_that_sudo_runs() {
+    on_a_node(|node| {
+        set_up(node);
+        let cluster = Pmxcfs::real_or_imitation();
+        sh("runuser -u joe@pve -- sudo -n true").fails_with("sudoers");
+        sh("runuser -u joe@pve -- sudo -n -l || true; sudo -u temp@pve true").ok();
+        assert!(gets_root("ada@pve"));
+        wait_until("the line is there", || !cluster.cluster_log().is_empty());
+        assert_eq!(cluster.cluster_log(), ["<6> ada@pve pveauth: admitted at sudo"]);
+    });
+}
+
+#[test]
+fn who_and_explain_are_right_about_automation_that_has_only_a_key() {
+    on_a_node(|node| {
+        sh("pveauth setup sudo; pveauth user add ansible@pve; ssh-keygen -q -t ed25519 -N '' -f /tmp/key
+            pveauth acl modify /nodes --users ansible@pve --roles Administrator
+            pveauth ssh-key add ansible@pve /tmp/key.pub")
+        .ok();
+        let listed = sh("pveauth who --sudo --noheader | grep ansible | xargs").ok();
+        assert!(listed.starts_with("ansible@pve pve cluster-key - 1 "), "{listed}");
+        for (rule, passes) in [
+            ("", false),
+            ("Defaults:ansible@pve !authenticate", true),
+            ("Defaults !authenticate\\nDefaults:ansible@pve authenticate", false),
+            ("ansible@pve ALL=(ALL) NOPASSWD: ALL", true),
+            ("ansible@pve ALL=(ALL) NOPASSWD: /bin/true", false),
+        ] {
+            sh(&format!("printf '{rule}\\n' >/etc/sudoers.d/local")).ok();
+            let explained = node.pveauth(&["explain", "ansible@pve", "--service", "sudo"]);
+            assert_eq!(
+                [gets_root("ansible@pve"), explained.status == 0],
+                [passes; 2],
+                "{rule}: {explained:?}"
+            );
         }
     });
 }

@@ -4,7 +4,9 @@ use std::io::Write;
 
 use pveauth_tests::servers::{Slapd, YubiServer, certificate};
 use pveauth_tests::site::{self, JOE_KEY, LEO_KEY, oathtool, totp};
-use pveauth_tests::{Fake, Login, Node, Server, Sshd, on_a_node, sh, wait_for_port};
+use pveauth_tests::{
+    Fake, Login, Node, Server, Sshd, sh, wait_for_port, with_and_without_the_service,
+};
 
 const YUKI: &str = "ccccccbcgujh";
 const OTP: &str = "ccccccbcgujhcbdefghijklnrtuvcbdefghijklnrtuv";
@@ -41,7 +43,7 @@ fn forger(fields: &str, key: &'static str) -> Fake {
 
 #[test]
 fn yuki_logs_in_with_each_otp_once() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         let (_slapd, server) = (Slapd::start(), YubiServer::start());
         let otp = server.otp(YUKI);
         assert_eq!(yuki(node, &otp).is_admitted().prompts[1], "YubiKey OTP: ");
@@ -68,7 +70,7 @@ fn yuki_logs_in_with_each_otp_once() {
 
 #[test]
 fn a_valid_otp_from_somebody_elses_key_is_denied_before_any_request() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         let (_slapd, server) = (Slapd::start(), YubiServer::start());
         let theirs = server.otp("ccccccdddddd");
         for otp in [&theirs, &theirs[12..], &format!("{YUKI}cccc{}", &theirs[12..])] {
@@ -82,7 +84,7 @@ fn a_valid_otp_from_somebody_elses_key_is_denied_before_any_request() {
 
 #[test]
 fn the_request_is_signed_and_only_a_signed_echo_of_it_passes() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         let _slapd = Slapd::start();
         let good = format!("nonce=NONCE&otp={OTP}&status=OK&t=2026-01-01T00:00:00Z0000");
         let honest = forger(&good, API_KEY);
@@ -112,7 +114,7 @@ fn the_request_is_signed_and_only_a_signed_echo_of_it_passes() {
 
 #[test]
 fn a_validation_server_that_is_down_silent_redirecting_or_untrusted_denies() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         let _slapd = Slapd::start();
         node.settings("[login]\ntimeout = 2");
         yuki(node, OTP).is_denied("Connection refused");
@@ -145,7 +147,7 @@ fn a_validation_server_that_is_down_silent_redirecting_or_untrusted_denies() {
 
 #[test]
 fn a_yubikey_outside_a_yubico_realm_is_not_skipped() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         node.edit("priv/tfa.cfg", "yuki@keys", "ada@pve");
         node.login("ada@pve").password().is_denied("outside a Yubico realm");
     });
@@ -153,7 +155,7 @@ fn a_yubikey_outside_a_yubico_realm_is_not_skipped() {
 
 #[test]
 fn no_secret_reaches_the_log_even_with_debug() {
-    on_a_node(|node| {
+    with_and_without_the_service(|node| {
         let (_slapd, server) = (Slapd::start(), YubiServer::start());
         node.pam_service(Node::SERVICE, "debug");
         let (otp, code, key) = (server.otp(YUKI), totp(JOE_KEY), site::recovery_key("joe@pve", 1));

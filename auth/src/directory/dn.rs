@@ -30,6 +30,17 @@ pub(super) fn is_same(one: &str, other: &str) -> bool {
     bare(one) == bare(other)
 }
 
+/// For a copy in FreeIPA's compat tree, the DN of the real entry.
+pub(super) fn outside_compat_tree(dn: &str) -> Option<String> {
+    let mut parts: Vec<&str> = dn.split(',').collect();
+    let is_compat = |part: &&mut &str| {
+        part.split_once('=').is_some_and(|(_, name)| name.trim().eq_ignore_ascii_case("compat"))
+    };
+    // The first part is the user's own name.
+    *parts.iter_mut().skip(1).find(is_compat)? = "cn=accounts";
+    Some(parts.join(","))
+}
+
 /// The `dc=` parts at the end, which name an Active Directory domain: as a DN, and as a DNS name.
 pub(super) fn domain_of(dn: &str) -> Option<(String, String)> {
     let label = |part: &str| {

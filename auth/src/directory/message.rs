@@ -5,6 +5,7 @@
 use std::fmt;
 use std::io::{self, Read};
 
+use pveauth_common::internal::{Comparison, LdapFilter};
 use pveauth_common::secret::Secret;
 
 /// Room for a photograph, since some proxies send every attribute whatever was asked for.
@@ -67,17 +68,21 @@ pub(super) const MAX_ENTRIES: u8 = 3;
 
 pub(super) struct Search<'a> {
     pub base: &'a str,
-    pub filter: Filter<'a>,
+    pub scope: Scope,
+    pub filter: &'a LdapFilter,
     pub attributes: &'a [&'a str],
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Filter<'a> {
-    /// The server's entry about itself.
-    Root,
-    Has(&'a str),
-    Equals(&'a str, &'a str),
-    EndsWith(&'a str, &'a str),
+#[derive(Clone, Copy)]
+pub(super) enum Scope {
+    Base = 0,
+    Subtree = 2,
+}
+
+impl<'a> Search<'a> {
+    pub(super) fn below(base: &'a str, filter: &'a LdapFilter, attributes: &'a [&'a str]) -> Self {
+        Self { base, scope: Scope::Subtree, filter, attributes }
+    }
 }
 
 /// Each value of an entry that is text, with its attribute's name.
@@ -122,7 +127,6 @@ pub(super) fn bind(dn: &str, password: &[u8]) -> Secret {
 }
 
 pub(super) fn search(search: &Search<'_>) -> Secret {
-    let subtree_or_root = [ENUMERATED, 1, if search.filter == Filter::Root { 0 } else { 2 }];
     let (aliases_in_base, no_time_limit) = ([ENUMERATED, 1, 2], [INTEGER, 1, 0]);
     let (size_limit, with_values) = ([INTEGER, 1, MAX_ENTRIES], [BOOLEAN, 1, 0]);
     let names = if search.attributes.is_empty() { &["1.1"] } else { search.attributes };
@@ -131,7 +135,7 @@ pub(super) fn search(search: &Search<'_>) -> Secret {
         0x63,
         &[
             &string(search.base),
-            &subtree_or_root,
+            &[ENUMERATED, 1, search.scope as u8],
             &aliases_in_base,
             &size_limit,
             &no_time_limit,
@@ -142,24 +146,46 @@ pub(super) fn search(search: &Search<'_>) -> Secret {
     )
 }
 
-fn filter(filter: Filter<'_>) -> Secret {
-    let tagged = |tag: u8, text: &str| element(tag, &[text.as_bytes()]);
-    match filter {
-        Filter::Root => tagged(0x87, "objectClass"),
-        Filter::Has(attribute) => tagged(0x87, attribute.split(':').next().unwrap_or_default()),
-        Filter::EndsWith(attribute, end) => {
-            element(0xA4, &[&string(attribute), &element(SEQUENCE, &[&tagged(0x82, end)])])
+fn filter(part: &LdapFilter) -> Secret {
+    let all = |parts: &[LdapFilter]| -> Vec<u8> {
+        parts.iter().flat_map(|it| Vec::from(filter(it))).collect()
+    };
+    // Leaves out a part that is empty.
+    let optional = |tag: u8, bytes: &[u8]| {
+        if bytes.is_empty() { Vec::new() } else { element(tag, &[bytes]).into() }
+    };
+    match part {
+        LdapFilter::And(parts) => element(0xA0, &[&all(parts)]),
+        LdapFilter::Or(parts) => element(0xA1, &[&all(parts)]),
+        LdapFilter::Not(part) => element(0xA2, &[&filter(part)]),
+        LdapFilter::Present(attribute) => element(0x87, &[attribute.as_bytes()]),
+        LdapFilter::Compare(attribute, how, value) => {
+            let tag = match how {
+                Comparison::Equal => 0xA3,
+                Comparison::AtLeast => 0xA5,
+                Comparison::AtMost => 0xA6,
+                Comparison::Approximate => 0xA8,
+            };
+            element(tag, &[&string(attribute), &element(STRING, &[value])])
         }
-        // Proxmox writes user_attr into a filter's text, so `uid:caseExactMatch:` works there.
-        Filter::Equals(attribute, value) => {
-            match attribute.strip_suffix(':').and_then(|both| both.split_once(':')) {
-                Some((attribute, rule)) => element(
-                    0xA9,
-                    &[&tagged(0x81, rule), &tagged(0x82, attribute), &tagged(0x83, value)],
-                ),
-                None => element(0xA3, &[&string(attribute), &string(value)]),
-            }
+        LdapFilter::Substrings(attribute, parts) => {
+            let tag = |at: usize| match at {
+                0 => 0x80,
+                _ if at + 1 < parts.len() => 0x81,
+                _ => 0x82,
+            };
+            let parts = parts.iter().enumerate().flat_map(|(at, part)| optional(tag(at), part));
+            element(0xA4, &[&string(attribute), &element(SEQUENCE, &[&parts.collect::<Vec<u8>>()])])
         }
+        LdapFilter::Extensible { attribute, in_dn, rule, value } => element(
+            0xA9,
+            &[
+                &optional(0x81, rule.as_bytes()),
+                &optional(0x82, attribute.as_bytes()),
+                &element(0x83, &[value]),
+                &optional(0x84, if *in_dn { &[0xFF] } else { &[] }),
+            ],
+        ),
     }
 }
 

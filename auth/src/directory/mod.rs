@@ -1,28 +1,31 @@
-//! LDAP and Active Directory realms: a user's password, the directory's word on the account, its
-//! SSH keys, and what this node remembers of them.
+//! LDAP and Active Directory realms: a user's password, account status and SSH keys, and this
+//! node's cache of them.
 
-mod account;
+mod attributes;
+mod cache;
 mod client;
-mod digests;
 mod dn;
-mod inquiry;
-mod login;
-mod memory;
 pub mod message;
 mod offline;
 mod password;
 mod pool;
 mod prune;
-mod question;
+mod query;
+mod realm_client;
 #[doc(hidden)]
 pub mod records;
 mod route;
 mod search;
 mod session;
+mod status;
 mod visit;
-mod word;
 
 pub use client::{Client, Probe};
-pub use inquiry::Inquiry;
+pub(crate) use password::DirectoryProof;
 pub use prune::prune;
-pub use word::{Answer, Word};
+pub use realm_client::DirectoryClient;
+pub(crate) use status::Failure;
+pub use status::{AccountStatus, Answer};
+
+#[allow(deprecated)]
+pub use crate::compat::{Inquiry, Word};

@@ -4,32 +4,44 @@ use std::io;
 use std::sync::{Mutex, PoisonError};
 
 use argon2::{Algorithm, Argon2, Block, Params, Version};
-use pveauth_common::domains::Realm;
+use pveauth_common::accounts::ledger::Ledger;
 use pveauth_common::secret::Secret;
-use pveauth_common::settings::Config;
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
-use super::digests::meaning_of_names;
-use super::memory::{Memory, is_within};
+use super::cache::{UserCache, is_within};
 use super::records::LastPassword;
+use crate::Denial;
 
 const MAX_WRONG_TRIES: u32 = 10;
 
+/// One user's offline hash.
 pub(super) struct Offline<'a> {
-    memory: Memory<'a>,
-    config: &'a Config,
-    realm: &'a Realm,
+    pub cache: UserCache<'a>,
+    /// The realm's `offline_days`. 0 is off.
+    pub days: u32,
+    /// A digest of those of the realm's settings that say whom a name means.
+    pub realm: String,
+    /// `None` while it is off.
+    pub ledger: Option<&'a Ledger>,
 }
 
-impl<'a> Offline<'a> {
-    pub(super) fn of(memory: Memory<'a>, config: &'a Config, realm: &'a Realm) -> Self {
-        Self { memory, config, realm }
+impl Offline<'_> {
+    /// Whether what the directory said at that time, of the holder of that UID, still stands in
+    /// for it. After `id retire` the name is another person's.
+    pub(super) fn covers(&self, at: u64, uid: Option<u32>) -> bool {
+        let name = self.cache.user.as_str();
+        let is_same_holder = |ledger: &Ledger| match uid {
+            Some(_) => ledger.id_of(name) == uid,
+            None => ledger.retired().all(|(_, retired)| retired != name),
+        };
+        is_within(self.seconds(), at, self.cache.host.now())
+            && self.ledger.is_some_and(is_same_holder)
     }
 
-    /// Whether what the directory said at that time still stands in for it.
-    pub(super) fn covers(&self, at: u64) -> bool {
-        is_within(self.seconds(), at, self.memory.host.now())
+    /// Whether the hash that counts is the one with this salt.
+    pub(super) fn has_salt(&self, salt: &[u8; 16]) -> bool {
+        self.usable().is_ok_and(|last| last.is_some_and(|last| last.salt == *salt))
     }
 
     /// When the hash ends, if there is one that counts.
@@ -37,37 +49,43 @@ impl<'a> Offline<'a> {
         Ok(self.usable()?.map(|last| last.at + self.seconds()))
     }
 
-    pub(super) fn remember(&self, password: &[u8]) -> io::Result<()> {
+    pub(super) fn save(&self, password: &[u8]) -> io::Result<()> {
         if self.seconds() == 0 {
             return self.forget();
         }
         let mut salt = [0; 16];
         salt.copy_from_slice(&Secret::random(16)?);
-        let (at, realm) = (self.memory.host.now(), meaning_of_names(self.config, self.realm));
-        let last = LastPassword { at, realm, salt, hash: hash(password, &salt)?, wrong_tries: 0 };
+        let last = LastPassword {
+            at: self.cache.host.now(),
+            realm: self.realm.clone(),
+            uid: self.ledger.and_then(|ledger| ledger.id_of(self.cache.user.as_str())),
+            salt,
+            hash: hash(password, &salt)?,
+            wrong_tries: 0,
+        };
         // On a full disk the password before this one must not stay.
-        self.memory.write(&last).inspect_err(|_| drop(self.forget()))
+        self.cache.write(&last).inspect_err(|_| drop(self.forget()))
     }
 
-    /// Whether the password is right. `None` if there is no hash that counts.
-    pub(super) fn check(&self, password: &[u8]) -> io::Result<Option<bool>> {
+    /// The salt of the hash, if the password is right. `None` if there is no hash that counts.
+    pub(super) fn check(&self, password: &[u8]) -> io::Result<Option<Result<[u8; 16], Denial>>> {
         if self.usable()?.is_none() {
             return self.forget().map(|()| None);
         }
         // Counted first, so that neither a crash nor many tries at once get more than their share.
         let count = |last: &mut LastPassword| last.wrong_tries = last.wrong_tries.saturating_add(1);
-        let Some(last) = self.memory.change(count)? else { return Ok(None) };
+        let Some(last) = self.cache.change(count)? else { return Ok(None) };
         if last.wrong_tries > MAX_WRONG_TRIES {
             return Ok(None);
         }
         if is_hash_of(&last, password)? {
-            let kept = self.memory.change(|last: &mut LastPassword| last.wrong_tries = 0)?;
-            return Ok(kept.map(|_| true));
+            let kept = self.cache.change(|last: &mut LastPassword| last.wrong_tries = 0)?;
+            return Ok(kept.map(|_| Ok(last.salt)));
         }
         if last.wrong_tries == MAX_WRONG_TRIES {
             self.forget()?;
         }
-        Ok(Some(false))
+        Ok(Some(Err(Denial::WrongPassword)))
     }
 
     /// For a password that the directory has refused. Any other leaves the hash, or guessers could remove it.
@@ -79,24 +97,27 @@ impl<'a> Offline<'a> {
     }
 
     pub(super) fn forget(&self) -> io::Result<()> {
-        self.memory.forget::<LastPassword>()
+        Self::delete(&self.cache)
+    }
+
+    pub(super) fn delete(cache: &UserCache<'_>) -> io::Result<()> {
+        cache.forget::<LastPassword>()
     }
 
     fn usable(&self) -> io::Result<Option<LastPassword>> {
         if self.seconds() == 0 {
             return Ok(None);
         }
-        let last = self.memory.read::<LastPassword>()?;
+        let last = self.cache.read::<LastPassword>()?;
         Ok(last.filter(|last| {
-            self.covers(last.at)
-                && last.realm == meaning_of_names(self.config, self.realm)
+            self.covers(last.at, last.uid)
+                && last.realm == self.realm
                 && last.wrong_tries < MAX_WRONG_TRIES
         }))
     }
 
-    /// 0 is off.
     fn seconds(&self) -> u64 {
-        u64::from(self.config.realm(&self.realm.name).offline_days) * 86_400
+        u64::from(self.days) * 86_400
     }
 }
 

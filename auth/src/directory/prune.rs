@@ -1,53 +1,67 @@
-//! Drops what a node need no longer remember.
+//! Deletes what a node's cache no longer needs.
 
-use std::io;
+use std::collections::HashMap;
 
-use pveauth_common::accounts::Cluster;
 use pveauth_common::domains::{Realm, RealmKind};
-use pveauth_common::settings::{Config, DirectoryCheck};
-use pveauth_common::store::Store;
+use pveauth_common::internal::CompleteStore;
+use pveauth_common::names::UserId;
+use pveauth_common::settings::Config;
+use pveauth_common::store::{Store, StoreError};
 
-use super::memory::{Mark, Memory};
+use super::cache::{Mark, UserCache};
 use super::offline::Offline;
-use super::records::{LastAnswer, LastPassword};
+use super::realm_client::DirectoryClient;
+use super::records::LastAnswer;
 use crate::{Denial, Host};
 
-/// Drops the hashes and answers of deleted users and of realms whose setting is off, and hashes that
-/// have run out. It asks no server, and goes on after an error. Call it when users or settings change.
+/// Deletes the offline hashes and cached statuses of deleted users and of realms whose setting is
+/// off, and hashes that have run out. Call it when users or settings change.
+///
+/// It asks no server, goes on after an error, and deletes nothing while user.cfg is incomplete.
 pub fn prune(host: &Host, config: &Config, store: &Store) -> Result<(), Denial> {
-    let users = Memory::users(host)?;
+    let users = UserCache::users(host)?;
     if users.is_empty() {
         return Ok(());
     }
-    let cluster = Cluster::read(config, store)?;
+    let complete = match CompleteStore::read(config, store) {
+        Err(StoreError::Damaged(_)) => return Ok(()),
+        other => other?,
+    };
+    let realms = complete.domains().into_iter().flat_map(|domains| domains.realms.values());
+    let clients: HashMap<&str, DirectoryClient<'_>> = realms
+        .filter_map(|it| Some((it.name.as_str(), DirectoryClient::of(store, config, host, it)?)))
+        .collect();
     let mut result = Ok(());
     for user in &users {
-        result = result.and(prune_one(Memory { host, user }, config, &cluster));
+        if is_deleted(&complete, user) {
+            result = result.and(delete_all(&UserCache { host, user }));
+        } else if let Some(client) = clients.get(user.realm()) {
+            result = result.and(delete_unused(client, user));
+        }
     }
-    Ok(result?)
+    result
 }
 
-fn prune_one(memory: Memory<'_>, config: &Config, cluster: &Cluster) -> io::Result<()> {
-    let realm = cluster.domains.find(memory.user.realm());
-    let realm = realm.filter(|realm| matches!(realm.kind, RealmKind::Ldap | RealmKind::Ad));
-    let Some(realm) = realm.filter(|_| cluster.cfg.users.contains_key(memory.user)) else {
-        memory.forget::<LastPassword>()?;
-        memory.forget::<LastAnswer>()?;
-        return memory.unmark(&[Mark::Bound, Mark::Silence, Mark::Stall]);
-    };
-    if !is_word_needed(config, realm) {
-        memory.forget::<LastAnswer>()?;
+/// Also true once the user's realm is deleted, or is no directory any more.
+fn is_deleted(complete: &CompleteStore, user: &UserId) -> bool {
+    let is_directory = |realm: &Realm| matches!(realm.kind, RealmKind::Ldap | RealmKind::Ad);
+    complete.users().is_deleted(user)
+        || complete.domains().is_ok_and(|it| !it.find(user.realm()).is_some_and(is_directory))
+}
+
+fn delete_all(cache: &UserCache<'_>) -> Result<(), Denial> {
+    Offline::delete(cache)?;
+    cache.forget::<LastAnswer>()?;
+    Ok(cache.unmark(&[Mark::Bound, Mark::Silence, Mark::Stall])?)
+}
+
+fn delete_unused(client: &DirectoryClient<'_>, user: &UserId) -> Result<(), Denial> {
+    if !client.is_status_used() {
+        client.cache(user).forget::<LastAnswer>()?;
     }
-    let offline = Offline::of(memory, config, realm);
+    let offline = client.offline(user)?;
     match offline.ends_at() {
         Ok(Some(_)) => Ok(()),
-        Ok(None) | Err(_) => offline.forget(),
+        Ok(None) | Err(_) => Ok(offline.forget()?),
     }
-}
-
-fn is_word_needed(config: &Config, realm: &Realm) -> bool {
-    // No service has an empty name, so that stands for those without a table.
-    let mut services = config.services.keys().map(String::as_str).chain([""]);
-    services.any(|service| config.directory_check(service) != DirectoryCheck::Never)
-        || config.realm(&realm.name).ssh_key_attribute.is_some()
 }

@@ -26,12 +26,31 @@ pub struct LastAnswer {
     pub at: u64,
     /// A digest of the realm's settings at that time.
     pub asked_with: String,
+    /// The user's UID at that time, if the keys may have to stand in for the directory.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub uid: Option<u32>,
     pub found: Found,
 }
 
+impl LastAnswer {
+    pub(super) fn says_the_same(&self, other: &Self) -> bool {
+        (&self.asked_with, self.uid, &self.found) == (&other.asked_with, other.uid, &other.found)
+    }
+}
+
+/// What the directory showed of a user.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Found {
     pub standing: Standing,
+    /// The Unix time before which the account is not valid, or 0.
+    #[serde(default)]
+    pub valid_from: u64,
+    /// Whether the entry fails the realm's `access_filter`.
+    #[serde(default)]
+    pub is_filtered_out: bool,
+    /// Whether the server left out the expiry, as Active Directory's global catalog does.
+    #[serde(default)]
+    pub hides_expiry: bool,
     /// The DNs of the first entries that match.
     pub entries: Vec<String>,
     pub ssh_keys: Vec<String>,
@@ -39,9 +58,24 @@ pub struct Found {
     pub other_values: usize,
 }
 
+impl Found {
+    /// Whether a refused bind gave the status. A search also gives the entry's DN.
+    pub(super) fn is_from_a_bind(&self) -> bool {
+        self.entries.is_empty() && self.standing != Standing::Gone
+    }
+}
+
 impl From<Standing> for Found {
     fn from(standing: Standing) -> Self {
-        Self { standing, entries: Vec::new(), ssh_keys: Vec::new(), other_values: 0 }
+        Self {
+            standing,
+            valid_from: 0,
+            is_filtered_out: false,
+            hides_expiry: false,
+            entries: Vec::new(),
+            ssh_keys: Vec::new(),
+            other_values: 0,
+        }
     }
 }
 
@@ -61,6 +95,9 @@ pub struct LastPassword {
     pub at: u64,
     /// A digest of those of the realm's settings that say whom a name means.
     pub realm: String,
+    /// The user's UID at that time. Version 0.2.0 did not record it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub uid: Option<u32>,
     pub salt: [u8; 16],
     pub hash: [u8; 32],
     pub wrong_tries: u32,

@@ -1,41 +1,29 @@
 //! Finds the entry that a user's name means.
 
 use pveauth_common::domains::{DirectoryKind, Section};
+use pveauth_common::internal::{Comparison, LdapFilter};
 
-use super::account::AD_FLAGS;
+use super::attributes::AD_FLAGS;
 use super::dn;
-use super::message::{Filter, Search, Status};
+use super::message::{Scope, Search, Status};
 use super::pool::Reader;
 use super::session::{Entry, Session};
 use super::visit::Fault;
 
 const SHORT_NAME: &str = "sAMAccountName";
 const PRINCIPAL_NAME: &str = "userPrincipalName";
+/// `NETBIOS\name`, which Active Directory makes up on request.
+const NETBIOS_NAME: &str = "msDS-PrincipalName";
+const CLASS: &str = "objectClass";
+
+const USER_CLASSES: [&str; 5] = ["person", "inetOrgPerson", "user", "account", "posixAccount"];
+const GROUP_CLASSES: [&str; 4] = ["group", "groupOfNames", "groupOfUniqueNames", "posixGroup"];
 
 /// Where a realm keeps its users.
 #[derive(Clone)]
 pub(super) enum Tree {
     Ldap { base: String, user_attr: String },
     Ad { base: Option<String>, user_attr: Option<String>, domain: Option<String> },
-}
-
-/// The name with which a user of an Active Directory realm binds.
-pub(super) fn principal(name: &str, domain: Option<&str>) -> String {
-    match domain {
-        Some(domain) if !name.contains('@') => format!("{name}@{domain}"),
-        _ => name.to_owned(),
-    }
-}
-
-/// The first few entries that match, in the server's order.
-pub(super) fn entries(session: &mut Session, search: &Search<'_>) -> Result<Vec<Entry>, Fault> {
-    match session.search(search)? {
-        (entries, reply) if reply.status == Status::SUCCESS => Ok(entries),
-        (entries, reply) if reply.status == Status::SIZE_LIMIT_EXCEEDED && !entries.is_empty() => {
-            Ok(entries)
-        }
-        (_, reply) => Err(Fault::refusal("the search", &reply)),
-    }
 }
 
 impl Tree {
@@ -52,43 +40,12 @@ impl Tree {
         }
     }
 
-    /// The user's entry comes first. There is none only if the directory shows other users.
-    pub(super) fn find(
-        &self,
-        session: &mut Session,
-        reader: &Reader,
-        name: &str,
-        attributes: &[&str],
-    ) -> Result<Vec<Entry>, Fault> {
-        let base = self.base(session)?;
-        let mut finder = Finder { session, reader, base: &base, attributes };
-        match self {
-            Self::Ldap { user_attr, .. } => {
-                finder.first_of(&[Filter::Equals(user_attr, name)], Filter::Has(user_attr))
-            }
-            Self::Ad { user_attr, domain, .. } => {
-                finder.in_domain(name, domain.as_deref(), user_attr.as_deref())
-            }
-        }
-    }
-
-    /// An attribute that every user has, and that the reader must see.
-    pub(super) fn mark_of_a_user(&self) -> &str {
+    /// An attribute that every user has, and that the bind account must see.
+    pub(super) fn user_attribute(&self) -> &str {
         match self {
             Self::Ldap { user_attr, .. } => user_attr,
             Self::Ad { .. } => AD_FLAGS,
         }
-    }
-
-    /// Fails unless the reader is shown a user who has the attribute.
-    pub(super) fn look_for(
-        &self,
-        session: &mut Session,
-        reader: &Reader,
-        attribute: &str,
-    ) -> Result<(), Fault> {
-        let base = self.base(session)?;
-        Finder { session, reader, base: &base, attributes: &[] }.see_others(Filter::Has(attribute))
     }
 
     /// A bind to Active Directory knows no `base_dn`, so its users may be anywhere in the domain.
@@ -100,7 +57,8 @@ impl Tree {
                 Ok(dn::domain_of(base).map_or_else(|| base.clone(), |(domain, _)| domain))
             }
             Self::Ad { base: None, .. } => {
-                let root = Search { base: "", filter: Filter::Root, attributes: &[DOMAIN] };
+                let filter = &has(CLASS);
+                let root = Search { base: "", scope: Scope::Base, filter, attributes: &[DOMAIN] };
                 let root = entries(session, &root)?;
                 let domain = root.first().and_then(|root| root.values_of(DOMAIN).next());
                 domain.map(str::to_owned).ok_or_else(|| {
@@ -111,75 +69,234 @@ impl Tree {
     }
 }
 
-struct Finder<'a> {
-    session: &'a mut Session,
-    reader: &'a Reader,
-    base: &'a str,
-    attributes: &'a [&'a str],
+/// The name with which a user of an Active Directory realm binds.
+pub(super) fn principal(name: &str, domain: Option<&str>) -> String {
+    match domain {
+        Some(domain) if !name.contains('@') => format!("{name}@{domain}"),
+        _ => name.to_owned(),
+    }
 }
 
-impl Finder<'_> {
+/// A user's entry.
+pub(super) struct Match {
+    pub entry: Entry,
+    /// Other entries that have the name too.
+    pub other_dns: Vec<String>,
+    /// False if a bind would not lead to this entry, and only the realm's sync does.
+    pub is_by_login_name: bool,
+    /// The search that finds it.
+    base: String,
+    filter: LdapFilter,
+}
+
+/// Searches of one tree on one connection.
+pub(super) struct Finder<'a> {
+    tree: &'a Tree,
+    session: &'a mut Session,
+    reader: &'a Reader,
+    base: String,
+}
+
+impl<'a> Finder<'a> {
+    pub(super) fn new(
+        tree: &'a Tree,
+        session: &'a mut Session,
+        reader: &'a Reader,
+    ) -> Result<Self, Fault> {
+        Ok(Self { base: tree.base(session)?, tree, session, reader })
+    }
+
+    /// The user's entry, with these attributes.
+    pub(super) fn user(&mut self, name: &str, wanted: &[&str]) -> Result<Option<Match>, Fault> {
+        let wanted = [wanted, &[CLASS]].concat();
+        match self.tree {
+            Tree::Ldap { user_attr, .. } => self.in_ldap(equals(user_attr, name), &wanted),
+            Tree::Ad { user_attr, domain, .. } => {
+                self.in_domain(name, domain.as_deref(), user_attr.as_deref(), &wanted)
+            }
+        }
+    }
+
+    /// Whether the server finds the user's entry with this filter too.
+    pub(super) fn matches(&mut self, user: &Match, filter: &LdapFilter) -> Result<bool, Fault> {
+        let both = LdapFilter::And(vec![user.filter.clone(), filter.clone()]);
+        let found = entries(self.session, &Search::below(&user.base, &both, &[]))?;
+        Ok(found.iter().any(|entry| entry.dn == user.entry.dn))
+    }
+
+    /// Fails unless the search would have shown this user, going by the other users that it shows.
+    pub(super) fn proves_absence(&mut self, name: &str) -> Result<(), Fault> {
+        let others = match self.tree {
+            Tree::Ldap { user_attr, .. } => has(user_attr),
+            Tree::Ad { domain, .. } => match principal(name, domain.as_deref()).rsplit_once('@') {
+                // The user may belong to a trusted domain, of which this one knows nothing.
+                Some((_, suffix)) if !is_domain_of(&self.base, suffix) => {
+                    let parts = vec![Vec::new(), format!("@{suffix}").into()];
+                    LdapFilter::Substrings(PRINCIPAL_NAME.into(), parts)
+                }
+                _ => has(SHORT_NAME),
+            },
+        };
+        self.sees_users(others)
+    }
+
+    /// Fails unless the bind account is shown another user who has the attribute.
+    pub(super) fn sees_a_user_with(&mut self, attribute: &str) -> Result<(), Fault> {
+        self.sees_users(has(attribute))
+    }
+
+    /// The first entry counts, as in Proxmox. But FreeIPA's compat tree has a copy of each user,
+    /// without the lock and the keys.
+    fn in_ldap(&mut self, filter: LdapFilter, wanted: &[&str]) -> Result<Option<Match>, Fault> {
+        let mut base = self.base.clone();
+        let mut found = self.users(&base, &filter, wanted)?;
+        if let Some(real) = found.first().and_then(|first| dn::outside_compat_tree(&first.dn)) {
+            let is_real = |entry: &Entry| dn::is_same(&entry.dn, &real);
+            if !found.iter().any(is_real) {
+                let real_entry = match self.users(&real, &filter, wanted) {
+                    Err(Fault::Refused(_)) => Vec::new(),
+                    other => other?,
+                };
+                if !real_entry.is_empty() {
+                    base.clone_from(&real);
+                    found.extend(real_entry);
+                }
+            }
+            let is_copy = |entry: &Entry| dn::outside_compat_tree(&entry.dn).is_some();
+            if !found.iter().all(is_copy) {
+                found.retain(|entry| !is_copy(entry));
+                found.sort_by_key(|entry| !is_real(entry));
+            }
+        }
+        Ok(first_of(found, base, filter))
+    }
+
     /// Tries the names in the order in which a bind would, and last the one that Proxmox syncs.
     fn in_domain(
         &mut self,
         name: &str,
         domain: Option<&str>,
         user_attr: Option<&str>,
-    ) -> Result<Vec<Entry>, Fault> {
-        let dns_name = dn::domain_of(self.base).map(|(_, dns_name)| dns_name);
-        let is_this_domain =
-            |suffix: &str| dns_name.as_ref().is_some_and(|own| own.eq_ignore_ascii_case(suffix));
-        let principal = principal(name, domain);
-        let mut filters = vec![Filter::Equals(PRINCIPAL_NAME, &principal)];
-        match name.rsplit_once('@') {
-            None => filters.push(Filter::Equals(SHORT_NAME, name)),
-            Some((short, suffix)) if is_this_domain(suffix) => {
-                filters.push(Filter::Equals(SHORT_NAME, short));
-            }
-            Some(_) => {}
+        wanted: &[&str],
+    ) -> Result<Option<Match>, Fault> {
+        let (base, principal) = (self.base.clone(), principal(name, domain));
+        let filter = equals(PRINCIPAL_NAME, &principal);
+        let found = self.users(&base, &filter, wanted)?;
+        if !found.is_empty() {
+            return Ok(first_of(found, base, filter));
         }
-        let others = match principal.rsplit_once('@') {
-            // The user may belong to a trusted domain, of which this one knows nothing.
-            Some((short, suffix)) if suffix.contains('.') && !is_this_domain(suffix) => {
-                Filter::EndsWith(PRINCIPAL_NAME, &principal[short.len()..])
-            }
-            _ => Filter::Has(SHORT_NAME),
-        };
-        let synced = user_attr.map(|attribute| Filter::Equals(attribute, name));
-        filters.extend(synced.filter(|synced| !filters.contains(synced)));
-        self.first_of(&filters, others)
+
+        let (short, suffix) = principal.rsplit_once('@').unwrap_or((&principal, ""));
+        let filter = equals(SHORT_NAME, short);
+        let mut found = self.users(&base, &filter, &[wanted, &[NETBIOS_NAME]].concat())?;
+        // The same short name in another domain is another person's.
+        found.retain(|entry| suffix.is_empty() || is_in_domain(entry, suffix));
+        if !found.is_empty() {
+            return Ok(first_of(found, base, filter));
+        }
+
+        let is_of_this_domain = name.contains('@') || is_domain_of(&base, suffix);
+        let Some(attribute) = user_attr.filter(|_| is_of_this_domain) else { return Ok(None) };
+        let filter = equals(attribute, name);
+        let found = self.users(&base, &filter, wanted)?;
+        Ok(first_of(found, base, filter).map(|user| Match { is_by_login_name: false, ..user }))
     }
 
-    fn first_of(
+    /// Without groups, which may have a user's name, and outlive the user.
+    fn users(
         &mut self,
-        filters: &[Filter<'_>],
-        others: Filter<'_>,
+        base: &str,
+        filter: &LdapFilter,
+        wanted: &[&str],
     ) -> Result<Vec<Entry>, Fault> {
-        for &filter in filters {
-            let search = Search { base: self.base, filter, attributes: self.attributes };
-            let found = entries(self.session, &search)?;
-            if !found.is_empty() {
-                return Ok(found);
-            }
-        }
-        self.see_others(others).map(|()| Vec::new())
+        let mut found = entries(self.session, &Search::below(base, filter, wanted))?;
+        // A bind with an empty DN would be anonymous.
+        found.retain(|entry| !is_group(entry) && !entry.dn.is_empty());
+        Ok(found)
     }
 
-    /// Many servers show a stranger nothing, or only the stranger's own entry, and call that success.
-    fn see_others(&mut self, filter: Filter<'_>) -> Result<(), Fault> {
-        let (found, reply) =
-            self.session.search(&Search { base: self.base, filter, attributes: &[] })?;
-        let is_other = |dn: &str| !dn::is_same(dn, self.base) && !dn::is_same(dn, &self.reader.dn);
-        // A reader that is not named by its DN could be any one of them.
-        let may_be_the_reader = !self.reader.dn.is_empty() && !self.reader.dn.contains('=');
-        if found.iter().filter(|entry| is_other(&entry.dn)).count() > may_be_the_reader.into() {
-            return Ok(());
+    /// To an account that may not search, many servers show nothing, or only the account itself and
+    /// its groups, and call that success.
+    fn sees_users(&mut self, filter: LdapFilter) -> Result<(), Fault> {
+        let (base, reader) = (&self.base, &self.reader.dn);
+        // A bind account that is not named by its DN could be any one of them.
+        let may_be_the_reader = usize::from(!reader.is_empty() && !reader.contains('='));
+        let is_another_user = |entry: &&Entry| {
+            !is_group(entry) && !dn::is_same(&entry.dn, base) && !dn::is_same(&entry.dn, reader)
+        };
+        let has_others =
+            |found: &[Entry]| found.iter().filter(is_another_user).count() > may_be_the_reader;
+
+        let (mut found, mut reply) =
+            self.session.search(&Search::below(base, &filter, &[CLASS]))?;
+        // Groups may have taken up the few entries that a search returns.
+        if !has_others(&found) && found.iter().any(is_group) {
+            let any_user = LdapFilter::Or(USER_CLASSES.map(|class| equals(CLASS, class)).into());
+            let filter = LdapFilter::And(vec![filter, any_user]);
+            (found, reply) = self.session.search(&Search::below(base, &filter, &[CLASS]))?;
         }
-        Err(match reply.status {
-            Status::SUCCESS => {
-                Fault::Refused("the search shows no users; check what bind_dn may read".into())
+        match reply.status {
+            _ if has_others(&found) => Ok(()),
+            Status::SUCCESS | Status::SIZE_LIMIT_EXCEEDED => {
+                Err(Fault::Refused("the search shows no users; check what bind_dn may read".into()))
             }
-            _ => Fault::refusal("the search", &reply),
-        })
+            _ => Err(Fault::refusal("the search", &reply)),
+        }
+    }
+}
+
+/// The first few entries that match, in the server's order.
+fn entries(session: &mut Session, search: &Search<'_>) -> Result<Vec<Entry>, Fault> {
+    match session.search(search)? {
+        (entries, reply) if reply.status == Status::SUCCESS => Ok(entries),
+        (entries, reply) if reply.status == Status::SIZE_LIMIT_EXCEEDED && !entries.is_empty() => {
+            Ok(entries)
+        }
+        (_, reply) => Err(Fault::refusal("the search", &reply)),
+    }
+}
+
+fn first_of(found: Vec<Entry>, base: String, filter: LdapFilter) -> Option<Match> {
+    let mut found = found.into_iter();
+    let entry = found.next()?;
+    let other_dns = found.map(|entry| entry.dn).collect();
+    Some(Match { entry, other_dns, is_by_login_name: true, base, filter })
+}
+
+fn is_group(entry: &Entry) -> bool {
+    let has_any = |classes: &[&str]| {
+        entry.values_of(CLASS).any(|own| classes.iter().any(|it| own.eq_ignore_ascii_case(it)))
+    };
+    has_any(&GROUP_CLASSES) && !has_any(&USER_CLASSES)
+}
+
+/// Whether a DN lies in the domain of this DNS name, or of this first label of one.
+fn is_domain_of(dn: &str, domain: &str) -> bool {
+    dn::domain_of(dn).is_some_and(|(_, own)| {
+        let first_label = own.split('.').next().unwrap_or_default();
+        own.eq_ignore_ascii_case(domain) || first_label.eq_ignore_ascii_case(domain)
+    })
+}
+
+fn is_in_domain(entry: &Entry, domain: &str) -> bool {
+    let mut netbios_names = entry.values_of(NETBIOS_NAME).filter_map(|name| name.split_once('\\'));
+    is_domain_of(&entry.dn, domain)
+        || netbios_names.any(|(own, _)| own.eq_ignore_ascii_case(domain))
+}
+
+fn has(attribute: &str) -> LdapFilter {
+    LdapFilter::Present(attribute.split(':').next().unwrap_or_default().into())
+}
+
+/// Proxmox writes `user_attr` into a filter's text, so `uid:caseExactMatch:` works there.
+fn equals(attribute: &str, value: &str) -> LdapFilter {
+    match attribute.strip_suffix(':').and_then(|both| both.split_once(':')) {
+        Some((attribute, rule)) => LdapFilter::Extensible {
+            attribute: attribute.into(),
+            in_dn: false,
+            rule: rule.into(),
+            value: value.into(),
+        },
+        None => LdapFilter::Compare(attribute.into(), Comparison::Equal, value.into()),
     }
 }

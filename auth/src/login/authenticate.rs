@@ -1,112 +1,163 @@
-//! The auth phase: identify, check the password, check the second factor.
+//! The auth phase: the password, and then the second factor.
 
 use pveauth_common::domains::RealmKind;
 use pveauth_common::secret::Secret;
-use pveauth_common::store::Store;
 
 use super::Login;
+use crate::access::{AccessCheck, Assessment};
 use crate::dialogue::checked;
-use crate::second_factor::{Challenge, Demand};
-use crate::{Account, Denial, Lookup, Password, password};
+use crate::directory::DirectoryProof;
+use crate::second_factor::Demand;
+use crate::{Denial, Password, password};
+
+/// What a right password was checked against.
+pub(super) enum PasswordProof {
+    /// The hash in shadow.cfg.
+    Hash(Secret),
+    Directory(DirectoryProof),
+}
+
+/// Where a login stands after the first answer.
+enum Progress {
+    /// With what was checked.
+    Passed(String),
+    NeedsCode(PasswordProof, Demand),
+}
 
 impl Login<'_> {
     pub fn authenticate(&mut self) -> Result<String, Denial> {
-        if let Some((store, lookup)) = self.identify_for_device_login()? {
-            return self.authenticate_by_device(&store, &lookup.for_a_prompt());
+        if let Some(start) = self.prepare_device_login()? {
+            return self.authenticate_by_device(&start);
         }
-        // Asked before anything is read, so that the answer is judged by the files of that moment.
-        let answer = checked(self.dialogue.password(Password::Login))?;
-        let store = self.open_store()?;
-        let lookup = self.identify(&store)?;
-        if lookup.realm_login(&store)?.0.kind == RealmKind::OpenId {
-            return Err(Denial::OpenId);
-        }
-        let account = match lookup.exported(self.settings) {
-            Ok(account) => account,
-            Err(why) => return self.refuse_at_full_cost(&store, &answer, why),
+        let password = checked(self.dialogue.password(Password::Login))?;
+        let progress =
+            self.with_current_state(|login, user| login.check_first_answer(user, &password))?;
+        let (proof, demand) = match progress {
+            Progress::Passed(how) => return Ok(how),
+            Progress::NeedsCode(proof, demand) => (proof, demand),
         };
-        let challenge = self.challenge(&store, &lookup, account)?;
-        if let Some(demand) = demand_in_the_same_answer(&challenge) {
-            let code = self.check_combined(&store, &lookup, account, &demand, &answer)?;
-            return Ok(format!(
-                "password and {}",
-                challenge.verify(&demand, &code, self.dialogue)?
-            ));
-        }
-        self.check_password(&store, &lookup, account, &answer)?;
-        self.check_second_factor(&store, &lookup.for_a_prompt(), &answer)
-    }
 
-    fn check_second_factor(
-        &mut self,
-        store: &Store,
-        lookup: &Lookup,
-        password: &Secret,
-    ) -> Result<String, Denial> {
-        let account = lookup.account.as_ref().map_err(Clone::clone)?;
-        let challenge = self.challenge(store, lookup, account)?;
-        let Some(demand) = challenge.demand()? else { return Ok("password".into()) };
-        let code = challenge.ask(&demand, self.dialogue)?;
-        if code == *password {
+        let code = self.ask_for_code(&demand)?;
+        if code == password {
             return Err(Denial::PasswordAsCode);
         }
-        Ok(format!("password and {}", challenge.verify(&demand, &code, self.dialogue)?))
+        self.with_current_state(|login, user| {
+            login.confirm_password(user, &password, &proof)?;
+            Ok(format!("password and {}", login.verify_code(user, &code)?))
+        })
     }
 
-    /// `None` unless the name is in an OpenID realm with `device_login`.
-    fn identify_for_device_login(&mut self) -> Result<Option<(Store, Lookup)>, Denial> {
-        let realm = self.typed.rsplit_once('@').map_or("", |(_, realm)| realm);
-        if !self.settings.realm(realm).device_login {
-            return Ok(None);
+    fn check_first_answer(
+        &mut self,
+        user: &Assessment<'_>,
+        answer: &Secret,
+    ) -> Result<Progress, Denial> {
+        if user.realm()?.0.kind == RealmKind::OpenId {
+            return Err(Denial::OpenId);
         }
-        let store = self.open_store()?;
-        let lookup = self.identify(&store)?;
-        let is_openid = lookup.realm_login(&store)?.0.kind == RealmKind::OpenId;
-        Ok(is_openid.then_some((store, lookup)))
+        if let Err(why) = user.check(AccessCheck::Account) {
+            return self.refuse_at_full_cost(user, answer, why);
+        }
+        let challenge = user.challenge()?;
+        // If the factors are at fault, the answer counts as a password alone, and the fault shows
+        // once that has proved right.
+        if let Some(Ok(Some(demand))) = challenge.policy.combined.then(|| challenge.demand()) {
+            let code = self.check_combined(user, &demand, answer)?;
+            let factor = challenge.verify(&demand, &code, self.dialogue)?;
+            return Ok(Progress::Passed(format!("password and {factor}")));
+        }
+
+        let mut proof = self.check_password(user, answer)?;
+        let Some(demand) = challenge.demand()? else {
+            return Ok(Progress::Passed("password".into()));
+        };
+        if let (PasswordProof::Directory(proof), Some(directory)) = (&mut proof, user.directory()) {
+            directory.pin(challenge.id, proof);
+        }
+        Ok(Progress::NeedsCode(proof, demand))
     }
 
-    /// Checks the password, and that the user is enabled and not expired.
+    pub(super) fn ask_for_code(&mut self, demand: &Demand) -> Result<Secret, Denial> {
+        demand.check_unlocked(self.host.now())?;
+        checked(self.dialogue.ask(&demand.prompt()))
+    }
+
+    /// Checks a code against the factors that the user has now. Returns the kind that passed.
+    pub(super) fn verify_code(
+        &mut self,
+        user: &Assessment<'_>,
+        code: &Secret,
+    ) -> Result<&'static str, Denial> {
+        let challenge = user.challenge()?;
+        let demand = challenge.demand()?.ok_or(Denial::WrongCode)?;
+        challenge.verify(&demand, code, self.dialogue)
+    }
+
+    /// Checks the password, and then that the account is active, in Proxmox and in the directory.
     pub(super) fn check_password(
         &mut self,
-        store: &Store,
-        lookup: &Lookup,
-        account: &Account,
+        user: &Assessment<'_>,
         typed: &Secret,
-    ) -> Result<(), Denial> {
+    ) -> Result<PasswordProof, Denial> {
         // A directory takes an empty password for an anonymous bind, and says yes.
         if typed.is_empty() {
             return Err(Denial::EmptyPassword);
         }
-        let (realm, realm_login) = lookup.realm_login(store)?;
-        let active = account.check_active(self.host.now());
-        match (&realm_login.directory, realm.kind) {
-            (Some(_), _) => {
-                active.map_err(|why| Denial::Unproven(why.into()))?;
-                self.check_directory_password(store, realm, account, typed)
+        let (kind, id) = (user.realm()?.0.kind, &user.account()?.id);
+        let proof = match (user.directory(), kind) {
+            (Some(directory), _) => {
+                // No server is asked about a user who is disabled.
+                user.check(AccessCheck::Enabled).map_err(|why| Denial::Unproven(why.into()))?;
+                PasswordProof::Directory(directory.check_password(
+                    id,
+                    self.service,
+                    typed,
+                    self.dialogue,
+                )?)
             }
-            (None, RealmKind::Pve) => password::check(store, account.id.name(), typed).and(active),
-            (None, _) => Err(Denial::NoPassword),
-        }
+            (None, RealmKind::Pve) => {
+                PasswordProof::Hash(password::check(user.access.store, id.name(), typed)?)
+            }
+            (None, _) => return Err(Denial::NoPassword),
+        };
+        check_active(user).map(|()| proof)
+    }
+
+    /// After a later prompt: checks the password again, unless what it was checked against is the same.
+    pub(super) fn confirm_password(
+        &mut self,
+        user: &Assessment<'_>,
+        typed: &Secret,
+        proof: &PasswordProof,
+    ) -> Result<(), Denial> {
+        user.check(AccessCheck::Account)?;
+        let (kind, id) = (user.realm()?.0.kind, &user.account()?.id);
+        let still_holds = match (proof, user.directory()) {
+            (PasswordProof::Directory(proof), Some(directory)) => directory.still_holds(id, proof),
+            (PasswordProof::Hash(hash), _) if kind == RealmKind::Pve => {
+                password::is_stored(user.access.store, id.name(), hash)?
+            }
+            _ => false,
+        };
+        if still_holds { check_active(user) } else { self.check_password(user, typed).map(drop) }
     }
 
     /// Returns the code that followed the right password.
     fn check_combined(
         &mut self,
-        store: &Store,
-        lookup: &Lookup,
-        account: &Account,
+        user: &Assessment<'_>,
         demand: &Demand,
         typed: &Secret,
     ) -> Result<Secret, Denial> {
         let splits = demand.splits(typed, self.host.now());
         if splits.is_empty() {
-            return self.refuse_at_full_cost(store, typed, Denial::NoCode);
+            return self.refuse_at_full_cost(user, typed, Denial::NoCode);
         }
         // Every split is tried, or wrong codes of one length would never be counted.
         for (password, code) in splits {
-            match self.check_password(store, lookup, account, &password) {
+            match self.check_password(user, &password) {
                 Err(Denial::WrongPassword) => {}
-                result => return result.map(|()| code),
+                result => return result.map(|_| code),
             }
         }
         Err(Denial::WrongPassword)
@@ -115,22 +166,19 @@ impl Login<'_> {
     /// Does the work of a wrong password first, so that the time taken does not tell who exists.
     fn refuse_at_full_cost<T>(
         &self,
-        store: &Store,
+        user: &Assessment<'_>,
         typed: &Secret,
         why: Denial,
     ) -> Result<T, Denial> {
         if let Some(name) = self.typed.strip_suffix("@pve").filter(|_| !typed.is_empty()) {
-            password::pretend_to_check(store, name, typed)?;
+            password::pretend_to_check(user.access.store, name, typed)?;
         }
         Err(why)
     }
 }
 
-/// With `combined`, the factors by which the answer is cut in two. If they are at fault, the answer
-/// counts as a password alone, and the fault shows once that has proved right.
-fn demand_in_the_same_answer(challenge: &Challenge<'_>) -> Option<Demand> {
-    if !challenge.policy.combined {
-        return None;
-    }
-    challenge.demand().unwrap_or(None)
+/// The auth phase checks this too, since a program may skip the account phase.
+pub(super) fn check_active(user: &Assessment<'_>) -> Result<(), Denial> {
+    user.check(AccessCheck::Enabled)?;
+    user.check(AccessCheck::Directory)
 }

@@ -1,49 +1,59 @@
 //! The password phase, for realm `pve`.
 
 use pveauth_common::domains::RealmKind;
-use pveauth_common::names::UserId;
 use pveauth_common::secret::Secret;
-use pveauth_common::store::Store;
 
 use super::Login;
+use super::authenticate::PasswordProof;
+use crate::access::{AccessCheck, Assessment};
 use crate::dialogue::checked;
 use crate::{Denial, Password, password};
 
 impl Login<'_> {
     pub fn prepare_change(&mut self, by_root: bool) -> Result<String, Denial> {
-        self.authorise_change(&self.open_store()?, by_root)
-            .map(|_| "the password may be changed".into())
+        self.authorise_change(by_root).map(|_| "the password may be changed".into())
     }
 
     /// Checks everything again: another module may have overruled a denial in the first pass.
     pub fn change_password(&mut self, by_root: bool) -> Result<String, Denial> {
-        let store = self.open_store()?;
-        let (user, old) = self.authorise_change(&store, by_root)?;
+        let old = self.authorise_change(by_root)?;
         let new = self.dialogue.password(Password::New).ok_or(Denial::NoNewPassword)?;
-        password::change(&store, &user, old.as_deref(), &new)?;
-        Ok("password changed".into())
+        self.with_current_state(|login, user| {
+            check_changeable(user)?;
+            if let Some((old, proof)) = &old {
+                login.confirm_password(user, old, proof)?;
+            }
+            let old = old.as_ref().map(|(old, _)| &**old);
+            password::change(user.access.store, &user.account()?.id, old, &new)?;
+            Ok("password changed".into())
+        })
     }
 
-    /// Returns the user, and the old password unless root asks.
+    /// Returns the old password, unless root asks.
     fn authorise_change(
         &mut self,
-        store: &Store,
         by_root: bool,
-    ) -> Result<(UserId, Option<Secret>), Denial> {
-        let lookup = self.identify(store)?;
-        let account = lookup.exported(self.settings)?;
-        match lookup.realm_login(store)?.0.kind {
-            RealmKind::Pve => {}
-            RealmKind::Ldap => return Err(Denial::PasswordElsewhere("the LDAP directory")),
-            RealmKind::Ad => return Err(Denial::PasswordElsewhere("Active Directory")),
-            RealmKind::OpenId => return Err(Denial::PasswordElsewhere("the OpenID provider")),
-            RealmKind::Pam => return Err(Denial::PasswordElsewhere("the local account")),
-        }
+    ) -> Result<Option<(Secret, PasswordProof)>, Denial> {
+        self.with_current_state(|_, user| check_changeable(user))?;
         if by_root {
-            return Ok((account.id.clone(), None));
+            return Ok(None);
         }
         let old = checked(self.dialogue.password(Password::Old))?;
-        self.check_password(store, &lookup, account, &old)?;
-        Ok((account.id.clone(), Some(old)))
+        let proof = self.with_current_state(|login, user| {
+            check_changeable(user)?;
+            login.check_password(user, &old)
+        })?;
+        Ok(Some((old, proof)))
     }
+}
+
+fn check_changeable(user: &Assessment<'_>) -> Result<(), Denial> {
+    user.check(AccessCheck::Account)?;
+    Err(Denial::PasswordElsewhere(match user.realm()?.0.kind {
+        RealmKind::Pve => return Ok(()),
+        RealmKind::Ldap => "the LDAP directory",
+        RealmKind::Ad => "Active Directory",
+        RealmKind::OpenId => "the OpenID provider",
+        RealmKind::Pam => "the local account",
+    }))
 }

@@ -1,73 +1,70 @@
 //! The auth phase in an OpenID realm with `device_login`.
 
-use pveauth_common::domains::RealmKind;
-use pveauth_common::node;
+use std::time::Duration;
+
 use pveauth_common::problem::quoted;
-use pveauth_common::store::Store;
 use pveauth_common::text::printable;
 
 use super::Login;
+use super::authenticate::check_active;
+use crate::Denial;
+use crate::access::{AccessCheck, Assessment};
 use crate::dialogue::checked;
 use crate::openid::{Client, Flow, Place, Progress, Prompts, Source};
-use crate::{Denial, Lookup};
+
+/// What a sign-in begins with.
+pub(super) struct DeviceLogin {
+    client: Client,
+    realm: String,
+    node: String,
+    timeout: Duration,
+}
 
 impl Login<'_> {
+    /// `None` unless the name is in an OpenID realm with `device_login`.
+    pub(super) fn prepare_device_login(&mut self) -> Result<Option<DeviceLogin>, Denial> {
+        let realm = self.typed.rsplit_once('@').map_or("", |(_, realm)| realm);
+        // Broken settings show after the password prompt, as for every other name.
+        let is_on = || (self.read_settings)().is_ok_and(|config| config.realm(realm).device_login);
+        if realm == "pve" || !is_on() {
+            return Ok(None);
+        }
+        self.with_current_state(|_, user| {
+            user.realm()?;
+            let Some(client) = user.openid_client().transpose()? else { return Ok(None) };
+            let (node, timeout) = (user.access.node()?.into(), user.policy().timeout);
+            Ok(Some(DeviceLogin { client, realm: realm.into(), node, timeout }))
+        })
+    }
+
     /// Until somebody has approved, it goes the same way whether or not the name is a user's.
-    pub(super) fn authenticate_by_device(
-        &mut self,
-        store: &Store,
-        lookup: &Lookup,
-    ) -> Result<String, Denial> {
-        let realm = lookup.realm_login(store)?.0;
-        let client = Client::of(realm, self.settings, store)?;
-        let node = node::name(self.settings, store)?;
+    pub(super) fn authenticate_by_device(&mut self, start: &DeviceLogin) -> Result<String, Denial> {
         let source = Source::of(self.dialogue.remote_host(), self.service, self.typed);
-        let place = Place::take(self.host, &realm.name, source, self.policy().timeout)?;
-        let approver = format!("{}@{}", self.await_approval(&client, &node, &place)?, realm.name);
+        let place = Place::take(self.host, &start.realm, source, start.timeout)?;
+        let approver = format!("{}@{}", self.await_approval(start, &place)?, start.realm);
         if approver != self.typed {
             self.dialogue.tell("The sign-in was approved with another account.");
             let why = format!("it was approved by {}", quoted(&printable(&approver)));
             return Err(Denial::SignInNotAccepted(why));
         }
 
-        // The prompt may have stood for minutes.
-        let settings = &(self.read_settings)()?;
-        let (dialogue, user) = (&mut *self.dialogue, self.user.clone());
-        let mut afresh = Login { settings, broken: None, dialogue, user, ..*self };
-        let result = afresh.judge_approval(&client, place);
-        self.user = afresh.user;
-        result
-    }
-
-    /// The person has approved a sign-in by `client`, under the name that is logging in.
-    fn judge_approval(&mut self, client: &Client, place: Place<'_>) -> Result<String, Denial> {
-        let store = self.open_store()?;
-        let lookup = self.identify(&store)?.for_a_prompt();
-        let realm = lookup.realm_login(&store)?.0;
-        let has_device_login =
-            realm.kind == RealmKind::OpenId && self.settings.realm(&realm.name).device_login;
-        if !has_device_login || Client::of(realm, self.settings, &store)? != *client {
-            return Err(Denial::SignIn("began before a change to the realm"));
-        }
-        let account = lookup.exported(self.settings)?;
-        account.check_active(self.host.now())?;
-        place.succeed()?;
-
-        let challenge = self.challenge(&store, &lookup, account)?;
-        let Some(demand) = challenge.demand()? else { return Ok("OpenID".into()) };
-        let code = challenge.ask(&demand, self.dialogue)?;
-        Ok(format!("OpenID and {}", challenge.verify(&demand, &code, self.dialogue)?))
+        let demand = self.with_current_state(|_, user| {
+            confirm_approval(user, &start.client)?;
+            place.succeed()?;
+            user.challenge()?.demand()
+        })?;
+        let Some(demand) = demand else { return Ok("OpenID".into()) };
+        let code = self.ask_for_code(&demand)?;
+        self.with_current_state(|login, user| {
+            confirm_approval(user, &start.client)?;
+            Ok(format!("OpenID and {}", login.verify_code(user, &code)?))
+        })
     }
 
     /// Returns the name of whoever approved, without the realm.
-    fn await_approval(
-        &mut self,
-        client: &Client,
-        node: &str,
-        place: &Place<'_>,
-    ) -> Result<String, Denial> {
-        let mut flow = Flow::start(client, self.policy().timeout)?;
-        let prompts = Prompts::new(&flow.invitation, self.typed, node, self.dialogue);
+    fn await_approval(&mut self, start: &DeviceLogin, place: &Place<'_>) -> Result<String, Denial> {
+        let mut flow = Flow::start(&start.client, start.timeout)?;
+        let prompts = Prompts::new(&flow.invitation, self.typed, &start.node, self.dialogue);
         let mut prompt = &prompts.first;
         loop {
             // sshd's password method gives a password to every prompt, and shows none.
@@ -84,4 +81,14 @@ impl Login<'_> {
             }
         }
     }
+}
+
+/// Whether an approval by way of this client still counts for the user.
+fn confirm_approval(user: &Assessment<'_>, client: &Client) -> Result<(), Denial> {
+    user.realm()?;
+    if user.openid_client().transpose()?.as_ref() != Some(client) {
+        return Err(Denial::SignIn("began before a change to the realm"));
+    }
+    user.check(AccessCheck::Account)?;
+    check_active(user)
 }

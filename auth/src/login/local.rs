@@ -3,63 +3,66 @@
 use pveauth_common::accounts::is_local_user;
 use pveauth_common::names::UserId;
 use pveauth_common::problem::Problem;
-use pveauth_common::settings::{self, SecondFactor};
-use pveauth_common::store::{Store, StoreError};
+use pveauth_common::settings::SecondFactor;
+use pveauth_common::store::StoreError;
 use pveauth_common::user_cfg::User;
 
 use super::Login;
-use crate::second_factor::Challenge;
+use crate::second_factor::{Challenge, Demand};
 use crate::{Denial, Lookup, Password};
 
 impl Login<'_> {
     /// `None` if there is nothing to ask.
     pub fn second_factor_only(&mut self) -> Result<Option<String>, Denial> {
-        let policy = self.policy();
-        if policy.second_factor == SecondFactor::Never {
-            return Ok(None);
-        }
         let Some(id) = UserId::parse(&format!("{}@pam", self.typed)) else {
-            return if policy.second_factor == SecondFactor::Required {
-                Err(Denial::NoFactor)
-            } else {
-                Ok(None)
-            };
+            let config = (self.read_settings)().unwrap_or_default();
+            let is_required =
+                config.login_for(self.service).second_factor == SecondFactor::Required;
+            return if is_required { Err(Denial::NoFactor) } else { Ok(None) };
         };
         if is_local_user(self.typed.as_bytes()).unwrap_or(false) {
             self.user = Some(id.clone());
         }
-        let asked = self.open_store().and_then(|store| self.ask_twin(&store, &id, policy));
-        match asked {
+
+        let demand = match self.with_factors_of(&id, |_, _, demand| Ok(demand)) {
             // Neither a broken cluster nor a policy that root cannot meet locks root out.
             Err(why) if id.is_root() && (self.host.caller_is_root || !can_be_staged(&why)) => {
                 self.dialogue.warn(&format!("root is not asked for a second factor: {why}"));
-                Ok(None)
+                None
             }
-            other => other?.transpose(),
+            other => other?,
+        };
+        let Some(demand) = demand else { return Ok(None) };
+
+        let code = self.ask_for_code(&demand)?;
+        if self.dialogue.password(Password::Earlier).is_some_and(|password| password == code) {
+            return Err(Denial::PasswordAsCode);
         }
+        let verified = self.with_factors_of(&id, |login, challenge, demand| {
+            challenge.verify(&demand, &code, login.dialogue)
+        })?;
+        Ok(Some(verified.ok_or(Denial::WrongCode)?.into()))
     }
 
-    /// The outer error is from before the question, and the inner is the verdict on the answer.
-    fn ask_twin(
+    /// Reads the settings and the store, and runs a step if they ask the user for a second factor.
+    fn with_factors_of<T>(
         &mut self,
-        store: &Store,
         id: &UserId,
-        policy: &settings::Login,
-    ) -> Result<Option<Result<String, Denial>>, Denial> {
-        let lookup = Lookup::of(id.as_str(), self.settings, store)?;
-        let stranger = User::default();
+        step: impl FnOnce(&mut Self, &Challenge<'_>, Demand) -> Result<T, Denial>,
+    ) -> Result<Option<T>, Denial> {
+        let config = (self.read_settings)()?;
+        let policy = config.login_for(self.service);
+        if policy.second_factor == SecondFactor::Never {
+            return Ok(None);
+        }
+        let store = &self.open_store(&config)?;
+        let (lookup, unlisted) = (Lookup::of(id.as_str(), &config, store)?, User::default());
         let (user, realm) = match &lookup.account {
             Ok(account) => (&account.user, lookup.realm_login(store)?.1.tfa.as_ref()),
-            Err(_) => (&stranger, None),
+            Err(_) => (&unlisted, None),
         };
         let challenge = Challenge { store, host: self.host, policy, id, user, realm };
-        let Some(demand) = challenge.demand()? else { return Ok(None) };
-        Ok(Some(challenge.ask(&demand, self.dialogue).and_then(|code| {
-            if self.dialogue.password(Password::Earlier).is_some_and(|password| password == code) {
-                return Err(Denial::PasswordAsCode);
-            }
-            challenge.verify(&demand, &code, self.dialogue).map(str::to_owned)
-        })))
+        challenge.demand()?.map(|demand| step(self, &challenge, demand)).transpose()
     }
 }
 

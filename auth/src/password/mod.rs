@@ -40,9 +40,33 @@ pub fn hash(password: &[u8]) -> Result<String, Denial> {
     sha256::crypt(password, &format!("$5${salt}$")).ok_or(Denial::UnfitPassword)
 }
 
-/// `name` is without the realm.
-pub(crate) fn check(store: &Store, name: &str, password: &[u8]) -> Result<(), Denial> {
-    check_in(&parsed::shadow(store)?, name, password)
+/// Whether any password could give this hash. `x`, a lock mark or a hash that is cut short cannot.
+pub(crate) fn can_match(hash: &str) -> bool {
+    // The usual kinds are told by their form, since a list of users cannot wait for each hash.
+    const DIGEST_LENGTHS: [(&str, usize); 4] =
+        [("$5$", 43), ("$6$", 86), ("$y$", 43), ("$2b$", 53)];
+    let digest = hash.rsplit('$').next().unwrap_or_default();
+    let is_digit = |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'.' | b'/');
+    match DIGEST_LENGTHS.iter().find(|(kind, _)| hash.starts_with(kind)) {
+        Some((kind, length)) => {
+            hash.len() > kind.len() + length
+                && digest.len() == *length
+                && digest.bytes().all(is_digit)
+        }
+        None => libcrypt::crypt(b"x", hash).is_some_and(|computed| computed.len() == hash.len()),
+    }
+}
+
+/// Returns the hash that the password gives. `name` is without the realm.
+pub(crate) fn check(store: &Store, name: &str, password: &[u8]) -> Result<Secret, Denial> {
+    let file = parsed::shadow(store)?;
+    check_in(&file, name, password).map(Secret::from)
+}
+
+/// Whether this is the user's hash.
+pub(crate) fn is_stored(store: &Store, name: &str, hash: &Secret) -> Result<bool, Denial> {
+    let file = parsed::shadow(store)?;
+    Ok(shadow::hash_of(&file, name).is_some_and(|stored| hash.matches(stored.as_bytes())))
 }
 
 /// Does all the work of [`check`], for a user who does not exist or may not log in.
@@ -52,12 +76,12 @@ pub(crate) fn pretend_to_check(store: &Store, name: &str, password: &[u8]) -> Re
     Ok(())
 }
 
-fn check_in(file: &str, name: &str, password: &[u8]) -> Result<(), Denial> {
+fn check_in<'a>(file: &'a str, name: &str, password: &[u8]) -> Result<&'a str, Denial> {
     let stored = shadow::hash_of(file, name);
     match (verify(password, stored.unwrap_or(NOBODYS_HASH)), stored) {
         (_, None) => Err(Denial::NoPassword),
         (false, Some(_)) => Err(Denial::WrongPassword),
-        (true, Some(_)) => Ok(()),
+        (true, Some(hash)) => Ok(hash),
     }
 }
 

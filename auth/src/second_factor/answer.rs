@@ -6,19 +6,10 @@ use pveauth_common::secret::Secret;
 use super::challenge::Challenge;
 use super::demand::{Demand, Shape};
 use super::spend::Claim;
-use crate::dialogue::checked;
+
 use crate::{Denial, Dialogue, yubico};
 
 impl Challenge<'_> {
-    pub(crate) fn ask(
-        &self,
-        demand: &Demand,
-        dialogue: &mut dyn Dialogue,
-    ) -> Result<Secret, Denial> {
-        demand.check_unlocked(self.host.now())?;
-        checked(dialogue.ask(&demand.prompt()))
-    }
-
     /// Returns the kind of factor that passed.
     pub(crate) fn verify(
         &self,

@@ -1,16 +1,10 @@
 //! The commands that answer questions, and change nothing.
 
 pub mod check;
-mod cluster_log;
-mod device_login;
-mod directory;
 pub mod explain;
-mod grant_cure;
-mod judge;
+mod login_steps;
 pub mod permissions;
-mod sessions;
-mod settings;
+mod place;
 mod step;
-mod sudo;
 mod walk;
 pub mod who;

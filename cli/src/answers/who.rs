@@ -3,12 +3,13 @@
 use std::collections::BTreeSet;
 
 use clap::Args;
-use pveauth_auth::{Account, Denial, Lookup};
-use pveauth_common::acl::Check;
+use pveauth_auth::internal::{Assessment, Methods, Purpose, SSH_SERVICE};
+use pveauth_auth::{Account, Denial, Host, sudo};
 use serde_json::{Value, json};
 
-use super::judge::{Door, Judge, Proofs, factor_types, read_factors};
-use super::{sudo, walk};
+use super::login_steps::{factor_types, lacks_sudo_set_up};
+use super::place::LoginPlace;
+use super::walk;
 use crate::Result;
 use crate::context::Context;
 use crate::options::Boolean;
@@ -18,7 +19,7 @@ use crate::output::{self, Format, counted, joined};
 #[derive(Args)]
 pub struct Who {
     #[command(flatten)]
-    door: Door,
+    place: LoginPlace,
     /// Also those who are permitted, but have no password or key that works
     #[arg(long, boolean())]
     all: Option<bool>,
@@ -30,43 +31,48 @@ pub struct Who {
 }
 
 impl Who {
-    pub fn run(mut self, context: &Context) -> Result<()> {
+    pub fn run(self, context: &Context) -> Result<()> {
         let is_about_root = self.sudo == Some(true);
-        if is_about_root {
-            self.door.service = pveauth_auth::sudo::SERVICE.into();
-            // A sudoers line can spare a user the password, so none is left out for lack of one.
-            self.all = Some(true);
-        }
-        let site = context.open()?;
-        let (cluster, factors) = (site.cluster()?, read_factors(&site));
-        let judge = Judge::new(&site, &cluster, &self.door, &factors)?;
-        let require =
-            if is_about_root { &judge.settings.sudo_require } else { &judge.policy().require };
-        let (mut rows, mut left_out, mut damage) = (Vec::new(), 0, BTreeSet::new());
-        let withheld = cluster.cfg.users.keys().filter(|id| judge.is_withheld(id)).count();
-        Lookup::each(cluster, |lookup| {
-            let Ok(account) = judge.admitted(lookup) else { return };
-            if is_about_root && sudo::permitted(&judge, lookup).is_err() {
+
+        let (mut site, host) = (context.open()?, Host::default());
+        let cluster = site.cluster()?;
+        let access = self.place.access(&mut site, &host, Purpose::Survey)?;
+        let (mut rows, mut left_out, mut withheld, mut damage) =
+            (Vec::new(), 0, 0, BTreeSet::new());
+        // With --sudo, the methods are those by which the user gets the shell to run sudo in.
+        let service = if is_about_root { SSH_SERVICE } else { &self.place.service };
+        access.assess_all(cluster, service, |user| {
+            let Ok(account) = user.account() else { return };
+            withheld += usize::from(user.is_withheld());
+            let decision =
+                if is_about_root { user.root() } else { user.allowed_by_proxmox().map(drop) };
+            if decision.is_err() || user.linux_account().is_err() {
                 return;
             }
-            let proofs = judge.proofs(lookup, account);
-            for why in proofs
-                .password
-                .as_ref()
-                .err()
-                .into_iter()
-                .chain(proofs.second_factor.as_ref().err())
+            let methods = user.methods();
+            let errors = [
+                methods.password.as_ref().err(),
+                methods.second_factor.as_ref().err(),
+                methods.keys.as_ref().err(),
+            ];
+            let errors = errors.into_iter().flatten().filter(|why| matches!(why, Denial::Store(_)));
+            damage.extend(errors.map(ToString::to_string));
+            // A sudoers line can spare a user the password, so none is left out for lack of one.
+            if is_about_root {
+                rows.push(row(account, &methods, root_entries(user, account)));
+            } else if methods.is_allowed && (self.all == Some(true) || !methods.working.is_empty())
             {
-                if let Denial::Store(error) = why {
-                    damage.insert(error.to_string());
-                }
-            }
-            if proofs.ways().is_empty() && self.all != Some(true) {
-                left_out += 1;
+                let params = user.params().unwrap_or_default();
+                rows.push(row(
+                    account,
+                    &methods,
+                    walk::admitting_entries(account, &user.policy().require, &params),
+                ));
             } else {
-                rows.push(row(&judge, account, &proofs, require));
+                left_out += usize::from(methods.is_allowed);
             }
         });
+
         output::warn_of(&damage.into_iter().collect::<Vec<_>>());
         let acl = Made("acl", |row| {
             joined(row["acl"].as_array().into_iter().flatten().map(walk::entry_text), "; ")
@@ -80,8 +86,13 @@ impl Who {
             acl,
         ];
         self.format.list(rows, &columns)?;
-        if is_about_root && sudo::lacks_set_up(&judge) {
+        if is_about_root && lacks_sudo_set_up(access.target) {
             output::remark("None of this counts on this node before 'pveauth setup sudo'.");
+        }
+        for (realm, why) in access.unanswered_realms() {
+            output::remark(format!(
+                "Realm {realm} gave no account status for some users, who are listed by this node's cache: {why}"
+            ));
         }
         if left_out > 0 {
             let users = counted(left_out, "permitted user");
@@ -99,14 +110,20 @@ impl Who {
     }
 }
 
-fn row(judge: &Judge<'_>, account: &Account, proofs: &Proofs, require: &Check) -> Value {
-    let demand = proofs.second_factor.as_ref().ok().and_then(Option::as_ref);
+/// The ACL entries by which the user passes `[sudo] require`.
+fn root_entries(user: &Assessment<'_>, account: &Account) -> Vec<Value> {
+    let params = user.for_service(sudo::SERVICE).params().unwrap_or_default();
+    walk::admitting_entries(account, &user.access.config.sudo_require, &params)
+}
+
+fn row(account: &Account, methods: &Methods, acl: Vec<Value>) -> Value {
+    let demand = methods.second_factor.as_ref().ok().and_then(Option::as_ref);
     json!({
         "userid": account.id.as_str(),
         "realm": account.id.realm(),
-        "ways": proofs.ways(),
+        "ways": methods.working.iter().map(|method| method.as_str()).collect::<Vec<_>>(),
         "factors": demand.map(factor_types).unwrap_or_default(),
-        "ssh-keys": proofs.cluster_keys,
-        "acl": walk::admitting_entries(account, require, &judge.params()),
+        "ssh-keys": methods.keys.as_ref().map_or(0, |keys| keys.from_cluster.len()),
+        "acl": acl,
     })
 }

@@ -2,7 +2,7 @@
 //! settings that rest on them.
 
 use pveauth_auth::Host;
-use pveauth_auth::directory::{Client, Inquiry};
+use pveauth_auth::directory::{Client, DirectoryClient};
 use pveauth_common::accounts::{Cluster, exported_realms};
 use pveauth_common::domains::{Directory, Mode, Realm};
 use pveauth_common::settings::{Config, DirectoryCheck};
@@ -105,11 +105,11 @@ impl Subject<'_> {
 
     fn examine_search(&self, server: &str, found: &mut Findings) {
         let (config, host) = (&self.site.settings, Host::default());
-        let Some(inquiry) = Inquiry::of(&self.site.store, config, &host, self.realm) else {
+        let Some(client) = DirectoryClient::of(&self.site.store, config, &host, self.realm) else {
             return;
         };
-        let Err(why) = inquiry.try_search(server) else {
-            return self.examine_keys(&inquiry, server, found);
+        let Err(why) = client.try_search(server) else {
+            return self.examine_keys(&client, server, found);
         };
         let what = |effect| {
             format!("realm {}: {server} cannot be searched, so {effect}: {why}", self.realm.name)
@@ -126,10 +126,10 @@ impl Subject<'_> {
         });
     }
 
-    fn examine_keys(&self, inquiry: &Inquiry<'_>, server: &str, found: &mut Findings) {
+    fn examine_keys(&self, client: &DirectoryClient<'_>, server: &str, found: &mut Findings) {
         let realm = &self.realm.name;
         let Some(attribute) = &self.site.settings.realm(realm).ssh_key_attribute else { return };
-        if !inquiry.shows_ssh_keys(server) {
+        if !client.shows_ssh_keys(server) {
             found.note(
                 format!("realm {realm}: {server} shows no user who has {attribute}"),
                 format!("check the spelling of realm.{realm}.ssh_key_attribute, and that bind_dn may read it"),

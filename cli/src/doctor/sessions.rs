@@ -4,9 +4,8 @@ use std::os::unix::net::UnixStream;
 use std::path::Path;
 
 use pveauth_common::accounts::ledger::Ledger;
+use pveauth_common::internal::CompleteStore;
 use pveauth_common::protocol::SOCKET;
-use pveauth_common::user_cfg;
-use pveauth_service::sessions::Rules;
 
 use super::pam;
 use super::report::Findings;
@@ -20,7 +19,7 @@ pub fn examine(site: &Site, found: &mut Findings) -> Result<String> {
     if !site.settings.end_sessions {
         return Ok("a leaver's sessions stay open, since end_sessions is off".into());
     }
-    found.about_the_store(|found| examine_store(site, found))?;
+    found.about_the_store(|found| examine_store(site, found));
     if UnixStream::connect(SOCKET).is_err() {
         found.problem(
             "end_sessions is on, but the service that ends them does not run",
@@ -36,19 +35,26 @@ pub fn examine(site: &Site, found: &mut Findings) -> Result<String> {
     Ok("a leaver's sessions are ended".into())
 }
 
-fn examine_store(site: &Site, found: &mut Findings) -> Result<()> {
+fn examine_store(site: &Site, found: &mut Findings) {
     if let Err(error) = Ledger::read(&site.store) {
         found.error(format!("no session is ended: {error}"));
     }
-    let text = site.store.text(user_cfg::FILE)?;
-    let doubts = Rules::new(&text, &site.settings, &site.store)?.doubts();
-    let (what, doubt) = match (doubts.of_users, doubts.of_permissions) {
-        (Some(doubt), _) => ("no session is ended", doubt),
-        (None, Some(doubt)) => ("a lost permission ends no session", doubt),
-        (None, None) => return Ok(()),
+    let complete = match CompleteStore::read(&site.settings, &site.store) {
+        Ok(complete) => complete,
+        Err(error) => return found.error(format!("no session is ended: {error}")),
     };
-    found.error(format!("{what}: {}", site.store.locate(doubt)));
-    Ok(())
+    if let Some(damage) = complete.users().any_damage() {
+        let damage = site.store.locate(damage.clone());
+        found.error(format!(
+            "the sessions of users whom a bad line may concern stay open: {damage}"
+        ));
+    }
+    let users = complete.as_read().0.cfg().users.keys();
+    let lacks_a_realm = users.into_iter().any(|id| complete.as_read().1.find(id.realm()).is_none());
+    if let Some(damage) = complete.domains().err().filter(|_| lacks_a_realm) {
+        let damage = site.store.locate(damage.clone());
+        found.error(format!("a deleted realm ends no session: {damage}"));
+    }
 }
 
 /// True of a service that is not installed.

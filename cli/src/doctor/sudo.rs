@@ -1,8 +1,8 @@
 //! Examines whether sudo gives root to those whom the permissions name.
 
-use pveauth_auth::{Host, Lookup, sudo};
+use pveauth_auth::internal::Purpose;
+use pveauth_auth::{Host, sudo};
 use pveauth_common::accounts::Cluster;
-use pveauth_common::node;
 
 use super::report::Findings;
 use crate::Result;
@@ -45,13 +45,10 @@ pub fn examine(site: Option<&Site>, found: &mut Findings) -> Result<String> {
 }
 
 fn try_users(site: &Site) -> Result<String> {
-    let mut config = site.settings.clone();
-    config.settings.node = Some(node::name(&config, &site.store)?);
-    let (now, mut users) = (Host::default().now(), Vec::new());
-    Lookup::each(Cluster::read(&config, &site.store)?, |lookup| {
-        if sudo::permits(&config, &site.store, lookup, now).is_ok() {
-            users.extend(lookup.account.as_ref().map(|account| account.id.to_string()));
-        }
+    let (host, mut users) = (Host::default(), Vec::new());
+    let cluster = Cluster::read(&site.settings, &site.store)?;
+    site.access(&host, Purpose::Survey).assess_all(cluster, sudo::SERVICE, |user| {
+        users.extend(user.root().and(user.account()).map(|account| account.id.to_string()));
     });
     // Whom NSS does not know is another check's concern.
     users.retain(|user| nix::unistd::User::from_name(user).is_ok_and(|user| user.is_some()));

@@ -2,16 +2,19 @@
 
 use clap::Subcommand;
 use pveauth_common::accounts::ledger::{self, Ledger};
+use pveauth_common::accounts::ssh_keys::{self, KeyFile};
 use pveauth_common::accounts::{ALL_USERS_GROUP, LocalAccounts};
+use pveauth_common::names::UserId;
 use pveauth_common::problem::quoted;
 use pveauth_common::text::printable;
 use serde_json::json;
 
 use crate::Result;
+use crate::change::Change;
 use crate::context::{Context, Site};
 use crate::options::example;
 use crate::output::Column::Plain;
-use crate::output::{self, Format};
+use crate::output::{self, Format, counted, shell_word};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -71,10 +74,33 @@ fn retire(site: &Site, typed: &str) -> Result<()> {
         .ok_or_else(|| format!("{} has no number; see 'pveauth id list'", quoted(typed)))?;
     let new = Ledger::retire(&site.store, name, &accounts.id_range, &LocalAccounts::read()?)?
         .ok_or("no number is left; widen accounts.id_range in the settings")?;
+    let handed_over = UserId::parse(name).map_or(Ok(()), |id| hand_over(site, &id));
     site.refresh_index();
     output::print(&format!(
         "{} now has the number {new}. Files of the old number, {old}, keep it: move an old home \
          away on each node.\n",
         printable(typed)
-    ))
+    ))?;
+    handed_over
+}
+
+/// Sets the old holder's SSH keys aside, and warns of what else would still open the name.
+fn hand_over(site: &Site, id: &UserId) -> Result<()> {
+    let user = shell_word(id.as_str());
+    let mut change = Change::begin(site, &[ssh_keys::FILE])?;
+    let mut file = KeyFile::read(&site.store)?;
+    let count = file.set_active(false, |entry| entry.user == *id);
+    if change.write_keys(&file)? {
+        let keys = counted(count, "SSH key");
+        change.warn(format!(
+            "set aside {keys} of {id}; 'pveauth ssh-key restore {user}' undoes that"
+        ));
+    }
+    if change.user_cfg()?.0.users.contains_key(id) {
+        change.warn(format!(
+            "{id} keeps any password, second factors, tokens and permissions in Proxmox; if the name \
+             passes to another person, run 'pveauth user delete {user}' and add it again"
+        ));
+    }
+    change.write_out()
 }

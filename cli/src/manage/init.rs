@@ -53,6 +53,6 @@ fn create(dir: &Path) -> io::Result<()> {
         .create_new(true)
         .mode(0o640)
         .open(dir.join(user_cfg::FILE))?;
-    file.write_all(b"user:root@pam:1:0::::::\n")?;
+    file.write_all(pveauth_common::internal::INITIAL_USER_CFG.as_bytes())?;
     file.sync_all()
 }

@@ -254,6 +254,12 @@ fn delete(site: &Site, name: &str) -> Result<()> {
         return Err(format!("realm {name} is built in, and cannot be deleted").into());
     }
     change.located(editor.remove_section(name))?;
+    // As Proxmox does. Without them the file would look emptied, and no session would be ended.
+    for kind in [RealmKind::Pam, RealmKind::Pve] {
+        if editor.domains().find(kind.as_str()).is_some_and(|realm| realm.section.line == 0) {
+            editor.add_section(kind, kind.as_str());
+        }
+    }
     change.write(domains::FILE, editor.to_bytes())?;
     bind_password_files(name).iter().for_each(|file| change.remove(file));
     warn_of_users(&mut change, name, "cannot log in now")?;

@@ -4,8 +4,8 @@ use std::path::Path;
 
 use clap::{Arg, ArgMatches, Args, Command, FromArgMatches};
 use pveauth_common::domains::RealmKind::{self, Ad, Ldap, OpenId, Pam, Pve};
+use pveauth_common::internal::Lookalike;
 use pveauth_common::store::Store;
-use pveauth_common::text::internal::Lookalike;
 use pveauth_common::text::list;
 
 use crate::options::{BOOLEAN, Boolean};

@@ -1,6 +1,10 @@
 //! `pveauth settings set` and `unset`. They work on a broken file too, and never break a sound one.
 
+use pveauth_auth::internal::{Purpose, SSH_SERVICE, Target};
+use pveauth_auth::{Denial, Host, sudo};
+use pveauth_common::accounts::Cluster;
 use pveauth_common::domains::{self, Domains};
+use pveauth_common::internal::{cluster_settings, is_emptied_settings_file};
 use pveauth_common::problem::Problem;
 use pveauth_common::settings::{CLUSTER_FILE, Layers};
 use pveauth_common::text::printable;
@@ -24,7 +28,52 @@ pub fn set(context: &Context, key: &str, value: &str) -> Result<()> {
     if let Some((layers, site)) = changed {
         warn_if_the_node_differs(&layers, &key);
         warn_about_the_value(&layers, &site, &key);
+        if let Err(why) = warn_of_users_without_a_factor(&site, &key) {
+            output::warn(format!("it is not known who lacks a second factor: {why}"));
+        }
     }
+    Ok(())
+}
+
+/// After `second_factor = "required"`: names the users whose password no longer gets them in.
+fn warn_of_users_without_a_factor(site: &Site, key: &[String]) -> Result<()> {
+    const MOST_NAMED: usize = 50;
+    let services = match key {
+        [_, name] if name == "second_factor" => vec![SSH_SERVICE, "login", sudo::SERVICE],
+        [_, _, service, name] if name == "second_factor" => vec![service.as_str()],
+        _ => return Ok(()),
+    };
+    let (host, mut locked_out) = (Host::default(), Vec::new());
+    // As for another store, so that no directory is asked.
+    let access = site.access(&host, Purpose::Survey).with(Purpose::Survey, Target::ThisNode);
+    access.assess_all(Cluster::read(&site.settings, &site.store)?, SSH_SERVICE, |user| {
+        let is_locked_out = |service: &&str| {
+            let user = user.for_service(service);
+            let Some(methods) = user.allowed().is_ok().then(|| user.methods()) else {
+                return false;
+            };
+            (methods.password.is_ok() || methods.openid.is_some())
+                && methods.second_factor == Err(Denial::NoFactor)
+        };
+        let account = user.account().ok().filter(|_| services.iter().any(is_locked_out));
+        locked_out.extend(account.map(|account| account.id.to_string()));
+    });
+    if locked_out.is_empty() {
+        return Ok(());
+    }
+    let count = locked_out.len();
+    let more = if count > MOST_NAMED {
+        format!(" and {} more", count - MOST_NAMED)
+    } else {
+        String::new()
+    };
+    locked_out.truncate(MOST_NAMED);
+    output::warn(format!(
+        "this locks out {} without a second factor, except by SSH key: {}{more}. They can enrol one in the \
+         web interface, under their own name > TFA; or run 'pveauth user tfa add USER --type totp'",
+        output::counted(count, "user"),
+        locked_out.join(", ")
+    ));
     Ok(())
 }
 
@@ -97,14 +146,25 @@ fn change(
     let judge = |text: &str| own.clone().with_cluster_text(&path, text);
     let lock = store.lock(CLUSTER_FILE)?;
     let old = store.text(CLUSTER_FILE)?;
+    let was_emptied = cluster_settings(&store).err();
     let problem = judge(&old).err();
     if mend::is_newer(&old) {
         return Err(still_broken(&old, problem.as_ref()));
     }
-    let new = edit(&old, problem.as_ref())?;
+    let mut new = edit(&old, problem.as_ref())?;
+    if new != *old && is_emptied_settings_file(&new) {
+        new = edit::new_file();
+    }
     let judged = judge(&new);
     if let (None, Err(problem)) = (&problem, &judged) {
         return Err(refusal(problem));
+    }
+    match was_emptied {
+        Some(error) if new == *old => return Err(error.into()),
+        Some(_) => {
+            output::warn(format!("{path} was empty or cut short; set again whatever it held"))
+        }
+        None => {}
     }
     if new != *old {
         store.check_fits(CLUSTER_FILE, new.len())?;

@@ -2,8 +2,9 @@
 
 use std::ops::Range;
 
+use pveauth_common::internal::Lookalike;
+use pveauth_common::internal::{CLUSTER_FILE_HEADER, is_emptied_settings_file};
 use pveauth_common::settings::CLUSTER_FILE_VERSION;
-use pveauth_common::text::internal::Lookalike;
 use pveauth_common::text::printable;
 use toml_edit::{DocumentMut, Item, Table, TableLike, Value};
 
@@ -12,7 +13,7 @@ use super::statements::{self, Kind, Statement};
 
 /// `None` if the key has no line yet, and a mistake in the syntax hides where it belongs.
 pub fn set(text: &str, key: &[String], value: &Value) -> Option<String> {
-    let text = if text.trim().is_empty() { &new_file() } else { text };
+    let text = if is_emptied_settings_file(text) { &new_file() } else { text };
     let Ok(mut document) = text.parse::<DocumentMut>() else {
         return replace_lines(text, key, value);
     };
@@ -38,11 +39,8 @@ pub fn set(text: &str, key: &[String], value: &Value) -> Option<String> {
     Some(document.to_string())
 }
 
-fn new_file() -> String {
-    format!(
-        "# pveauth's settings for the whole cluster. Change them with 'pveauth settings'.\n\
-         version = {CLUSTER_FILE_VERSION}\n"
-    )
+pub fn new_file() -> String {
+    format!("{CLUSTER_FILE_HEADER}\nversion = {CLUSTER_FILE_VERSION}\n")
 }
 
 /// The name that the table has for the key's last part.

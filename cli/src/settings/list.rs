@@ -99,7 +99,7 @@ fn defaults(site: &Site) -> Result<Vec<(Key, Value)>> {
     for (name, realm) in &domains.realms {
         let own = match realm.kind {
             RealmKind::Ldap | RealmKind::Ad => {
-                json!({ "ssh_key_attribute": null, "offline_days": 0 })
+                json!({ "ssh_key_attribute": null, "access_filter": null, "offline_days": 0 })
             }
             RealmKind::OpenId => {
                 json!({ "device_login": false, "client_id": null, "client_secret_file": null })

@@ -36,7 +36,8 @@ impl Broken {
 
 /// As [`Layers::with_cluster`], but a failure comes with its command.
 pub fn with_cluster(layers: Layers, store: &Store) -> Result<Layers, Broken> {
-    let text = store.text(CLUSTER_FILE).map_err(|error| Broken { error, command: None })?;
+    let text = pveauth_common::internal::cluster_settings(store)
+        .map_err(|error| Broken { error, command: None })?;
     layers.with_cluster_text(&path(store), &text).map_err(|problem| Broken::of(&text, problem))
 }
 

@@ -2,9 +2,9 @@
 //! nodes with an older release can read it.
 
 use pveauth_common::domains::parse_boolean;
+use pveauth_common::internal::Lookalike;
 use pveauth_common::problem::Problem;
 use pveauth_common::settings::Layers;
-use pveauth_common::text::internal::Lookalike;
 use pveauth_common::text::{list, number};
 use toml_edit::Value;
 
@@ -41,8 +41,8 @@ pub fn parse(key: &[String], typed: &str) -> Result<Value, Problem> {
     let plain = plain.trim();
     // A client ID of digits alone is text too.
     let is_bare = !first.is_str() && !first.is_array();
-    // A permission check is a list as well, but not one of words.
-    let words = words(plain).filter(|_| name != "require");
+    // A permission check or an LDAP filter is not a list of words, whatever commas it has.
+    let words = words(plain).filter(|_| !matches!(name, "require" | "access_filter"));
     let takes_any_word = check(key, &"any".into()).is_ok();
     let readings = [
         is_bare.then(|| typed.into()),

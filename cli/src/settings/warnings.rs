@@ -9,12 +9,12 @@ use pveauth_auth::PROXMOX_SERVICE;
 use pveauth_common::accounts::check_user;
 use pveauth_common::domains::RealmKind::{Ad, Ldap, OpenId};
 use pveauth_common::domains::{self, Domains};
+use pveauth_common::internal::Lookalike;
 use pveauth_common::node;
 use pveauth_common::problem::quoted;
 use pveauth_common::settings::{Config, Layer, Layers, Setting};
 use pveauth_common::store::Store;
 use pveauth_common::text::closest;
-use pveauth_common::text::internal::Lookalike;
 use pveauth_common::user_cfg::{self, UserCfg};
 use serde_json::Value;
 

@@ -3,44 +3,28 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-use pveauth_auth::directory::Inquiry;
-use pveauth_auth::{Denial, Host, Lookup};
-use pveauth_common::accounts::ssh_keys::KeyFile;
-use pveauth_common::accounts::{is_left_to_another_source, is_local_user};
-use pveauth_common::public_key::Key;
+use pveauth_auth::internal::{Access, Purpose, SSH_SERVICE, Target, is_another_modules_name};
+use pveauth_auth::{Denial, Host};
 
-use super::SERVICE;
 use crate::context::{Context, Site};
 use crate::{Result, output};
 
-/// It applies the account phase itself, in case sshd does not run PAM.
+/// Prints the keys that the access decision lets in, and none for a user who is denied.
 pub fn run(context: &Context, name: &OsStr) -> Result<()> {
-    let Some(typed) = name.to_str().filter(|name| name.contains('@')) else { return Ok(()) };
     let host = Host::default();
-    if is_local_user(name.as_bytes())? || is_left_to_another_source(&host.state_dir, typed)? {
+    // With another store, the question is about those files, and this node's cache is not theirs.
+    let target = if context.pve_dir.is_none() { Target::ThisMachine } else { Target::ThisNode };
+    let Some(typed) = name.to_str() else { return Ok(()) };
+    if is_another_modules_name(name.as_bytes(), &host) {
         return Ok(());
     }
     let Site { settings, store, .. } = context.open()?;
-    let lookup = Lookup::of(typed, &settings, &store)?;
-    // With another store, the question is about those files, and this node's memory is not theirs.
-    let realm = lookup.realm.as_ref().filter(|_| context.pve_dir.is_none());
-    let directory = realm.and_then(|realm| Inquiry::of(&store, &settings, &host, realm));
-    let admitted = lookup.admit(&settings, &store, SERVICE, host.now()).and_then(|account| {
-        let Some(directory) = &directory else { return Ok((&account.id, Vec::new())) };
-        directory.admit(&account.id, SERVICE)?;
-        Ok((&account.id, directory.ssh_keys(&account.id)?))
-    });
-    let (id, mut from_directory) = match admitted {
-        Ok(admitted) => admitted,
+    let access = Access::new(&settings, &store, &host).with(Purpose::Login, target);
+    let keys = match access.assess(typed, SSH_SERVICE)?.authorized_keys() {
+        Ok(keys) => keys,
         Err(why @ (Denial::Store(_) | Denial::NodeState(_))) => return Err(why.into()),
         Err(_) => return Ok(()),
     };
-    let file = KeyFile::read(&store)?;
-    let own = file.entries().filter(|entry| entry.is_active && entry.user == *id);
-    let own: Vec<Key> = own.filter_map(|entry| entry.key().ok()).collect();
-    // sshd would go on to the directory's copy of a key whose options refuse the login.
-    from_directory.retain(|key| own.iter().all(|own| own.fingerprint != key.fingerprint));
-    output::print(
-        &own.iter().chain(&from_directory).map(|key| key.line() + "\n").collect::<String>(),
-    )
+    let all = keys.from_cluster.iter().chain(&keys.from_directory);
+    output::print(&all.map(|key| key.line() + "\n").collect::<String>())
 }

@@ -1,7 +1,7 @@
 //! `pveauth ssh-key list`.
 
 use pveauth_auth::Host;
-use pveauth_auth::directory::Inquiry;
+use pveauth_auth::directory::DirectoryClient;
 use pveauth_common::accounts::ssh_keys::KeyFile;
 use pveauth_common::domains::{self, Domains};
 use pveauth_common::names::UserId;
@@ -61,9 +61,10 @@ fn directory_keys(site: &Site, user: &UserId) -> Result<Vec<Key>> {
     }
     let (domains, host) = (Domains::parse(&site.store.text(domains::FILE)?), Host::default());
     let realm = domains.find(user.realm());
-    let inquiry = realm.and_then(|realm| Inquiry::of(&site.store, &site.settings, &host, realm));
-    let Some(inquiry) = inquiry else { return Ok(Vec::new()) };
-    let answer = inquiry.ask_afresh(user)?;
+    let client =
+        realm.and_then(|realm| DirectoryClient::of(&site.store, &site.settings, &host, realm));
+    let Some(client) = client else { return Ok(Vec::new()) };
+    let answer = client.ask_afresh(user)?;
     if let Some(why) = &answer.failure {
         output::warn(format!("the directory's keys are those that this node last got: {why}"));
     }

@@ -6,6 +6,3 @@ mod list;
 pub mod orphans;
 pub mod setup;
 pub mod sshd;
-
-/// sshd's name for itself in PAM.
-pub const SERVICE: &str = "sshd";

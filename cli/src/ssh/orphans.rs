@@ -3,8 +3,9 @@
 use std::collections::BTreeSet;
 
 use pveauth_common::accounts::ssh_keys::{self, KeyFile};
+use pveauth_common::internal::CompleteStore;
 use pveauth_common::names::UserId;
-use pveauth_common::store::{Store, StoreError};
+use pveauth_common::store::StoreError;
 use pveauth_common::user_cfg;
 
 use crate::Result;
@@ -15,7 +16,7 @@ use crate::output::{self, counted, shell_word};
 pub fn set_aside(site: &Site) -> Result<()> {
     // Looked at without the lock first: nearly always there is nothing to do.
     match KeyFile::read(&site.store) {
-        Ok(file) if orphans(&site.store, &file)?.is_empty() => return Ok(()),
+        Ok(file) if orphans(site, &file)?.is_empty() => return Ok(()),
         Ok(_) => {}
         // No key in it counts, and trying again would not help.
         Err(StoreError::Damaged(problem)) => {
@@ -26,7 +27,7 @@ pub fn set_aside(site: &Site) -> Result<()> {
     }
     let mut change = Change::begin(site, &[user_cfg::FILE, ssh_keys::FILE])?;
     let mut file = KeyFile::read(&site.store)?;
-    for user in orphans(&site.store, &file)? {
+    for user in orphans(site, &file)? {
         let keys = counted(file.set_active(false, |entry| entry.user == user), "SSH key");
         let undo = format!("pveauth ssh-key restore {}", shell_word(user.as_str()));
         change.warn(format!("set aside {keys} of {user}, who was deleted; '{undo}' undoes that"));
@@ -36,15 +37,17 @@ pub fn set_aside(site: &Site) -> Result<()> {
 }
 
 /// The users who have active keys, and are gone for certain.
-fn orphans(store: &Store, file: &KeyFile) -> Result<BTreeSet<UserId>> {
+fn orphans(site: &Site, file: &KeyFile) -> Result<BTreeSet<UserId>> {
     let owners = || file.entries().filter(|entry| entry.is_active).map(|entry| &entry.user);
     if owners().next().is_none() {
         return Ok(BTreeSet::new());
     }
-    let text = store.text(user_cfg::FILE)?;
-    let Some(listed) = user_cfg::listed_users(&text) else {
-        output::warn("user.cfg is empty or cut short, so no SSH key is set aside; restore it");
-        return Ok(BTreeSet::new());
+    let complete = match CompleteStore::read(&site.settings, &site.store) {
+        Err(StoreError::Damaged(problem)) => {
+            output::warn(format!("no deleted user's SSH keys are set aside for now: {problem}"));
+            return Ok(BTreeSet::new());
+        }
+        other => other?,
     };
-    Ok(owners().filter(|owner| !listed.contains(owner.as_str())).cloned().collect())
+    Ok(owners().filter(|owner| complete.users().is_deleted(owner)).cloned().collect())
 }

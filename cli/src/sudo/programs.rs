@@ -56,6 +56,26 @@ pub fn has_rule_for(user: &str) -> Result<bool> {
     Ok(run(SUDO, &["-n", "-l", "-U", user, "--", "/bin/true"], "")?.status.success())
 }
 
+/// Whether a rule or a `Defaults` line lets this user run any command without a password.
+pub fn skips_the_password_for(user: &str) -> bool {
+    let listing = run(SUDO, &["-n", "-ll", "-U", user], "").map(|output| output.stdout);
+    let listing = String::from_utf8_lossy(listing.as_deref().unwrap_or_default());
+    // The last `authenticate` among the defaults counts, and then each rule's own option.
+    let setting = |text: &str| {
+        let mut words = text.split([',', ' ', '\n']);
+        words
+            .rfind(|word| word.trim_start_matches('!') == "authenticate")
+            .map(|word| word.starts_with('!'))
+    };
+    let mut parts = listing.split("\nSudoers entry:");
+    let defaults = parts.next().and_then(|head| head.split("\n\n").next());
+    let by_default = defaults.and_then(setting).unwrap_or(false);
+    let mut rules = parts.map(|rule| rule.split_once("Commands:").unwrap_or((rule, "")));
+    rules.any(|(options, commands)| {
+        setting(options).unwrap_or(by_default) && commands.lines().any(|it| it.trim() == "ALL")
+    })
+}
+
 fn first_complaint(output: &Output) -> String {
     String::from_utf8_lossy(&output.stderr).lines().next().unwrap_or_default().to_owned()
 }

@@ -29,7 +29,7 @@ fn the_older_spellings_write_what_proxmox_would() {
          pveauth groupdel admin
          pveauth userdel joe@pve")
         .ok();
-    assert_eq!(site.read("user.cfg"), "user:root@pam:1:0::::::\n");
+    assert_eq!(site.read("user.cfg"), "user:root@pam:1:0::::::\n\n\n\n\n");
 }
 
 #[test]

@@ -386,3 +386,34 @@ fn a_realms_values_are_stored_as_proxmox_reads_them() {
         assert!(warning.contains(words) && !warning.contains("hunter2"), "{warning}");
     }
 }
+
+#[test]
+fn requiring_a_second_factor_names_the_users_whom_it_locks_out() {
+    let site = Site::sample();
+    let warning = site.run("settings set login.second_factor required").stderr;
+    assert!(warning.contains("ada@pve") && warning.contains("web interface"), "{warning}");
+    for unaffected in ["joe@pve", "dis@pve", "barred@pve", "nopw@pve", "sso@idp"] {
+        assert!(!warning.contains(unaffected), "{warning}");
+    }
+    assert_eq!(site.run("settings set login.service.sudo.second_factor never").stderr, "");
+    assert!(site.run("who --service ssh").stderr.contains("did you mean sshd?"));
+}
+
+#[test]
+fn a_hash_that_no_password_can_match_is_no_login_method() {
+    let site = Site::sample();
+    let whole = site.read("priv/shadow.cfg");
+    let hash =
+        whole.lines().find_map(|line| line.strip_prefix("ada:")).unwrap().trim_end_matches(':');
+    for bad in
+        ["x", "*", "!", &format!("!{hash}"), &hash[..hash.len() - 1], "$9$a$b", "$1$salt$", "ab"]
+    {
+        site.write("priv/shadow.cfg", whole.replace(hash, bad));
+        site.run("explain ada@pve").fails_with("no password is set");
+        assert!(!site.run("who").ok().contains("ada@pve"), "{bad}");
+    }
+    for good in ["$1$salt$qJH7.N4xYta3aEG/dfqo/0", "abJnggxhB/yWI"] {
+        site.write("priv/shadow.cfg", whole.replace(hash, good));
+        site.run("explain ada@pve").ok();
+    }
+}

@@ -44,6 +44,28 @@ pub fn part_name(part: usize) -> String {
     if part <= 1 { FILE.to_owned() } else { format!("{FILE}.{part}") }
 }
 
+/// The UID that a name's SHA-256 points to.
+fn hashed_id(name: &str, range: &RangeInclusive<u32>) -> Option<u32> {
+    let span = u64::from(range.end().checked_sub(*range.start())?) + 1;
+    let pointed = u64::from_be_bytes(*Sha256::digest(name).first_chunk()?) % span;
+    Some(range.start() + u32::try_from(pointed).ok()?)
+}
+
+/// Whether the UID that the ledger gives to `name` was made for `longer`, as it would be if a line
+/// had been cut from `joe@pve` to `joe@pv`.
+pub(crate) fn uid_was_made_for(
+    longer: &str,
+    name: &str,
+    uid: u32,
+    range: &RangeInclusive<u32>,
+) -> bool {
+    /// How far a run of collisions may have moved a UID.
+    const NEAR: u32 = 64;
+    let distance =
+        |name| hashed_id(name, range).and_then(|id| uid.checked_sub(id)).unwrap_or(u32::MAX);
+    longer.starts_with(name) && distance(longer) < distance(name).min(NEAR)
+}
+
 impl Ledger {
     /// Any damage is an error: a skipped line would free a number that owns files.
     pub fn read(store: &Store) -> Result<Self, StoreError> {
@@ -165,9 +187,7 @@ impl Ledger {
         range: &RangeInclusive<u32>,
         local: &LocalAccounts,
     ) -> Option<u32> {
-        let span = u64::from(range.end().checked_sub(*range.start())?) + 1;
-        let pointed = u64::from_be_bytes(*Sha256::digest(name).first_chunk()?) % span;
-        let first = range.start() + u32::try_from(pointed).ok()?;
+        let first = hashed_id(name, range)?;
         (first..=*range.end())
             .chain(*range.start()..first)
             .find(|id| !self.taken.contains(id) && !local.has_id(*id) && !RESERVED.contains(id))

@@ -48,7 +48,9 @@ impl LocalAccounts {
         // A user's line has two numbers, a group's one.
         for (text, numbers) in [(passwd, 2), (group, 1)] {
             for line in text.lines() {
-                local.names.insert(name_in(line).to_owned());
+                // glibc skips a line without its numbers, so that is no account.
+                let name = Entry::parse(line.as_bytes(), numbers).map(|entry| entry.name);
+                local.names.extend(name.map(|name| String::from_utf8_lossy(name).into_owned()));
                 local.ids.extend(
                     line.split(':')
                         .skip(2)
@@ -76,17 +78,41 @@ impl LocalAccounts {
     }
 }
 
-/// Whether /etc/passwd has a user of this name.
+/// Whether NSS takes this name for a user of /etc/passwd.
+///
+/// A line that glibc skips is no user, and neither is one that an earlier NSS source hides.
 pub fn is_local_user(name: &[u8]) -> io::Result<bool> {
     let passwd = std::fs::read(PASSWD)?;
-    Ok(memchr::memmem::find_iter(&passwd, &[name, b":"].concat()).any(|at| {
-        let line_start = memchr::memrchr(b'\n', &passwd[..at]).map_or(0, |newline| newline + 1);
-        !name.contains(&b':') && passwd[line_start..at].trim_ascii().is_empty()
-    }))
+    if memchr::memmem::find(&passwd, name).is_none() {
+        return Ok(false);
+    }
+    let mut entries = passwd.split(|byte| *byte == b'\n').filter_map(|line| Entry::parse(line, 2));
+    let Some(entry) = entries.find(|entry| entry.name == name) else { return Ok(false) };
+    // Only a name with an `@` can be one of ours too.
+    let Some(name) = std::str::from_utf8(name).ok().filter(|name| name.contains('@')) else {
+        return Ok(true);
+    };
+    Ok(match nix::unistd::User::from_name(name) {
+        Ok(Some(user)) => entry.ids == [user.uid.as_raw(), user.gid.as_raw()],
+        Ok(None) | Err(_) => true,
+    })
 }
 
-fn name_in(line: &str) -> &str {
-    line.split(':').next().unwrap_or_default().trim_ascii_start()
+/// The start of a line of /etc/passwd or /etc/group.
+struct Entry<'a> {
+    name: &'a [u8],
+    ids: Vec<u32>,
+}
+
+impl<'a> Entry<'a> {
+    /// `None` for a line that glibc skips: a comment, or one that lacks any of its `ids` numbers.
+    fn parse(line: &'a [u8], ids: usize) -> Option<Self> {
+        let mut fields = line.trim_ascii_start().split(|byte| *byte == b':');
+        let name = fields.next().filter(|name| !name.starts_with(b"#"))?;
+        let _password = fields.next()?;
+        let mut id = || std::str::from_utf8(fields.next()?).ok()?.trim_start().parse().ok();
+        Some(Self { name, ids: (0..ids).map(|_| id()).collect::<Option<_>>()? })
+    }
 }
 
 fn read(path: &str) -> io::Result<String> {

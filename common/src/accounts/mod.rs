@@ -6,7 +6,7 @@ mod export;
 pub mod ledger;
 mod local;
 mod neighbours;
-mod other_sources;
+pub(crate) mod other_sources;
 pub mod ssh_keys;
 
 use std::io;

@@ -13,6 +13,23 @@ pub(super) const NSSWITCH: &str = "/etc/nsswitch.conf";
 const FIRST_BATCH: usize = 8;
 const LARGEST_BATCH: usize = 1024;
 
+/// What a user is looked up by.
+#[derive(Clone, Copy)]
+pub enum NssKey<'a> {
+    Name(&'a str),
+    Uid(u32),
+}
+
+/// Whether /etc/passwd or another NSS source has this user now. It passes by nscd and our module.
+pub fn is_served_by_another_source(key: NssKey<'_>, timeout: Duration) -> io::Result<bool> {
+    let key = match key {
+        NssKey::Name(name) => name.to_owned(),
+        NssKey::Uid(uid) => uid.to_string(),
+    };
+    let sources = OtherSources(format!("files {}", OtherSources::read().0));
+    Ok(sources.count(&[&key], timeout)? > 0)
+}
+
 /// The modules on the `passwd` line, but for `files` and ours.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(super) struct OtherSources(String);

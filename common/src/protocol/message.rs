@@ -10,6 +10,8 @@ use crate::secret::Secret;
 
 const VERSION: &[u8] = b"pveauth-login 1";
 
+/// How many fields of an opening follow the version.
+const OPENING_FIELDS: usize = 10;
 /// What is longer is cut, and is then still too long to be a user's name or password.
 const MAX_WORD_BYTES: usize = 1024;
 /// A prompt may hold a QR code.
@@ -31,6 +33,64 @@ pub struct Opening {
     /// False in su or passwd, if a user started it.
     pub caller_is_root: bool,
     pub debug: bool,
+}
+
+/// What a module since version 0.3.0 adds to an [`Opening`].
+///
+/// Each detail that is set travels as two more fields, its name and its value. An engine declines
+/// an opening with a detail that it does not know, and the module then starts its own.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Details {
+    /// With a claim: sudo has accepted this user's command and starts it, which is only logged.
+    pub command_starts: bool,
+}
+
+impl Details {
+    fn fields(&self) -> Vec<&[u8]> {
+        let mut fields: Vec<&[u8]> = Vec::new();
+        if self.command_starts {
+            fields.extend([&b"command-starts"[..], b""]);
+        }
+        fields
+    }
+
+    fn in_fields(fields: &[&[u8]]) -> Option<Self> {
+        let mut details = Self::default();
+        for pair in fields.chunks(2) {
+            match pair {
+                [b"command-starts", b""] => details.command_starts = true,
+                _ => return None,
+            }
+        }
+        Some(details)
+    }
+}
+
+/// The module's first message: what it wants checked.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Transaction {
+    pub opening: Opening,
+    pub details: Details,
+}
+
+impl From<Opening> for Transaction {
+    fn from(opening: Opening) -> Self {
+        Self { opening, details: Details::default() }
+    }
+}
+
+impl Transaction {
+    /// `None` for any other message, and for another version's.
+    pub fn in_frame(frame: &Frame) -> Option<Self> {
+        let (b'o', fields) = frame.parts()? else { return None };
+        let [VERSION, rest @ ..] = &fields[..] else { return None };
+        let (opening, details) = rest.split_at_checked(OPENING_FIELDS)?;
+        Some(Self { opening: Opening::in_fields(opening)?, details: Details::in_fields(details)? })
+    }
+
+    pub(super) fn to_frame(&self) -> Frame {
+        self.opening.to_frame(&self.details)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -65,7 +125,7 @@ pub enum Verdict {
 impl ToEngine {
     pub fn to_frame(&self) -> Frame {
         match self {
-            Self::Open(opening) => opening.to_frame(),
+            Self::Open(opening) => opening.to_frame(&Details::default()),
             Self::Answer(None) => Frame::new(b'a', &[]),
             Self::Answer(Some(answer)) => {
                 Frame::new(b'a', &[&answer[..answer.len().min(MAX_WORD_BYTES)]])
@@ -101,24 +161,22 @@ impl Opening {
         }
     }
 
-    pub(super) fn to_frame(&self) -> Frame {
-        Frame::new(
-            b'o',
-            &[
-                VERSION,
-                &self.task.byte(),
-                // The end holds the realm, which says whose the name is.
-                &self.name[self.name.len().saturating_sub(MAX_WORD_BYTES)..],
-                cut(&self.service, MAX_WORD_BYTES),
-                cut(&self.remote_host, MAX_WORD_BYTES),
-                cut(&self.terminal, MAX_WORD_BYTES),
-                self.config.as_ref().map_or(b"", |path| path.as_os_str().as_bytes()),
-                &self.wrong_argument.is_some().byte(),
-                cut(self.wrong_argument.as_deref().unwrap_or_default(), MAX_WORD_BYTES),
-                &self.caller_is_root.byte(),
-                &self.debug.byte(),
-            ],
-        )
+    fn to_frame(&self, details: &Details) -> Frame {
+        let fields: &[&[u8]] = &[
+            VERSION,
+            &self.task.byte(),
+            // The end holds the realm, which says whose the name is.
+            &self.name[self.name.len().saturating_sub(MAX_WORD_BYTES)..],
+            cut(&self.service, MAX_WORD_BYTES),
+            cut(&self.remote_host, MAX_WORD_BYTES),
+            cut(&self.terminal, MAX_WORD_BYTES),
+            self.config.as_ref().map_or(b"", |path| path.as_os_str().as_bytes()),
+            &self.wrong_argument.is_some().byte(),
+            cut(self.wrong_argument.as_deref().unwrap_or_default(), MAX_WORD_BYTES),
+            &self.caller_is_root.byte(),
+            &self.debug.byte(),
+        ];
+        Frame::new(b'o', &[fields, &details.fields()].concat())
     }
 
     fn in_fields(fields: &[&[u8]]) -> Option<Self> {

@@ -4,10 +4,10 @@
 //! The module sends an [`Opening`]. The engine accepts or declines it, asks what it needs, and ends
 //! with a [`Verdict`]. Anything else is a denial.
 
-mod message;
+pub(crate) mod message;
 mod program;
-mod relay;
-mod terms;
+pub(crate) mod relay;
+pub(crate) mod terms;
 
 use std::time::Duration;
 

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 
-use super::message::{Opening, ToEngine, ToModule, Verdict};
+use super::message::{Opening, ToEngine, ToModule, Transaction, Verdict};
 use super::terms::Password;
 use crate::link::Link;
 use crate::secret::Secret;
@@ -56,8 +56,17 @@ impl fmt::Display for Breakdown {
 
 /// Offers a transaction to an engine. After an error, another may be asked.
 pub fn open(link: &Link, opening: &Opening, patience: Duration) -> Result<(), Breakdown> {
-    let deadline = Instant::now() + patience;
-    link.send(&opening.to_frame(), deadline)?;
+    open_transaction(link, &opening.clone().into(), patience)
+}
+
+/// As [`open`], with the details that an [`Opening`] has no room for.
+pub fn open_transaction(
+    link: &Link,
+    transaction: &Transaction,
+    timeout: Duration,
+) -> Result<(), Breakdown> {
+    let deadline = Instant::now() + timeout;
+    link.send(&transaction.to_frame(), deadline)?;
     match ToModule::in_frame(&link.receive(deadline)?) {
         Some(ToModule::Accepted) => Ok(()),
         Some(ToModule::Declined) => Err(Breakdown::Declined),

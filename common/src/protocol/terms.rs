@@ -7,6 +7,9 @@ pub const PROXMOX_SERVICE: &str = "proxmox-ve-auth";
 /// every call.
 pub const SUDO_GROUP: &str = "pveauth-sudo";
 
+/// The PAM services of `sudo` and `sudo -i`.
+pub const SUDO_SERVICES: [&str; 2] = ["sudo", "sudo-i"];
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Task {
     Pam(Phase),

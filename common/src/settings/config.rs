@@ -37,6 +37,8 @@ pub enum DirectoryCheck {
 #[non_exhaustive]
 pub struct RealmSettings {
     pub ssh_key_attribute: Option<String>,
+    /// An LDAP search filter that a user's entry must match.
+    pub access_filter: Option<String>,
     /// 0 is off.
     pub offline_days: u32,
     pub device_login: bool,
@@ -46,6 +48,7 @@ pub struct RealmSettings {
 
 pub(super) static PLAIN_REALM: RealmSettings = RealmSettings {
     ssh_key_attribute: None,
+    access_filter: None,
     offline_days: 0,
     device_login: false,
     client_id: None,

@@ -30,8 +30,14 @@ const LOGIN_KEYS: &[&str] = &[
     "service",
 ];
 const SERVICE_KEYS: &[&str] = LOGIN_KEYS.split_at(LOGIN_KEYS.len() - 1).0;
-const REALM_KEYS: &[&str] =
-    &["ssh_key_attribute", "offline_days", "device_login", "client_id", "client_secret_file"];
+const REALM_KEYS: &[&str] = &[
+    "ssh_key_attribute",
+    "access_filter",
+    "offline_days",
+    "device_login",
+    "client_id",
+    "client_secret_file",
+];
 
 enum Mistake {
     /// With the keys that its table takes.
@@ -219,6 +225,7 @@ fn apply_to_login(
 fn apply_to_realm(realm: &mut RealmSettings, key: &str, value: &Value) -> Result<(), Mistake> {
     match key {
         "ssh_key_attribute" => realm.ssh_key_attribute = Some(values::attribute(value)?),
+        "access_filter" => realm.access_filter = Some(values::ldap_filter(value)?),
         "offline_days" => realm.offline_days = values::days(value)?,
         "device_login" => realm.device_login = values::boolean(value)?,
         "client_id" => realm.client_id = Some(values::client_id(value)?),

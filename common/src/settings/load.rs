@@ -21,6 +21,9 @@ pub const CLUSTER_FILE: &str = "priv/pveauth/settings.toml";
 /// The cluster file's key `version`. A file without it has this one.
 pub const CLUSTER_FILE_VERSION: i64 = 1;
 
+/// The first line of a cluster file that `pveauth settings` has made.
+pub const CLUSTER_FILE_HEADER: &str =
+    "# pveauth's settings for the whole cluster. Change them with 'pveauth settings'.";
 /// They say which cluster this is, and what this node is in it.
 const NODE_ONLY_KEYS: [&str; 3] = ["pve_dir", "node", "pve_version"];
 
@@ -54,7 +57,7 @@ impl Layers {
 
     /// Puts the cluster's file below the node's.
     pub fn with_cluster(self, store: &Store) -> Result<Self, StoreError> {
-        let text = store.text(CLUSTER_FILE)?;
+        let text = crate::integrity::cluster_settings(store)?;
         self.with_cluster_text(&store.dir().join(CLUSTER_FILE).to_string_lossy(), &text)
             .map_err(StoreError::Damaged)
     }

@@ -3,7 +3,8 @@
 mod config;
 mod keys;
 mod layer;
-mod load;
+pub(crate) mod ldap_filter;
+pub(crate) mod load;
 mod model;
 mod values;
 

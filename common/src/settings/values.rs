@@ -69,6 +69,13 @@ pub(super) fn attribute(value: &Value) -> Judged<String> {
     text_that(value, is_valid, r#"write an LDAP attribute's name, such as "sshPublicKey""#)
 }
 
+pub(super) fn ldap_filter(value: &Value) -> Judged<String> {
+    const EXAMPLE: &str = r#"write an LDAP filter, such as "(memberOf=cn=ops,dc=example,dc=com)""#;
+    let text = value.as_str().ok_or(EXAMPLE)?;
+    super::ldap_filter::LdapFilter::parse(text).map_err(|why| format!("{EXAMPLE}: {why}"))?;
+    Ok(text.to_owned())
+}
+
 pub(super) fn client_id(value: &Value) -> Judged<String> {
     let is_valid = |id: &str| !id.is_empty() && !id.contains(is_control);
     text_that(value, is_valid, "write the ID that the provider gave the client, in quotes")

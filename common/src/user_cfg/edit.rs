@@ -1,5 +1,6 @@
 //! Changes user.cfg. Lines and fields that a change does not concern stay byte for byte.
 
+use super::model::reaches_the_acl;
 use super::parse::{self, Fields};
 use crate::acl::{AclPath, Privileges};
 use crate::lines::{Line, Lines};
@@ -41,15 +42,28 @@ pub enum Unwritable {
 }
 
 /// The caller checks what exists, and that group, pool, role and storage names are valid.
-pub struct Editor(Lines);
+pub struct Editor(Lines, WasComplete);
+
+/// Whether the file reached its ACL before the change.
+struct WasComplete(bool);
 
 impl Editor {
     pub fn new(file: &[u8]) -> Self {
-        Self(Lines::new(file))
+        Self(Lines::new(file), WasComplete(reaches_the_acl(file)))
     }
 
+    /// The file. One that has lost its last ACL line gets Proxmox's empty lines at its end, or it
+    /// would look cut short.
     pub fn to_bytes(&self) -> Secret {
-        self.0.to_bytes()
+        let file = self.0.to_bytes();
+        if !self.1.0 || reaches_the_acl(&file) {
+            return file;
+        }
+        let mut lines = Lines::new(&file);
+        while !reaches_the_acl(&lines.to_bytes()) {
+            lines.insert(lines.all.len(), "");
+        }
+        lines.to_bytes()
     }
 
     /// The number of a line that is meant for this user, even if the parser skips it.

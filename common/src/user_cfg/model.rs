@@ -10,6 +10,19 @@ use crate::secret::Secret;
 
 pub const FILE: &str = "user.cfg";
 
+/// The file of a new store, as Proxmox would write it.
+pub const INITIAL: &str = "user:root@pam:1:0::::::\n\n\n\n\n";
+
+/// Proxmox writes an empty line after each of users, groups, pools and roles.
+const SECTIONS_BEFORE_THE_ACL: usize = 4;
+
+/// Whether the file goes on to where its ACL lines stand, and so has not been cut above them.
+pub(crate) fn reaches_the_acl(file: &[u8]) -> bool {
+    let lines = || file.split_inclusive(|byte| *byte == b'\n').map(<[u8]>::trim_ascii);
+    lines().any(|line| line.starts_with(b"acl:"))
+        || lines().filter(|line| line.is_empty()).count() >= SECTIONS_BEFORE_THE_ACL
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct UserCfg {
     pub version: PveVersion,

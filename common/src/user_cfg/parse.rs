@@ -9,8 +9,8 @@ use crate::acl::{AclPath, Privileges, PveVersion, built_in_roles};
 use crate::names::{Subject, TokenId, UserId, is_plain_name, is_pool_name, is_storage_name};
 use crate::problem::{Problem, quoted};
 use crate::text::{
-    NOT_UTF_8, SAVE_AS_UTF_8, decode_free_text, flag, is_misencoded, lines_with, list, number,
-    records,
+    NOT_UTF_8, SAVE_AS_UTF_8, closest, decode_free_text, flag, is_misencoded, lines_with, list,
+    number, records,
 };
 
 /// A damaged file can have millions of bad lines; nobody reads that many messages.
@@ -24,6 +24,51 @@ pub(super) struct Fault(String, &'static str);
 
 fn fault(value: &str, complaint: &str, cure: &'static str) -> Fault {
     Fault(format!("{} {complaint}", quoted(value)), cure)
+}
+
+/// Something that was skipped, and that may have cost a user the account or a permission.
+pub(crate) struct Damage {
+    pub affects: Affects,
+    pub problem: Problem,
+}
+
+/// Who may have lost something by it.
+#[derive(PartialEq, Eq)]
+pub(crate) enum Affects {
+    AnyUser,
+    AnyPermission,
+    User(UserId),
+    /// The permissions of these users and groups.
+    Subjects(Vec<Subject>),
+    /// The permissions of whoever has this role.
+    Role(String),
+}
+
+impl Affects {
+    /// Of a line that is skipped whole.
+    fn of_line(line: &str) -> Option<Self> {
+        let mut fields = Fields::of(line);
+        let (kind, name) = (fields.next(), fields.next());
+        match kind {
+            "user" => Some(UserId::parse(name).map_or(Self::AnyUser, Self::User)),
+            "token" => None,
+            // A built-in role has its privileges whatever the line says.
+            "role" if is_plain_name(name) => None,
+            "group" | "pool" | "role" => Some(Self::AnyPermission),
+            "acl" => {
+                let (_path, subjects) = (fields.next(), fields.next());
+                let named: Option<Vec<_>> = list(subjects).map(Subject::parse).collect();
+                Some(
+                    named.filter(|all| !all.is_empty()).map_or(Self::AnyPermission, Self::Subjects),
+                )
+            }
+            // A kind of line that a newer Proxmox has, or a slip in the first word.
+            _ if is_plain_name(kind) && !name.is_empty() && closest(kind, ["user"]).is_none() => {
+                Some(UserId::parse(name).map_or(Self::AnyPermission, Self::User))
+            }
+            _ => Some(Self::AnyUser),
+        }
+    }
 }
 
 /// A line's trimmed fields. Those past its end are empty.
@@ -64,9 +109,10 @@ struct Parser<'a> {
     new_users: Vec<(UserId, User)>,
     pooled_vms: BTreeSet<u64>,
     known_privileges: Privileges,
+    damage: Vec<Damage>,
 }
 
-pub(super) fn parse(text: &str, version: PveVersion, scope: Scope<'_>) -> UserCfg {
+pub(super) fn parse(text: &str, version: PveVersion, scope: Scope<'_>) -> (UserCfg, Vec<Damage>) {
     let only = match scope {
         Scope::User(user) => Some(user),
         Scope::All | Scope::Accounts => None,
@@ -82,16 +128,17 @@ pub(super) fn parse(text: &str, version: PveVersion, scope: Scope<'_>) -> UserCf
         new_users: Vec::new(),
         pooled_vms: BTreeSet::new(),
         known_privileges: Privileges::all(version),
+        damage: Vec::new(),
     };
     parser.cfg.users.insert(UserId::root(), User { enabled: true, ..User::default() });
     for (number, line) in records(text) {
         parser.line = number;
         if let Err(fault) = parser.record(line) {
-            parser.report("the line is skipped", fault);
+            parser.report("the line is skipped", fault, Affects::of_line(line));
         }
     }
     parser.add_new_users();
-    parser.cfg
+    (parser.cfg, parser.damage)
 }
 
 fn groups_naming<'a>(text: &'a str, user: &UserId) -> BTreeSet<&'a str> {
@@ -189,23 +236,48 @@ impl Parser<'_> {
         self.only.as_ref().is_none_or(|(_, finder)| finder.find(text.as_bytes()).is_some())
     }
 
-    fn report(&mut self, result: &str, Fault(what, cure): Fault) {
-        if self.only.is_none() && self.cfg.problems.len() < MAX_PROBLEMS {
-            self.cfg
-                .problems
-                .push(Problem::new(FILE, format!("{what}, so {result}"), cure).at(self.line));
+    fn report(&mut self, result: &str, Fault(what, cure): Fault, affects: Option<Affects>) {
+        if self.only.is_some() {
+            return;
+        }
+        let problem = Problem::new(FILE, format!("{what}, so {result}"), cure).at(self.line);
+        // What is no longer recorded could be anyone's.
+        let affects = match self.damage.len() {
+            ..MAX_PROBLEMS => affects,
+            MAX_PROBLEMS => affects.map(|_| Affects::AnyUser),
+            _ => None,
+        };
+        self.damage.extend(affects.map(|affects| Damage { affects, problem: problem.clone() }));
+        if self.cfg.problems.len() < MAX_PROBLEMS {
+            self.cfg.problems.push(problem);
         }
     }
 
+    /// Skips a damaged item, which could have given anyone a permission.
     fn skip(&mut self, value: &str, complaint: &str, cure: &'static str) {
-        self.report("it is skipped", fault(value, complaint, cure));
+        self.report("it is skipped", fault(value, complaint, cure), Some(Affects::AnyPermission));
+    }
+
+    /// Skips an item that Proxmox's own commands leave behind, and that Proxmox skips too.
+    fn skip_leftover(&mut self, value: &str, complaint: &str, cure: &'static str) {
+        self.report("it is skipped", fault(value, complaint, cure), None);
+    }
+
+    /// A privilege of another version of Proxmox costs nobody anything here. A misspelt one may.
+    fn skip_privilege(&mut self, role: &str, name: &str) {
+        let is_misspelt = Privileges::named(name).is_none()
+            && closest(name, self.known_privileges.names()).is_some();
+        let fault = fault(name, "is no privilege in this version", "correct or remove it");
+        self.report("it is skipped", fault, is_misspelt.then(|| Affects::Role(role.into())));
     }
 
     /// Proxmox keeps such a name too, though nobody can type it.
     fn check_encoding(&mut self, name: &str) {
         if is_misencoded(name) {
-            let result = format!("it does not mean {}", quoted(&decode_free_text(name)));
-            self.report(&result, fault(name, NOT_UTF_8, SAVE_AS_UTF_8));
+            let meant = decode_free_text(name);
+            let result = format!("it does not mean {}", quoted(&meant));
+            let affects = UserId::parse(&meant).map_or(Affects::AnyPermission, Affects::User);
+            self.report(&result, fault(name, NOT_UTF_8, SAVE_AS_UTF_8), Some(affects));
         }
     }
 
@@ -277,7 +349,9 @@ impl Parser<'_> {
         for vm in list(fields.next()) {
             match number(vm) {
                 Some(id) if self.pooled_vms.insert(id) => pool.vms.extend([id]),
-                Some(_) => self.skip(vm, "is in a pool already", "name each VM in one pool only"),
+                Some(_) => {
+                    self.skip_leftover(vm, "is in a pool already", "name each VM in one pool only")
+                }
                 None => self.skip(vm, "is no VM ID", "write a number"),
             }
         }
@@ -304,9 +378,7 @@ impl Parser<'_> {
         for privilege in list(fields.next()) {
             match Privileges::named(privilege).filter(|one| self.known_privileges.has_all(*one)) {
                 Some(one) => role.privileges |= one,
-                None => {
-                    self.skip(privilege, "is no privilege in this version", "correct or remove it")
-                }
+                None => self.skip_privilege(name, privilege),
             }
         }
         self.cfg.roles.insert(name.to_owned(), role);
@@ -330,7 +402,11 @@ impl Parser<'_> {
             if self.cfg.roles.contains_key(role) {
                 roles.insert(role);
             } else {
-                self.skip(role, "is no role defined above", "define the role above this line");
+                self.skip_leftover(
+                    role,
+                    "is no role defined above",
+                    "define the role above this line",
+                );
             }
         }
         let mut given = Vec::new();
@@ -342,7 +418,7 @@ impl Parser<'_> {
             match Subject::parse(text) {
                 None => self.skip(text, "is no user, token or @group", "correct or remove it"),
                 Some(Subject::Token(id)) if self.cfg.token(&id).is_none() => {
-                    self.skip(
+                    self.skip_leftover(
                         text,
                         "is no token defined above",
                         "define the token above this line",

@@ -9,7 +9,7 @@ use pveauth_common::domains::{self, Domains, RealmKind};
 use pveauth_common::names::Subject;
 use pveauth_common::secret::Secret;
 use pveauth_common::text::Text;
-use pveauth_common::user_cfg::{Editor, User, UserCfg, UserField, listed_users};
+use pveauth_common::user_cfg::{Editor, User, UserCfg, UserField};
 
 use crate::user_cfg::{PATHS, USERS, any_line};
 use crate::{data, seeded, user};
@@ -223,8 +223,10 @@ proptest! {
 }
 
 #[test]
-fn a_user_is_missing_for_certain_only_from_a_whole_file() {
-    let lists = |text| listed_users(text).map(|users| users.contains("jo@pve"));
+#[allow(deprecated)]
+fn the_deprecated_list_of_users_works_as_it_did() {
+    let lists =
+        |text| pveauth_common::user_cfg::listed_users(text).map(|users| users.contains("jo@pve"));
     assert_eq!(lists("user:a@pve:1:0::::::\nfuture:jo@pve\n"), Some(false));
     assert_eq!(lists("user:a@pve:1:0::::::"), Some(false));
     assert_eq!(lists("user:jo@pve:1:soon::::::\n"), Some(true));

@@ -6,6 +6,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use pveauth_auth::{Denial, Outcome, Phase};
+use pveauth_common::internal::{SUDO_SERVICES, Transaction};
 use pveauth_common::names::UserId;
 use pveauth_common::protocol::{Opening, RUN_DIR, Task};
 use pveauth_common::state_dir::StateDir;
@@ -27,9 +28,14 @@ pub(super) struct Entry {
     message: String,
 }
 
-pub(super) fn admission(outcome: &Outcome, opening: &Opening) -> Option<Entry> {
+/// sudo runs the account phase even for a command that it refuses, so its command's start counts.
+pub(super) fn admission(outcome: &Outcome, transaction: &Transaction) -> Option<Entry> {
     let Outcome::Passed { user: Some(user), .. } = outcome else { return None };
-    let counts = opening.task == Task::Pam(Phase::Account) && SERVICES.contains(&&*opening.service);
+    let Transaction { opening, details } = transaction;
+    let counts = match opening.service.as_str() {
+        service if SUDO_SERVICES.contains(&service) => details.command_starts,
+        service => SERVICES.contains(&service) && opening.task == Task::Pam(Phase::Account),
+    };
     counts.then(|| Entry::new(libc::LOG_INFO, user, "admitted", opening))
 }
 

@@ -4,8 +4,9 @@ use std::os::fd::OwnedFd;
 use std::sync::{Arc, Mutex, MutexGuard, Once, PoisonError, Weak};
 use std::time::{Duration, Instant};
 
+use pveauth_common::internal::Transaction;
 use pveauth_common::link::Link;
-use pveauth_common::protocol::{MAX_MESSAGE_BYTES, Opening, PULSE, ToEngine, ToModule};
+use pveauth_common::protocol::{MAX_MESSAGE_BYTES, PULSE, ToEngine, ToModule};
 use pveauth_common::secret::Secret;
 use pveauth_common::store::internal::disconnect_if_idle_for;
 use pveauth_common::store::keeps_parsed_files;
@@ -38,13 +39,13 @@ impl Line {
     }
 
     /// Waits for an opening, and declines one that is unknown or not welcome.
-    pub(super) fn accept(&self, is_welcome: impl Fn(&Opening) -> bool) -> Option<Opening> {
+    pub(super) fn accept(&self, is_welcome: impl Fn(&Transaction) -> bool) -> Option<Transaction> {
         let mut is_working = locked(&self.is_working);
         let first = self.link.receive(Instant::now() + PATIENCE).ok()?;
-        match ToEngine::in_frame(&first) {
-            Some(ToEngine::Open(opening)) if is_welcome(&opening) => {
+        match Transaction::in_frame(&first) {
+            Some(transaction) if is_welcome(&transaction) => {
                 *is_working = self.send_alone(&ToModule::Accepted, PATIENCE);
-                is_working.then_some(opening)
+                is_working.then_some(transaction)
             }
             _ => {
                 self.send_alone(&ToModule::Declined, PATIENCE);

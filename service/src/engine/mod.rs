@@ -11,26 +11,29 @@ pub use cluster_log::SERVICES as LOGGED_SERVICES;
 use conversation::Conversation;
 use line::Line;
 use pveauth_auth::{Host, Outcome, Phase, Request};
+use pveauth_common::internal::Transaction;
 use pveauth_common::problem::{Problem, quoted};
-use pveauth_common::protocol::{Opening, Task, ToModule};
+use pveauth_common::protocol::{Task, ToModule};
 
 /// Judges the one transaction that comes over this socket.
 pub fn serve_connection(socket: OwnedFd, host: Host) {
     let line = Line::new(socket);
     let Some(first) = line.accept(|_| true) else { return };
-    let host = Host { caller_is_root: first.caller_is_root, ..host };
+    let host = Host { caller_is_root: first.opening.caller_is_root, ..host };
     if !judge(&line, &first, &host) {
         return;
     }
     // Nothing else may follow: by now a fork of the caller, without its rights, may hold the socket.
-    let account_phase = Opening { task: Task::Pam(Phase::Account), ..first };
+    let mut account_phase = first;
+    account_phase.opening.task = Task::Pam(Phase::Account);
     if line.accept(|next| *next == account_phase).is_some() {
         judge(&line, &account_phase, &host);
     }
 }
 
 /// Whether the account phase may follow on this line.
-fn judge(line: &Line, opening: &Opening, host: &Host) -> bool {
+fn judge(line: &Line, transaction: &Transaction, host: &Host) -> bool {
+    let opening = &transaction.opening;
     let request = Request {
         name: &opening.name,
         service: &opening.service,
@@ -52,7 +55,7 @@ fn judge(line: &Line, opening: &Opening, host: &Host) -> bool {
 
     // Only now, so that no login waits for it.
     let Conversation { lock_out, .. } = conversation;
-    let admission = cluster_log::admission(&outcome, opening).filter(|_| was_heard);
+    let admission = cluster_log::admission(&outcome, transaction).filter(|_| was_heard);
     for entry in admission.into_iter().chain(lock_out) {
         let _ = entry.post(opening);
     }

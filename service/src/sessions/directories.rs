@@ -6,16 +6,15 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use pveauth_auth::Host;
-use pveauth_auth::directory::{Answer, Inquiry};
-use pveauth_common::domains::{self, Domains};
+use pveauth_auth::internal::{Access, Purpose, SSH_SERVICE, Target};
 use pveauth_common::names::UserId;
-use pveauth_common::settings::{Config, DirectoryCheck};
+use pveauth_common::settings::Config;
 use pveauth_common::store::Store;
+
+use super::policy::is_refused_by_directory;
 
 /// The least time between two rounds. Searches come much faster after a change in the store.
 const INTERVAL: Duration = Duration::from_secs(60);
-/// Its `directory_check` counts, since only there does a user get in without a password.
-const SERVICE: &str = "sshd";
 
 pub(super) struct Directories {
     /// For each realm, when its last round began.
@@ -49,20 +48,16 @@ impl Directories {
     }
 
     pub fn ask_if_due<'a>(&mut self, users: impl Iterator<Item = &'a UserId>, config: &Config) {
-        if config.directory_check(SERVICE) == DirectoryCheck::Never {
-            return;
-        }
         self.rounds.retain(|_, (began, round)| began.elapsed() < INTERVAL || !round.is_finished());
         let mut due: BTreeMap<&str, Vec<UserId>> = BTreeMap::new();
         for id in users.filter(|id| !self.rounds.contains_key(id.realm())) {
             due.entry(id.realm()).or_default().push(id.clone());
         }
         for (realm, users) in due {
-            let (name, config, refusals) =
-                (realm.to_owned(), config.clone(), self.refusals.0.clone());
-            let round = move || ask_about(&name, users, &config, &refusals);
+            let (config, refusals) = (config.clone(), self.refusals.0.clone());
+            let round = move || ask_about(users, &config, &refusals);
             // Without a thread, the next search tries again.
-            if let Ok(round) = thread::Builder::new().name("inquiry".into()).spawn(round) {
+            if let Ok(round) = thread::Builder::new().name("directory".into()).spawn(round) {
                 self.rounds.insert(realm.into(), (Instant::now(), round));
                 self.is_asking = true;
             }
@@ -70,15 +65,14 @@ impl Directories {
     }
 }
 
-fn ask_about(realm: &str, users: Vec<UserId>, config: &Config, refusals: &Sender<Refusal>) {
+fn ask_about(users: Vec<UserId>, config: &Config, refusals: &Sender<Refusal>) {
     let Ok(store) = Store::open(&config.pve_dir, config.login.timeout) else { return };
-    let Ok(text) = store.text(domains::FILE) else { return };
-    let (domains, host) = (Domains::parse(&text), Host::default());
-    let directory = domains.find(realm).and_then(|realm| Inquiry::of(&store, config, &host, realm));
-    let Some(directory) = directory else { return };
-    // A remembered word keeps a login out, but is too old to end one on.
-    let is_refusal = |answer: Answer| answer.failure.is_none() && answer.word.denial().is_some();
-    for id in users.into_iter().filter(|id| directory.ask_afresh(id).is_ok_and(is_refusal)) {
+    let host = Host::default();
+    let access = Access::new(config, &store, &host).with(Purpose::Inspection, Target::ThisMachine);
+    let is_refused = |id: &UserId| {
+        access.assess(id.as_str(), SSH_SERVICE).is_ok_and(|it| is_refused_by_directory(&it))
+    };
+    for id in users.into_iter().filter(is_refused) {
         let _ = refusals.send(Refusal { id, at: Instant::now() });
     }
 }

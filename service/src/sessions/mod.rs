@@ -2,17 +2,19 @@
 
 mod belonging;
 mod directories;
-mod doubt;
+
 mod ending;
 #[allow(unsafe_code)]
 mod pidfd;
 mod place;
+pub(crate) mod policy;
 mod present;
 mod process;
 mod reaper;
 mod terminal;
-mod verdict;
 
-pub use doubt::Doubts;
+pub use policy::{Reason, Unreadable};
 pub use reaper::Reaper;
-pub use verdict::{Reason, Rules, Unreadable, Verdict};
+
+#[allow(deprecated)]
+pub use crate::compat::{Doubts, Rules, Verdict};

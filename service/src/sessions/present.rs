@@ -6,12 +6,12 @@ use pveauth_common::names::UserId;
 use pveauth_common::store::Store;
 
 use super::belonging::shows_a_session;
+use super::policy::{SessionUid, Unreadable};
 use super::process::{self, Process};
-use super::verdict::Unreadable;
 
 /// By the ledger, since the index forgets a user who is deleted. A name or a number that a local
 /// account has is that account's.
-pub(super) fn users(store: &Store) -> Result<Vec<(u32, UserId)>, Unreadable> {
+pub(super) fn users(store: &Store) -> Result<Vec<(SessionUid, UserId)>, Unreadable> {
     let local = LocalAccounts::read()?;
     let mut strangers = process::by_user()?;
     strangers.retain(|uid, _| ASSIGNABLE.contains(uid) && !local.has_id(*uid));
@@ -26,5 +26,8 @@ pub(super) fn users(store: &Store) -> Result<Vec<(u32, UserId)>, Unreadable> {
     let ledger = Ledger::read(store)?;
     let numbered = ledger.current().chain(ledger.retired());
     let ours = numbered.filter(|(uid, name)| has_a_session(*uid) && !local.has_name(name));
-    Ok(ours.filter_map(|(uid, name)| Some((uid, UserId::parse(name)?))).collect())
+    let user = |(uid, name)| {
+        Some((SessionUid { uid, current: ledger.id_of(name)? }, UserId::parse(name)?))
+    };
+    Ok(ours.filter_map(user).collect())
 }

@@ -77,7 +77,7 @@ fn ask_about_logins_by_key(node: &Node) {
     add_users(node, &[by_principal, "p.lee@example.org@corp", "kim@trusted.example@corp"]);
     node.settings("[realm.corp]\nssh_key_attribute = \"altSecurityIdentities\"\noffline_days = 1");
     a_minute_passes();
-    assert!(key_passes(node, pat).contains("passes without the directory's word"));
+    assert!(key_passes(node, pat).contains("passes without a current account status"));
     doctor_finds("realm corp: 127.0.0.1 cannot be searched, so it gives no SSH keys");
     let modify = "realm modify corp --verify 1 --bind_dn administrator@corp.example.com";
     sh(&format!("pveauth {modify} --password Admin-passphrase1")).ok();
@@ -97,6 +97,12 @@ fn ask_about_logins_by_key(node: &Node) {
     sh("pveauth realm modify corp --base_dn 'OU=Domain Controllers,DC=corp,DC=example,DC=com'")
         .ok();
     explains(pat, "directory", "passed", "says that the account is active");
+
+    // The same short name under another domain is another person's.
+    let domains = node.read("domains.cfg");
+    sh("pveauth realm modify corp --domain partner.example --user_attr sAMAccountName").ok();
+    assert_eq!(node.pveauth(&["ssh-key", "authorized", pat]).ok(), "");
+    node.write("domains.cfg", &domains);
 
     Samba::set("Pat.Lee", "lockoutTime", &["0"]);
     for (attribute, barring, harmless, reason) in [

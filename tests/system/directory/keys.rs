@@ -55,16 +55,16 @@ fn a_key_in_the_directory_admits_its_user_while_the_account_does() {
 }
 
 #[test]
-fn a_value_is_one_key_without_options_or_it_does_not_count() {
+fn each_key_in_a_value_counts_unless_it_has_options() {
     on_a_node(|node| {
         let slapd = Slapd::start();
         node.settings(SETTINGS);
         let (good, marked, bad) = (new_key("good"), new_key("marked"), new_key("bad"));
+        let [first, second, third] = ["first", "second", "third"].map(new_key);
         let values = [
             format!(" {good}\r\n"),
             format!("SSHKey: {marked}"),
-            format!("{bad}\n{bad}"),
-            format!("{bad}\rcert-authority {bad}"),
+            format!("{first}\n{second} {third}\rcert-authority {bad}"),
             format!("{bad}\0"),
             format!("cert-authority {bad}"),
             format!("command=\"id\" {bad}"),
@@ -74,12 +74,12 @@ fn a_value_is_one_key_without_options_or_it_does_not_count() {
             "X509:<I>CN=ca<S>CN=lena".into(),
         ];
         slapd.set("lena", "sshPublicKey", &values.each_ref().map(String::as_str));
-        assert_eq!(authorized(node), format!("{good}\n{marked}"));
+        assert_eq!(authorized(node), [good, marked, first, second, third].join("\n"));
         explains(
             USER,
             "directory-key",
             "passed",
-            "2 usable keys in sshPublicKey, and 9 other values",
+            "5 usable keys in sshPublicKey, and 8 other values",
         );
     });
 }

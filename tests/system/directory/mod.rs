@@ -6,5 +6,6 @@ mod keys;
 mod ldap;
 mod like_proxmox;
 mod offline;
-mod story;
-mod word;
+mod servers;
+mod status;
+pub mod story;

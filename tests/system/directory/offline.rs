@@ -41,7 +41,7 @@ fn the_last_password_stands_in_for_some_days_and_the_other_rules_hold() {
 
         time_passes(86_400);
         explains(USER, "offline", "passed", "in an outage until 20");
-        assert!(lena(node).is_admitted().log.contains("this node's hash judged lena@dir"));
+        assert!(lena(node).is_admitted().log.contains("the offline hash was used for lena@dir"));
         assert_eq!(
             node.login(USER).answer("wrong").is_denied("wrong password").code,
             pam::AUTH_ERR
@@ -58,7 +58,7 @@ fn the_last_password_stands_in_for_some_days_and_the_other_rules_hold() {
         );
 
         node.settings(&format!("{SETTINGS}\n[login]\ndirectory_check = \"required\""));
-        lena(node).is_denied("gave no word");
+        lena(node).is_denied("the account status is required");
         doctor_finds("note: realm dir has offline_days, but in an outage");
 
         // A login without the directory has not made the hash younger.
@@ -122,8 +122,10 @@ fn the_hash_goes_when_the_directory_refuses_that_password_or_the_account() {
         slapd.set("lena", "nsAccountLock", &["true"]);
         a_minute_passes();
         key_is_denied(node, USER, "is disabled");
+        node.login(USER).answer("a new one").is_denied("is disabled");
         assert!(!has_hash());
 
+        slapd.set("lena", "nsAccountLock", &["false"]);
         node.login(USER).answer("a new one").is_admitted();
         slapd.apply(&format!("dn: {LENA}\nchangetype: delete"));
         node.login(USER).answer("a guess").is_denied("no entry for the user");
@@ -152,13 +154,20 @@ fn sync_drops_what_the_node_remembers_of_a_deleted_user_or_without_the_setting()
         let remembered = || sh(&format!("cd {MEMORY}; ls -A -I lock | xargs")).ok();
         explains(USER, "directory", "passed", "is active");
         node.sync();
-        assert_eq!(remembered(), "lena@dir.answer lena@dir.bound lena@dir.password");
+        assert_eq!(remembered(), "lena@dir.answer lena@dir.password");
+        for file in ["user.cfg", "domains.cfg"] {
+            let whole = node.read(file);
+            node.write(file, "");
+            node.sync();
+            node.write(file, whole);
+            assert_eq!(remembered(), "lena@dir.answer lena@dir.password", "{file}");
+        }
         node.settings("");
         node.sync();
-        assert_eq!(remembered(), "lena@dir.answer lena@dir.bound");
+        assert_eq!(remembered(), "lena@dir.answer");
         node.settings("[login]\ndirectory_check = \"never\"");
         node.sync();
-        assert_eq!(remembered(), "lena@dir.bound");
+        assert_eq!(remembered(), "");
 
         node.settings(SETTINGS);
         lena(node).is_admitted();
@@ -181,5 +190,29 @@ fn the_first_version_of_each_file_still_counts() {
         lena(node).is_admitted();
         sh(&format!("cp /src/tests/data/stored/directory-answer-1 {MEMORY}/{USER}.answer")).ok();
         key_is_denied(node, USER, "has expired");
+    });
+}
+
+#[test]
+fn nothing_of_the_old_holders_opens_a_name_whose_uid_is_retired() {
+    on_a_node(|node| {
+        let slapd = Slapd::start();
+        let key = sh("ssh-keygen -q -t ed25519 -N '' -f /tmp/a; ssh-keygen -q -t ed25519 -N '' -f /tmp/b; cat /tmp/b.pub").ok();
+        slapd.set("lena", "sshPublicKey", &[&key]);
+        node.pveauth(&["ssh-key", "add", USER, "/tmp/a.pub"]).ok();
+        node.settings("[realm.dir]\noffline_days = 2\nssh_key_attribute = 'sshPublicKey'");
+        lena(node).is_admitted();
+        drop(slapd);
+        a_minute_passes();
+        let keys = || node.pveauth(&["ssh-key", "authorized", USER]).ok().lines().count();
+        assert_eq!(keys(), 2);
+
+        // Another node has the same cache, and has not synced.
+        sh(&format!("cp -a {MEMORY} /tmp/cache")).ok();
+        assert!(node.pveauth(&["id", "retire", USER]).text().contains("set aside 1 SSH key"));
+        assert!(!has_hash());
+        sh(&format!("cp -a /tmp/cache/* {MEMORY}")).ok();
+        lena(node).is_denied(OUTAGE);
+        assert_eq!(keys(), 0);
     });
 }

@@ -1,4 +1,4 @@
-//! The directory's word on a login by key, against OpenLDAP.
+//! The account status in the directory, against OpenLDAP.
 
 use std::fs;
 
@@ -11,7 +11,7 @@ const USER: &str = "lena@dir";
 const REQUIRED: &str = "[login]\ndirectory_check = \"required\"";
 
 #[test]
-fn a_key_stops_working_when_the_directory_disables_expires_or_deletes_its_user() {
+fn keys_and_passwords_stop_working_when_the_directory_disables_expires_or_deletes_its_user() {
     on_a_node(|node| {
         let (slapd, sshd) = (Slapd::start(), Sshd::start());
         sshd.authorize_key(USER);
@@ -24,12 +24,18 @@ fn a_key_stops_working_when_the_directory_disables_expires_or_deletes_its_user()
             ("nsAccountLock", "false", "TRUE", "is disabled"),
             ("krbPrincipalExpiration", "29990101000000Z", "20200101000000Z", "has expired"),
             ("ak-active", "TRUE", "FALSE", "is disabled"),
+            ("pwdStartTime", "20200101000000Z", "29990101000000Z", "is not valid yet"),
+            ("accountStatus", "active", "inactive", "is disabled"),
+            ("loginDisabled", "FALSE", "TRUE", "is disabled"),
         ] {
             slapd.set("lena", attribute, &[barring]);
             a_minute_passes();
             key_is_denied(node, USER, &format!("the directory says that the account {reason}"));
+            // OpenLDAP accepts the bind for most of these, and that must not erase the refusal.
+            lena(node).is_denied("denied lena@dir");
+            key_is_denied(node, USER, reason);
             slapd.set("lena", attribute, &[harmless]);
-            a_minute_passes();
+            lena(node).is_admitted();
             key_passes(node, USER);
         }
         assert_eq!(
@@ -119,21 +125,29 @@ fn a_search_that_sees_nobody_does_not_make_a_user_gone() {
 #[test]
 fn in_an_outage_the_last_answer_counts_unless_the_word_is_required() {
     on_a_node(|node| {
-        add_users(node, &["twin@dir", "outsider@dir", "leo@dir"]);
+        add_users(node, &["twin@dir", "outsider@dir", "leo@dir", "gone@dir"]);
         let slapd = Slapd::start();
         slapd.set("outsider", "nsAccountLock", &["true"]);
         slapd.set("leo", "nsAccountLock", &["true"]);
         key_passes(node, USER);
         key_is_denied(node, "outsider@dir", "is disabled");
         key_is_denied(node, "leo@dir", "is disabled");
-        // OpenLDAP does not obey that attribute, so this is a directory that takes leo back.
+        slapd.set("leo", "nsAccountLock", &["false"]);
         node.login("leo@dir").password().is_admitted();
+        node.login("gone@dir").password().is_denied("no entry for the user");
         drop(slapd);
 
         time_passes(1_000_000);
         for user in [USER, "twin@dir", "leo@dir"] {
-            assert!(key_passes(node, user).contains("passes without the directory's word"));
+            assert!(key_passes(node, user).contains("passes without a current account status"));
         }
+        // A user.cfg that is empty or cut short during one sync has deleted nobody.
+        let whole = node.read("user.cfg");
+        for damaged in ["", &whole[..whole.find("user:joe").unwrap()], &whole] {
+            node.write("user.cfg", damaged);
+            node.sync();
+        }
+        key_is_denied(node, "gone@dir", "no longer exists");
         realm(node, "port 3891");
         key_is_denied(node, "outsider@dir", "is disabled");
         explains("outsider@dir", "directory", "failed", "it said that the account is disabled");
@@ -141,12 +155,8 @@ fn in_an_outage_the_last_answer_counts_unless_the_word_is_required() {
         key_is_denied(node, "outsider@dir", "outsider@dir.answer: it is damaged");
 
         node.settings(REQUIRED);
-        key_is_denied(
-            node,
-            USER,
-            "the directory gave no word on the account: 127.0.0.1: Connection refused",
-        );
-        assert_eq!(explains(USER, "directory", "failed", "only a password passes"), ["password"]);
+        key_is_denied(node, USER, "the directory did not give it: 127.0.0.1: Connection refused");
+        assert_eq!(explains(USER, "directory", "failed", "the status is required"), [""; 0]);
     });
 }
 
@@ -171,12 +181,12 @@ fn a_silent_server_is_waited_for_once_in_a_login_and_leaves_time_for_the_fallbac
 }
 
 #[test]
-fn a_node_that_cannot_remember_asks_each_time() {
+fn a_node_that_cannot_cache_asks_each_time() {
     on_a_node(|node| {
         let slapd = Slapd::start();
-        node.settings(REQUIRED);
         sh(&format!("mkdir {MEMORY}; mount -t tmpfs -o ro,mode=700 none {MEMORY}")).ok();
-        assert!(lena(node).is_admitted().log.contains("could not be remembered"));
+        node.settings(&format!("{REQUIRED}\n[realm.dir]\noffline_days = 1"));
+        assert!(lena(node).is_admitted().log.contains("could not be cached"));
         key_passes(node, USER);
         slapd.set("lena", "nsAccountLock", &["true"]);
         key_is_denied(node, USER, "is disabled");

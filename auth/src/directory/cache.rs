@@ -1,4 +1,4 @@
-//! What this node remembers of directories' users: files that only root reads, named after the user.
+//! This node's cache of directories' users: files that only root reads, named after the user.
 
 use std::io;
 use std::path::PathBuf;
@@ -14,14 +14,14 @@ const DIRECTORY: &str = "directory";
 const LOCK: &str = "lock";
 
 /// The lock is held for one small write.
-const LOCK_PATIENCE: Duration = Duration::from_secs(5);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Something that has just happened. It is an empty file's time, and need not survive a crash.
 #[derive(Clone, Copy)]
 pub(super) enum Mark {
-    /// The directory accepted the user's password.
+    /// Active Directory accepted the user's password.
     Bound,
-    /// A login waited in vain for the directory's word, and no server sent anything.
+    /// A login timed out on the directory, and no server sent anything.
     Silence,
     /// The same, but a server had begun to answer.
     Stall,
@@ -51,12 +51,12 @@ pub(super) fn is_within(seconds: u64, then: u64, now: u64) -> bool {
 }
 
 /// Of one user.
-pub(super) struct Memory<'a> {
+pub(super) struct UserCache<'a> {
     pub host: &'a Host,
     pub user: &'a UserId,
 }
 
-impl Memory<'_> {
+impl UserCache<'_> {
     /// Every user of whom something is remembered.
     pub(super) fn users(host: &Host) -> io::Result<Vec<UserId>> {
         let files = match host.state_dir.join(DIRECTORY).read_dir() {
@@ -88,14 +88,14 @@ impl Memory<'_> {
 
     pub(super) fn write<T: Record>(&self, record: &T) -> io::Result<()> {
         let dir = self.open()?;
-        let _alone = dir.lock(LOCK, LOCK_PATIENCE)?;
+        let _alone = dir.lock(LOCK, LOCK_TIMEOUT)?;
         dir.replace(&self.name(T::ENDING), record.to_text()?.as_bytes(), 0o600)
     }
 
     /// Changes a record, if there is one, with no other writer in between. Returns it as changed.
     pub(super) fn change<T: Record>(&self, change: impl FnOnce(&mut T)) -> io::Result<Option<T>> {
         let dir = self.open()?;
-        let _alone = dir.lock(LOCK, LOCK_PATIENCE)?;
+        let _alone = dir.lock(LOCK, LOCK_TIMEOUT)?;
         let Some(mut record) = self.read::<T>()? else { return Ok(None) };
         change(&mut record);
         dir.replace(&self.name(T::ENDING), record.to_text()?.as_bytes(), 0o600)?;
@@ -108,7 +108,7 @@ impl Memory<'_> {
         }
         let dir = self.open()?;
         // Or a change that is under way would bring it back.
-        let _alone = dir.lock(LOCK, LOCK_PATIENCE)?;
+        let _alone = dir.lock(LOCK, LOCK_TIMEOUT)?;
         dir.remove(&self.name(T::ENDING))
     }
 
@@ -122,7 +122,7 @@ impl Memory<'_> {
     }
 
     pub(super) fn mark(&self, mark: Mark) -> io::Result<()> {
-        let file = self.open()?.lock(&self.name(mark.ending()), LOCK_PATIENCE)?;
+        let file = self.open()?.lock(&self.name(mark.ending()), LOCK_TIMEOUT)?;
         file.set_modified(UNIX_EPOCH + Duration::from_secs(self.host.now()))
     }
 

@@ -1,0 +1,229 @@
+//! The checks that hold for every login, however the user proves who they are.
+
+use std::cell::OnceCell;
+use std::rc::Rc;
+
+use pveauth_common::accounts::{NO_LOGIN_SHELL, NotExported};
+use pveauth_common::acl::Params;
+use pveauth_common::clock::has_expired;
+use pveauth_common::domains::{Realm, RealmLogin};
+
+use pveauth_common::settings::{self, DirectoryCheck};
+
+use super::{Access, Purpose, Target, once};
+use crate::directory::{Answer, DirectoryClient};
+use crate::second_factor::Challenge;
+use crate::{Account, Denial, Lookup, ownership, sudo};
+
+/// One condition of a login.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum AccessCheck {
+    /// The name means one user of user.cfg.
+    User,
+    /// That user is exported, and NSS does not take the name for somebody else's account.
+    Account,
+    /// The realm's section in domains.cfg is valid.
+    Realm,
+    /// The user is enabled and has not expired.
+    Enabled,
+    /// The user passes the service's `require`.
+    Permission,
+    /// The LDAP or Active Directory account is active.
+    Directory,
+}
+
+impl AccessCheck {
+    /// In the order in which they are made. Only the last asks a server.
+    pub const ALL: [Self; 6] =
+        [Self::User, Self::Account, Self::Realm, Self::Enabled, Self::Permission, Self::Directory];
+}
+
+/// Whether NSS has the account. sshd and login check that themselves, before PAM.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LinuxAccount {
+    /// It is in this node's index, with this UID.
+    Indexed(u32),
+    /// It is on a machine whose index cannot be seen from here.
+    Exported,
+    /// The index lacks it until the next sync.
+    Missing,
+    /// The index still has it as disabled or expired, and so without a shell.
+    Outdated,
+}
+
+/// The access decision for one user and one service. Each part is worked out when it is asked for.
+pub struct Assessment<'a> {
+    pub access: &'a Access<'a>,
+    lookup: Rc<Lookup>,
+    service: String,
+    /// Shared with the same user's assessments for other services.
+    status: Rc<OnceCell<Result<Answer, Denial>>>,
+}
+
+impl<'a> Assessment<'a> {
+    pub(super) fn new(access: &'a Access<'a>, lookup: Rc<Lookup>, service: &str) -> Self {
+        Self { access, lookup, service: service.into(), status: Rc::default() }
+    }
+
+    /// The same user's assessment for another service.
+    #[must_use]
+    pub fn for_service(&self, service: &str) -> Self {
+        let (lookup, status) = (self.lookup.clone(), self.status.clone());
+        Self { access: self.access, lookup, service: service.into(), status }
+    }
+
+    /// Whether the user may use the service. This is PAM's account phase.
+    pub fn allowed(&self) -> Result<&Account, Denial> {
+        self.allowed_by_proxmox()?;
+        self.check(AccessCheck::Directory)?;
+        self.account()
+    }
+
+    /// As [`Self::allowed`], without the directory, and so without a network request.
+    pub fn allowed_by_proxmox(&self) -> Result<&Account, Denial> {
+        let mut checks = AccessCheck::ALL.into_iter().filter(|it| *it != AccessCheck::Directory);
+        checks.try_for_each(|check| self.check(check))?;
+        self.account()
+    }
+
+    /// Whether sudo gives the user root: `[sudo] require`, and all that a login to sudo takes.
+    pub fn root(&self) -> Result<(), Denial> {
+        let for_sudo = self.for_service(sudo::SERVICE);
+        let account = for_sudo.allowed_by_proxmox()?;
+        account.check_passes(&self.access.config.sudo_require, &for_sudo.params()?)?;
+        for_sudo.check(AccessCheck::Directory)
+    }
+
+    /// The result of one check, whether or not the earlier ones have passed.
+    pub fn check(&self, check: AccessCheck) -> Result<(), Denial> {
+        match check {
+            AccessCheck::User => self.account().map(drop),
+            AccessCheck::Account => {
+                let account = self.lookup.exported(self.access.config)?;
+                match self.access.target {
+                    Target::ThisMachine => ownership::check(&account.id, self.access),
+                    Target::ThisNode | Target::OtherNode => Ok(()),
+                }
+            }
+            AccessCheck::Realm => self.realm().map(drop),
+            AccessCheck::Enabled => self.account()?.check_active(self.access.host.now()),
+            AccessCheck::Permission => {
+                self.account()?.check_passes(&self.policy().require, &self.params()?)
+            }
+            AccessCheck::Directory => self.check_directory(false),
+        }
+    }
+
+    /// With `after_a_bind`, as it would be once the directory has accepted the user's password.
+    pub(super) fn check_directory(&self, after_a_bind: bool) -> Result<(), Denial> {
+        let check = self.directory_check();
+        let Some(client) = self.directory().filter(|_| check != DirectoryCheck::Never) else {
+            return Ok(());
+        };
+        let mut answer = self.status_from(&client)?.clone();
+        answer.is_confirmed_by_bind |= after_a_bind && client.is_ad();
+        if self.access.purpose == Purpose::Survey && answer.is_unreachable() {
+            return answer.status.denial().map_or(Ok(()), Err);
+        }
+        answer.admits(check)
+    }
+
+    /// The user.
+    pub fn account(&self) -> Result<&Account, Denial> {
+        self.lookup.account.as_ref().map_err(Clone::clone)
+    }
+
+    /// The realm and how it checks logins, unless domains.cfg is damaged there.
+    pub fn realm(&self) -> Result<(&Realm, &RealmLogin), Denial> {
+        self.lookup.realm_login(self.access.store)
+    }
+
+    /// The PAM service in question.
+    pub fn service(&self) -> &str {
+        &self.service
+    }
+
+    /// That service's settings.
+    pub fn policy(&self) -> &'a settings::Login {
+        self.access.config.login_for(&self.service)
+    }
+
+    /// That service's `directory_check`.
+    pub fn directory_check(&self) -> DirectoryCheck {
+        self.access.config.directory_check(&self.service)
+    }
+
+    /// The parameters with which `require` is checked.
+    pub fn params(&self) -> Result<Params, Denial> {
+        Ok(Account::params(self.access.node()?, &self.service))
+    }
+
+    /// The user's directory. Only this machine's logins ask one: the cache is about its own store.
+    pub fn directory(&self) -> Option<DirectoryClient<'_>> {
+        let Access { store, config, host, target, .. } = *self.access;
+        let realm = self.lookup.realm.as_ref().filter(|_| target == Target::ThisMachine)?;
+        DirectoryClient::of(store, config, host, realm)
+    }
+
+    /// What the directory says of the account. `None` if there is no directory to ask.
+    pub fn account_status(&self) -> Option<Result<&Answer, Denial>> {
+        self.directory().map(|client| self.status_from(&client))
+    }
+
+    /// Why the directory gave no status, if it was asked and the user has passed without one.
+    pub fn missing_status(&self) -> Option<&str> {
+        let answer = self.status.get()?.as_ref().ok()?;
+        answer.failure.as_deref().filter(|_| !answer.is_confirmed_by_bind)
+    }
+
+    fn status_from(&self, client: &DirectoryClient<'_>) -> Result<&Answer, Denial> {
+        once(&self.status, || self.access.account_status(client, &self.account()?.id))
+    }
+
+    /// The state of the user's Linux account. An error is why no sync would make one.
+    pub fn linux_account(&self) -> Result<LinuxAccount, Denial> {
+        self.check(AccessCheck::Account)?;
+        let (account, is_here) = (self.account()?, self.access.target == Target::ThisMachine);
+        let mapped = is_here.then(|| self.access.index()).flatten();
+        let name = account.id.as_str().as_bytes();
+        let record = mapped.and_then(|mapped| mapped.index().by_name(name).ok()?);
+        let Some((uid, indexed)) = record.and_then(|record| Some((record.id, record.user()?)))
+        else {
+            return match self.access.withheld(&account.id)? {
+                Some(why) => Err(why.clone().into()),
+                None if is_here => Ok(LinuxAccount::Missing),
+                None => Ok(LinuxAccount::Exported),
+            };
+        };
+        let now = self.access.host.now();
+        let was_disabled = indexed.shell == NO_LOGIN_SHELL.as_bytes()
+            && self.access.config.accounts.shell != NO_LOGIN_SHELL;
+        let has_no_shell = was_disabled || has_expired(indexed.expire, now);
+        Ok(if has_no_shell && account.check_active(now).is_ok() {
+            LinuxAccount::Outdated
+        } else {
+            LinuxAccount::Indexed(uid)
+        })
+    }
+
+    /// Whether the user would be exported, were it not for the name, the realm or the UID.
+    pub fn is_withheld(&self) -> bool {
+        let is_meant_so = |why: &Denial| {
+            matches!(why, Denial::NotExported(NotExported::PamRealm | NotExported::RealmNotListed))
+        };
+        self.linux_account().is_err_and(|why| !is_meant_so(&why))
+    }
+
+    /// The user's second step.
+    pub(crate) fn challenge(&self) -> Result<Challenge<'_>, Denial> {
+        let account = self.account()?;
+        Ok(Challenge {
+            store: self.access.store,
+            host: self.access.host,
+            policy: self.policy(),
+            id: &account.id,
+            user: &account.user,
+            realm: self.realm()?.1.tfa.as_ref(),
+        })
+    }
+}

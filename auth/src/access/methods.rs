@@ -1,0 +1,187 @@
+//! The login methods that would work for a user.
+
+use std::path::Path;
+
+use pveauth_common::domains::RealmKind;
+use pveauth_common::public_key::Key;
+use pveauth_common::settings::SecondFactor;
+
+use super::{Assessment, LinuxAccount, Purpose, SSH_SERVICE, Target};
+use crate::directory::{AccountStatus, Failure};
+use crate::second_factor::{self, Demand};
+use crate::{Denial, openid};
+
+/// A way to prove who one is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Method {
+    Password,
+    OpenId,
+    /// A key from `pveauth ssh-key add`.
+    ClusterKey,
+    /// A key in the user's own ~/.ssh/authorized_keys.
+    AuthorizedKeysFile,
+    /// A key in the realm's `ssh_key_attribute`.
+    DirectoryKey,
+}
+
+impl Method {
+    /// Its name in the output of `who` and `explain`.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Password => "password",
+            Self::OpenId => "openid",
+            Self::ClusterKey => "cluster-key",
+            Self::AuthorizedKeysFile => "authorized_keys",
+            Self::DirectoryKey => "directory-key",
+        }
+    }
+}
+
+/// The keys that sshd gets from us for a user.
+#[derive(Default)]
+pub struct SshKeys {
+    pub from_cluster: Vec<Key>,
+    pub from_directory: Vec<Key>,
+}
+
+/// What a user has to log in with, and which of it works.
+pub struct Methods {
+    /// Whether a right password would be accepted.
+    pub password: Result<(), Denial>,
+    /// The provider's issuer. `None` unless the realm has `device_login`.
+    pub openid: Option<Result<String, Denial>>,
+    /// What is asked after the password or the approval. `None` if that is enough.
+    pub second_factor: Result<Option<Demand>, Denial>,
+    /// There are none for a service other than sshd.
+    pub keys: Result<SshKeys, Denial>,
+    pub has_authorized_keys_file: bool,
+    /// Whether the user gets in once the password or an approval has passed.
+    pub is_allowed: bool,
+    /// The same for a key. It can differ, since Active Directory checks the account with the password.
+    pub is_allowed_without_a_prompt: bool,
+    /// The methods by which a login passes from start to end.
+    pub working: Vec<Method>,
+}
+
+impl Assessment<'_> {
+    /// Works out each login method, without a password or a code.
+    pub fn methods(&self) -> Methods {
+        let (password, openid, second_factor) =
+            (self.password(), self.openid(), self.second_factor());
+        let (keys, has_file) = (self.stored_keys(), self.has_authorized_keys_file());
+        let has_account = self.linux_account().is_ok_and(|state| match state {
+            LinuxAccount::Indexed(_) | LinuxAccount::Exported => true,
+            LinuxAccount::Missing | LinuxAccount::Outdated => {
+                self.access.purpose == Purpose::Survey
+            }
+        });
+        let is_permitted = has_account && self.allowed_by_proxmox().is_ok();
+        let by_key = is_permitted && self.check_directory(false).is_ok();
+        let by_prompt = is_permitted && self.check_directory(true).is_ok();
+        let has_keys =
+            |of: fn(&SshKeys) -> &[Key]| keys.as_ref().is_ok_and(|it| !of(it).is_empty());
+        let passes_prompts = by_prompt && second_factor.is_ok();
+        let all = [
+            (Method::Password, passes_prompts && password.is_ok()),
+            (Method::OpenId, passes_prompts && matches!(openid, Some(Ok(_)))),
+            (Method::ClusterKey, by_key && has_keys(|keys| &keys.from_cluster)),
+            (Method::AuthorizedKeysFile, by_key && has_file),
+            (Method::DirectoryKey, by_key && has_keys(|keys| &keys.from_directory)),
+        ];
+        Methods {
+            working: all
+                .into_iter()
+                .filter_map(|(method, works)| works.then_some(method))
+                .collect(),
+            is_allowed: by_prompt,
+            is_allowed_without_a_prompt: by_key,
+            password,
+            openid,
+            second_factor,
+            keys,
+            has_authorized_keys_file: has_file,
+        }
+    }
+
+    /// The keys that let the user in now. It includes the account phase, in case sshd skips PAM.
+    pub fn authorized_keys(&self) -> Result<SshKeys, Denial> {
+        self.allowed()?;
+        self.stored_keys()
+    }
+
+    fn stored_keys(&self) -> Result<SshKeys, Denial> {
+        if self.service() != SSH_SERVICE {
+            return Ok(SshKeys::default());
+        }
+        let id = &self.account()?.id;
+        let from_cluster = self.access.cluster_keys(id)?;
+        let has_attribute = self.access.config.realm(id.realm()).ssh_key_attribute.is_some();
+        let answer = has_attribute.then(|| self.account_status()).flatten().transpose()?;
+        let mut from_directory = answer.map(|answer| answer.ssh_keys.clone()).unwrap_or_default();
+        // sshd would go on to the directory's copy of a key whose options refuse the login.
+        from_directory
+            .retain(|key| from_cluster.iter().all(|it| it.fingerprint != key.fingerprint));
+        Ok(SshKeys { from_cluster, from_directory })
+    }
+
+    fn has_authorized_keys_file(&self) -> bool {
+        let is_visible = self.service() == SSH_SERVICE && self.access.target != Target::OtherNode;
+        let Some(account) = self.account().ok().filter(|_| is_visible) else { return false };
+        let home = self.access.config.accounts.home_of(&account.id);
+        Path::new(&home).join(".ssh/authorized_keys").metadata().is_ok_and(|file| file.len() > 0)
+    }
+
+    fn password(&self) -> Result<(), Denial> {
+        match self.realm()?.0.kind {
+            RealmKind::Ldap | RealmKind::Ad => self.directory_password(),
+            RealmKind::Pve if self.access.has_password(self.account()?.id.name())? => Ok(()),
+            RealmKind::Pve | RealmKind::Pam => Err(Denial::NoPassword),
+            RealmKind::OpenId => Err(Denial::OpenId),
+        }
+    }
+
+    /// A bind needs a server that answers, and in an LDAP realm an entry to bind as.
+    fn directory_password(&self) -> Result<(), Denial> {
+        let (Some(client), Some(Ok(answer))) = (self.directory(), self.account_status()) else {
+            return Ok(());
+        };
+        let failed = || Denial::DirectoryFailed(answer.failure.clone().unwrap_or_default());
+        match answer.failure_kind {
+            Some(Failure::Unreachable) if self.access.purpose == Purpose::Survey => Ok(()),
+            Some(Failure::Unreachable) => {
+                client.offline_until(&self.account()?.id)?.map(drop).ok_or_else(failed)
+            }
+            Some(Failure::NoEntry) if !client.is_ad() => Err(failed()),
+            None if answer.status == AccountStatus::Gone => Err(Denial::NotInDirectory),
+            _ => Ok(()),
+        }
+    }
+
+    /// No provider is asked.
+    fn openid(&self) -> Option<Result<String, Denial>> {
+        let client = self.openid_client()?;
+        Some(client.map(|client| client.issuer().to_owned()))
+    }
+
+    /// `None` unless the name is in an OpenID realm with `device_login`.
+    pub(crate) fn openid_client(&self) -> Option<Result<openid::Client, Denial>> {
+        let (realm, _) = self.realm().ok()?;
+        let has_device_login =
+            realm.kind == RealmKind::OpenId && self.access.config.realm(&realm.name).device_login;
+        has_device_login.then(|| openid::Client::of(realm, self.access.config, self.access.store))
+    }
+
+    fn second_factor(&self) -> Result<Option<Demand>, Denial> {
+        let (access, challenge) = (self.access, self.challenge()?);
+        if challenge.policy.second_factor == SecondFactor::Never {
+            return Ok(None);
+        }
+        let failures = || {
+            let is_visible = access.target != Target::OtherNode && access.host.is_privileged;
+            let read =
+                || second_factor::failures(access.host, challenge.id, challenge.policy.timeout);
+            is_visible.then(read).and_then(Result::ok).unwrap_or_default()
+        };
+        challenge.foresee(access.factors()?.file(access.store)?, access.has_quorum()?, failures)
+    }
+}

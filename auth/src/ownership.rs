@@ -1,0 +1,175 @@
+//! Decides whether a name is ours, by the account that NSS resolves it to.
+
+use std::time::Duration;
+
+use nix::unistd::User;
+use pveauth_common::accounts::ledger::Ledger;
+use pveauth_common::accounts::{
+    NotExported, exported_realms, is_left_to_another_source, is_local_user,
+};
+use pveauth_common::index::{Standing, Unavailable, standing};
+use pveauth_common::internal::{NssKey, is_served_by_another_source};
+use pveauth_common::names::UserId;
+use pveauth_common::settings::{Config, Layers};
+use pveauth_common::store::{Store, StoreError};
+use pveauth_common::user_cfg;
+
+use crate::access::Access;
+use crate::{Denial, Host, parsed};
+
+/// How long another module's user may be kept waiting, only to rule out that the name is ours.
+const BRIEF_LOOK: Duration = Duration::from_secs(1);
+
+/// Who answers for a name in PAM.
+pub(crate) enum Owner {
+    /// `indexed_as` is the account that the index takes the name for.
+    Ours {
+        indexed_as: Option<UserId>,
+    },
+    OtherModule,
+}
+
+/// The account that NSS gives for a name.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Resolved {
+    Nobody,
+    /// The one in our index.
+    Indexed,
+    /// One that was ours, and that a cache such as nscd still shows.
+    Outdated,
+    OtherSource,
+}
+
+/// The table in docs/architecture.md, row by row. `node_settings` gives `None` if they are broken.
+pub(crate) fn owner(typed: &str, node_settings: &dyn Fn() -> Option<Layers>, host: &Host) -> Owner {
+    let Some((_, realm)) = typed.rsplit_once('@') else { return Owner::OtherModule };
+    let name = || {
+        let node = node_settings();
+        let own = node.as_ref().and_then(|node| node.config().ok()).unwrap_or_default();
+        Name { typed, realm, node, own }
+    };
+    let standing = standing(&host.index, typed.as_bytes());
+    let resolved = resolve(typed, &standing, || Ledger::read(&name().open(BRIEF_LOOK)?));
+    let is_ours = match (&standing, resolved) {
+        (_, Resolved::OtherSource) => false,
+        (Ok(Standing::User { name, .. }), _) => {
+            return Owner::Ours { indexed_as: UserId::parse(name) };
+        }
+        (_, Resolved::Outdated) => true,
+        // The sync's record holds while that source is down.
+        _ if is_left_to_another_source(&host.state_dir, typed).unwrap_or(false) => false,
+        _ => name().is_in_our_realm(standing),
+    };
+    if is_ours { Owner::Ours { indexed_as: None } } else { Owner::OtherModule }
+}
+
+/// Whether a name is known not to be ours, without a look at the settings or the store.
+pub fn is_another_modules_name(name: &[u8], host: &Host) -> bool {
+    let is_left_out = |name| is_left_to_another_source(&host.state_dir, name).unwrap_or(false);
+    is_local(name) || std::str::from_utf8(name).is_ok_and(is_left_out)
+}
+
+/// If /etc/passwd is unreadable, a name of ours is denied further on.
+pub(crate) fn is_local(name: &[u8]) -> bool {
+    !name.contains(&b'@') || is_local_user(name).unwrap_or(false)
+}
+
+/// Fails unless a session under this user's own name would get this user's UID.
+pub(crate) fn check(id: &UserId, access: &Access<'_>) -> Result<(), Denial> {
+    let standing = standing(&access.host.index, id.as_str().as_bytes());
+    let is_indexed = matches!(standing, Ok(Standing::User { .. }));
+    match resolve(id.as_str(), &standing, || Ledger::read(access.store)) {
+        Resolved::Indexed => Ok(()),
+        Resolved::OtherSource => Err(Denial::OtherSource),
+        Resolved::Outdated if is_indexed => Err(Denial::NodeState(
+            "a cache shows the UID that the name had before; run 'nscd -i passwd'".into(),
+        )),
+        _ if !is_indexed && is_left_to_another_source(&access.host.state_dir, id.as_str())? => {
+            Err(NotExported::RealmNotListed.into())
+        }
+        Resolved::Nobody | Resolved::Outdated => Ok(()),
+    }
+}
+
+fn resolve(
+    name: &str,
+    standing: &Result<Standing, Unavailable>,
+    read_ledger: impl FnOnce() -> Result<Ledger, StoreError>,
+) -> Resolved {
+    let Ok(Some(account)) = User::from_name(name) else { return Resolved::Nobody };
+    let (uid, gid) = (account.uid.as_raw(), account.gid.as_raw());
+    if matches!(standing, Ok(Standing::User { id, .. }) if *id == uid) {
+        return Resolved::Indexed;
+    }
+    // Each of our accounts has one number for the user and the group.
+    if uid != gid || is_served_by_another_source(NssKey::Name(name), BRIEF_LOOK).unwrap_or(false) {
+        return Resolved::OtherSource;
+    }
+    // Only a cache has it. If the ledger cannot say whose it was, it may be ours.
+    let was_ours = |ledger: Ledger| {
+        ledger.current().chain(ledger.retired()).any(|entry| entry == (uid, &account.name))
+    };
+    if read_ledger().map_or(true, was_ours) { Resolved::Outdated } else { Resolved::OtherSource }
+}
+
+/// A name that the index lacks.
+struct Name<'a> {
+    typed: &'a str,
+    realm: &'a str,
+    node: Option<Layers>,
+    /// By the node's file alone.
+    own: Config,
+}
+
+impl Name<'_> {
+    fn is_in_our_realm(&self, standing: Result<Standing, Unavailable>) -> bool {
+        if self.realm == "pam" {
+            return false;
+        }
+        if let Some(listed) = &self.own.accounts.realms {
+            return listed.iter().any(|realm| realm == self.realm);
+        }
+        if self.realm == "pve" {
+            return true;
+        }
+        match standing {
+            Ok(Standing::User { .. } | Standing::Realm) => true,
+            Ok(Standing::Neither) => self.is_in_a_new_realm().unwrap_or(false),
+            // Without an index NSS knows none of our users, so none can get in by another module.
+            Err(Unavailable::Missing) => self.is_in_the_store().unwrap_or(false),
+            Err(Unavailable::Unusable) => self.is_in_the_store().unwrap_or(true),
+        }
+    }
+
+    fn is_in_a_new_realm(&self) -> Result<bool, StoreError> {
+        // The defaults, which stand in for broken settings, would export every realm.
+        if self.node.is_none() {
+            return Ok(false);
+        }
+        self.realm_is_exported(&self.open(BRIEF_LOOK)?)
+    }
+
+    /// A user counts even if domains.cfg has lost the realm.
+    fn is_in_the_store(&self) -> Result<bool, StoreError> {
+        let store = self.open(Duration::MAX)?;
+        let is_exported = self.realm_is_exported(&store);
+        if is_exported == Ok(true) {
+            return Ok(true);
+        }
+        let users = user_cfg::users_in_any_case(&store.text(user_cfg::FILE)?, self.typed);
+        if users.is_empty() { is_exported } else { Ok(true) }
+    }
+
+    fn realm_is_exported(&self, store: &Store) -> Result<bool, StoreError> {
+        let realms = exported_realms(&self.config(store)?.accounts, &*parsed::domains(store)?);
+        Ok(realms.iter().any(|exported| exported.name == self.realm))
+    }
+
+    fn open(&self, longest: Duration) -> Result<Store, StoreError> {
+        Store::open(&self.own.pve_dir, self.own.login.timeout.min(longest))
+    }
+
+    fn config(&self, store: &Store) -> Result<Config, StoreError> {
+        parsed::config(self.node.clone().unwrap_or_default(), store)
+    }
+}

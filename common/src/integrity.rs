@@ -1,0 +1,264 @@
+//! The one test of whether the store's files are complete.
+//!
+//! What is lost from a file looks like a user, a permission or a setting that was removed. So
+//! whatever ends a session or deletes data because something is missing takes a [`CompleteStore`].
+
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use crate::accounts::ledger::uid_was_made_for;
+use crate::acl::{PveVersion, Roster};
+use crate::domains::{self, Domains};
+use crate::names::{Subject, UserId};
+use crate::node;
+use crate::problem::Problem;
+use crate::settings::load::CLUSTER_FILE_HEADER;
+use crate::settings::{CLUSTER_FILE, Config};
+use crate::store::{Store, StoreError};
+use crate::text::{Text, records};
+use crate::user_cfg::{self, Affects, Damage, UserCfg};
+
+/// The user.cfg that `pveauth init` wrote up to version 0.2.0, without Proxmox's empty lines.
+const OLD_INITIAL_USER_CFG: &str = "user:root@pam:1:0::::::\n";
+
+/// The text of the cluster's settings, which is empty if there is no such file.
+///
+/// A file that has been emptied is an error, since the defaults are weaker than most settings.
+pub fn cluster_settings(store: &Store) -> Result<Text, StoreError> {
+    let Some(bytes) = store.read(CLUSTER_FILE)? else { return Ok(Text::default()) };
+    let text = Text::decode(CLUSTER_FILE, bytes).map_err(|problem| store.damaged(problem))?;
+    if is_emptied_settings_file(&text) {
+        let fix = "restore it from a backup, or delete it to use the defaults";
+        return Err(store.damaged(Problem::new(CLUSTER_FILE, "it is empty or cut short", fix)));
+    }
+    Ok(text)
+}
+
+/// Whether a settings file that exists is blank, or stops before the version below our header.
+pub fn is_emptied_settings_file(text: &str) -> bool {
+    let is_only_our_header = text.starts_with(CLUSTER_FILE_HEADER) && records(text).count() == 0;
+    CLUSTER_FILE_HEADER.starts_with(text.trim()) || is_only_our_header
+}
+
+/// Proof that the settings and the users of user.cfg are complete.
+pub struct CompleteStore {
+    users: CompleteUserCfg,
+    domains: Domains,
+    /// Why a realm that is missing may not have been deleted.
+    domains_damage: Option<Problem>,
+}
+
+impl CompleteStore {
+    /// Reads the files and checks them. An incomplete one gives [`StoreError::Damaged`].
+    pub fn read(config: &Config, store: &Store) -> Result<Self, StoreError> {
+        cluster_settings(store)?;
+        let text = store.text(user_cfg::FILE)?;
+        let is_new_store = !store.is_pmxcfs() && *text == *OLD_INITIAL_USER_CFG;
+        let text = if is_new_store { user_cfg::INITIAL } else { &text };
+        let users = CompleteUserCfg::check(text, node::pve_version(config))
+            .map_err(|problem| store.damaged(problem))?;
+        let text = store.text(domains::FILE)?;
+        let domains = Domains::parse(&text);
+        let domains_damage = damage_to_realms(&text, &domains, store.is_pmxcfs());
+        Ok(Self { users, domains, domains_damage })
+    }
+
+    /// The part of the proof that is about user.cfg.
+    pub fn users(&self) -> &CompleteUserCfg {
+        &self.users
+    }
+
+    /// The users and realms that were checked.
+    pub fn as_read(&self) -> (&Arc<Roster>, &Domains) {
+        (&self.users.roster, &self.domains)
+    }
+
+    /// The realms, unless domains.cfg may have lost some.
+    pub fn domains(&self) -> Result<&Domains, &Problem> {
+        self.domains_damage.as_ref().map_or(Ok(&self.domains), Err)
+    }
+}
+
+/// A user.cfg that has lost no user.
+pub struct CompleteUserCfg {
+    roster: Arc<Roster>,
+    damage: Vec<Damage>,
+}
+
+impl CompleteUserCfg {
+    /// Fails if the file is empty, is cut short, or has a bad line that could be any user's.
+    ///
+    /// A file that is cut exactly between two ACL lines cannot be told from a complete one.
+    pub fn check(text: &str, version: PveVersion) -> Result<Self, Problem> {
+        let incomplete = |what, fix| Problem::new(user_cfg::FILE, what, fix);
+        let cut_line = || {
+            let fix = "restore it from a backup, or end its last line";
+            incomplete("it is empty, or stops within a line", fix)
+        };
+        let last_line = text.rsplit('\n').next().unwrap_or_default().trim_ascii();
+        let is_whole_acl_line = last_line.starts_with("acl:") && last_line.split(':').count() == 6;
+        let has_users = records(text).any(|(_, line)| line.starts_with("user"));
+        if !has_users || !(last_line.is_empty() || is_whole_acl_line) {
+            return Err(cut_line());
+        }
+        if !user_cfg::reaches_the_acl(text.as_bytes()) {
+            let fix = "restore it from a backup, or grant any permission";
+            return Err(incomplete("it stops before the ACL", fix));
+        }
+        let (cfg, mut damage) = UserCfg::parse_with_damage(text, version);
+        if let Some(worst) = damage.iter().find(|damage| damage.affects == Affects::AnyUser) {
+            return Err(worst.problem.clone());
+        }
+        if is_whole_acl_line {
+            damage.push(Damage { affects: Affects::AnyPermission, problem: cut_line() });
+        }
+        Ok(Self { roster: Roster::new(cfg).into(), damage })
+    }
+
+    fn cfg(&self) -> &UserCfg {
+        self.roster.cfg()
+    }
+
+    /// Whether the user has no line, not even a damaged one.
+    pub fn is_deleted(&self, id: &UserId) -> bool {
+        !self.cfg().users.contains_key(id) && self.damage_to_user(id).is_none()
+    }
+
+    /// Whether a line of the ID ledger gives one of these users' UID to a name that is cut short.
+    pub fn is_cut_name(&self, name: &UserId, uid: u32, range: &RangeInclusive<u32>) -> bool {
+        let is_meant = |id: &UserId| uid_was_made_for(id.as_str(), name.as_str(), uid, range);
+        self.cfg().users.keys().any(is_meant)
+    }
+
+    /// A damaged line of this user's, which may make the user look deleted, disabled or expired.
+    pub fn damage_to_user(&self, id: &UserId) -> Option<&Problem> {
+        self.first_damage(|affects| matches!(affects, Affects::User(user) if user == id))
+    }
+
+    /// Damage that may have cost this user a permission.
+    pub fn damage_to_permissions(&self, id: &UserId) -> Option<&Problem> {
+        let groups =
+            self.roster.groups_of(id).into_iter().map(|group| Subject::Group(group.into()));
+        let subjects: Vec<Subject> = groups.chain([Subject::User(id.clone())]).collect();
+        let holds = |role: &str| {
+            let mut entries = self.cfg().acl.values().flatten();
+            entries.any(|(subject, roles)| roles.contains_key(role) && subjects.contains(subject))
+        };
+        self.first_damage(|affects| match affects {
+            Affects::AnyUser | Affects::AnyPermission => true,
+            Affects::User(user) => user == id,
+            Affects::Subjects(named) => named.iter().any(|subject| subjects.contains(subject)),
+            Affects::Role(role) => holds(role),
+        })
+    }
+
+    /// The first damage that may have cost any user anything.
+    pub fn any_damage(&self) -> Option<&Problem> {
+        self.first_damage(|_| true)
+    }
+
+    /// The first damaged line of any user's.
+    pub fn any_damage_to_a_user(&self) -> Option<&Problem> {
+        self.first_damage(|affects| matches!(affects, Affects::User(_)))
+    }
+
+    fn first_damage(&self, counts: impl Fn(&Affects) -> bool) -> Option<&Problem> {
+        self.damage.iter().find(|damage| counts(&damage.affects)).map(|damage| &damage.problem)
+    }
+}
+
+/// Proxmox always writes both built-in realms. A file that is kept by hand may have neither.
+fn damage_to_realms(text: &str, domains: &Domains, is_proxmoxs: bool) -> Option<Problem> {
+    let is_written = |name: &&str| domains.find(name).is_some_and(|realm| realm.section.line > 0);
+    let has_built_in_realms = match ["pam", "pve"].into_iter().filter(is_written).count() {
+        2 => true,
+        0 => !is_proxmoxs && domains.realms.len() > 2,
+        _ => false,
+    };
+    if !has_built_in_realms || !text.ends_with('\n') {
+        let fix = "restore it from a backup, or add the lines 'pam: pam' and 'pve: pve'";
+        return Some(Problem::new(domains::FILE, "it is empty or cut short", fix));
+    }
+    // A wrong value within a section hides no realm.
+    let is_within_a_realm = |problem: &Problem| {
+        domains.realms.values().any(|realm| realm.login.as_ref().err() == Some(problem))
+    };
+    domains.problems.iter().find(|problem| !is_within_a_realm(problem)).cloned()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const USERS: &str = include_str!("../../tests/data/site/pve/user.cfg");
+    const DOMAINS: &str = include_str!("../../tests/data/site/pve/domains.cfg");
+
+    fn check(text: &str) -> Result<CompleteUserCfg, Problem> {
+        CompleteUserCfg::check(text, PveVersion::V9)
+    }
+
+    fn id(name: &str) -> UserId {
+        UserId::parse(name).unwrap()
+    }
+
+    #[test]
+    fn every_cut_shows_but_one_between_acl_lines() {
+        let acl = USERS.find("acl:").unwrap();
+        for end in (0..=USERS.len()).filter(|end| USERS.is_char_boundary(*end)) {
+            let is_well_formed = end >= acl && USERS[..end].ends_with('\n');
+            let checked = check(&USERS[..end]);
+            assert!(end >= acl || checked.is_err(), "cut at {end}");
+            let is_trusted = checked.is_ok_and(|cfg| cfg.any_damage().is_none());
+            assert_eq!(is_trusted, is_well_formed, "cut at {end}");
+        }
+    }
+
+    #[test]
+    fn a_skipped_line_protects_only_the_users_whom_it_may_concern() {
+        for (lines, joe, vm) in [
+            ("user:new@pve:1:soon::::::", false, false),
+            ("user:joe@pve:1:soon::::::", true, false),
+            // What pveum leaves when it deletes a role or a token.
+            ("acl:1:/:joe@pve,vm@pve:Deleted:", false, false),
+            ("acl:1:/:joe@pve!deleted:PVEAuditor:", false, false),
+            ("role:ShellOnly:Sys.FromTheFuture,VM.Monitor:", false, false),
+            ("role:ShellOnly:Sys.Modfy:", true, false),
+            ("acl:1:/no path:@operators:PVEAuditor:", true, false),
+            ("group:operators:nobody::", true, true),
+            ("future:thing:", true, true),
+        ] {
+            let cfg = check(&format!("{USERS}{lines}\n")).unwrap();
+            let is_protected = |name| cfg.damage_to_permissions(&id(name)).is_some();
+            assert_eq!(["joe@pve", "vm@pve"].map(is_protected), [joe, vm], "{lines}");
+            assert!(cfg.is_deleted(&id("gone@pve")));
+            assert_eq!(cfg.is_deleted(&id("new@pve")), !lines.contains("new@pve"));
+        }
+        for line in ["usr:new@pve:1:0::::::", "user:new pve:1:0::::::", "junk"] {
+            assert!(check(&format!("{USERS}{line}\n")).is_err(), "{line}");
+        }
+    }
+
+    #[test]
+    fn a_realm_is_deleted_for_certain_only_from_a_whole_file() {
+        let is_whole = |text: &str, on_pmxcfs| {
+            damage_to_realms(text, &Domains::parse(text), on_pmxcfs).is_none()
+        };
+        assert!(is_whole(DOMAINS, true) && is_whole(&DOMAINS.replace("port 3890", "port x"), true));
+        let own = "openid: idp\n\tissuer-url https://idp.invalid\n";
+        assert!(is_whole(own, false) && !is_whole(own, true));
+        let mistyped = DOMAINS.replace("ldap: dir", "ldp: dir");
+        for text in ["", &DOMAINS[..DOMAINS.find("pve: pve").unwrap()], DOMAINS.trim(), &mistyped] {
+            assert!(!is_whole(text, false), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_settings_file_is_emptied_until_it_reaches_its_version() {
+        for text in ["", " \n", "# pveauth's set", &format!("{CLUSTER_FILE_HEADER}\n")] {
+            assert!(is_emptied_settings_file(text), "{text:?}");
+        }
+        for text in ["# login.combined = true\n", &format!("{CLUSTER_FILE_HEADER}\nversion = 1")] {
+            assert!(!is_emptied_settings_file(text), "{text:?}");
+        }
+    }
+}

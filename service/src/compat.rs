@@ -1,0 +1,107 @@
+//! Names that earlier releases exported. Nothing in pveauth uses them.
+
+#![allow(deprecated)]
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use pveauth_auth::Host;
+use pveauth_auth::internal::{Access, Purpose, Target};
+use pveauth_common::acl::Roster;
+use pveauth_common::domains::{self, Domains};
+use pveauth_common::internal::CompleteUserCfg;
+use pveauth_common::names::UserId;
+use pveauth_common::node;
+use pveauth_common::problem::Problem;
+use pveauth_common::settings::Config;
+use pveauth_common::store::Store;
+use pveauth_common::user_cfg::UserCfg;
+
+use crate::sessions::{Reason, Unreadable, policy};
+
+/// What user.cfg says of a user's sessions.
+#[deprecated(note = "`pveauth explain` says what becomes of a user's sessions")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// Until the user expires: 0 is never.
+    Stays {
+        expire: u64,
+    },
+    Leaves(Reason),
+}
+
+/// The damage to user.cfg that keeps sessions from being ended.
+#[deprecated(note = "`pveauth doctor` reports this damage")]
+#[non_exhaustive]
+pub struct Doubts {
+    /// Why nothing in it is acted on.
+    pub of_users: Option<Problem>,
+    /// Why some user's missing permission is not.
+    pub of_permissions: Option<Problem>,
+}
+
+/// Decides on sessions by one text of user.cfg.
+#[deprecated(note = "`pveauth explain` says what becomes of a user's sessions")]
+pub struct Rules<'a> {
+    text: &'a str,
+    /// With the node's name filled in, so that a verdict does not read the store.
+    config: Config,
+    store: std::sync::Mutex<Store>,
+    roster: Arc<Roster>,
+    domains: Domains,
+    services: BTreeSet<String>,
+}
+
+impl<'a> Rules<'a> {
+    /// Reads the realms, the node's name and its PAM services.
+    pub fn new(text: &'a str, config: &'a Config, store: &Store) -> Result<Self, Unreadable> {
+        let mut config = config.clone();
+        config.settings.node = Some(node::name(&config, store)?);
+        Ok(Self {
+            text,
+            store: Store::open(store.dir(), config.login.timeout)?.into(),
+            roster: Roster::new(UserCfg::parse(text, node::pve_version(&config))).into(),
+            domains: Domains::parse(&store.text(domains::FILE)?),
+            services: policy::services(&config)?,
+            config,
+        })
+    }
+
+    /// It is to be acted on only if [`Self::doubts`] has none for its reason.
+    pub fn verdict(&self, id: &UserId) -> Verdict {
+        let store = self.store.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
+        let host = Host::default();
+        let access =
+            Access::new(&self.config, &store, &host).with(Purpose::Login, Target::ThisNode);
+        let user = access.assess_in(&self.roster, &self.domains, id, "other");
+        match policy::reason(&user, id, &self.services) {
+            // These doubts do not cover domains.cfg.
+            None | Some(Reason::RealmDeleted) => {
+                Verdict::Stays { expire: user.account().map_or(0, |account| account.user.expire) }
+            }
+            Some(reason) => Verdict::Leaves(reason),
+        }
+    }
+
+    /// It takes a parse of the whole file.
+    pub fn doubts(&self) -> Doubts {
+        match CompleteUserCfg::check(self.text, node::pve_version(&self.config)) {
+            Err(cut) => Doubts { of_users: Some(cut.clone()), of_permissions: Some(cut) },
+            Ok(cfg) => Doubts {
+                of_users: cfg.any_damage_to_a_user().cloned(),
+                of_permissions: cfg.any_damage().cloned(),
+            },
+        }
+    }
+}
+
+impl Reason {
+    /// The damage that could have made up this reason.
+    #[deprecated(note = "`pveauth doctor` reports this damage")]
+    pub fn doubt(self, doubts: &Doubts) -> Option<&Problem> {
+        match self {
+            Self::NotPermitted => doubts.of_permissions.as_ref(),
+            _ => doubts.of_users.as_ref(),
+        }
+    }
+}

@@ -1,0 +1,202 @@
+//! Decides whose sessions end: those of a user whom the access decision denies for every service,
+//! for a reason that no damaged file and no lack of quorum can have made up.
+
+use std::cell::OnceCell;
+use std::collections::BTreeSet;
+use std::{fs, io};
+
+use pveauth_auth::Denial;
+use pveauth_auth::internal::{Access, AccessCheck, Assessment, SSH_SERVICE};
+use pveauth_common::accounts::NotExported;
+use pveauth_common::internal::CompleteStore;
+use pveauth_common::names::UserId;
+use pveauth_common::problem::Problem;
+use pveauth_common::settings::Config;
+use pveauth_common::store::StoreError;
+
+const PAM_DIRS: [&str; 2] = ["/etc/pam.d", "/usr/lib/pam.d"];
+/// Stands for each service without a table or a file of its own.
+const ANY_OTHER_SERVICE: &str = "other";
+
+/// What could not be read, so that no session can be ended.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Unreadable {
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error(transparent)]
+    Node(#[from] io::Error),
+}
+
+/// Why a user's sessions end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Reason {
+    #[error("the account is disabled")]
+    Disabled,
+    #[error("the account has expired")]
+    Expired,
+    #[error("the account is deleted")]
+    Deleted,
+    #[error("the account is no longer permitted to log in to this node")]
+    NotPermitted,
+    #[error("the account is disabled, expired or deleted in the directory")]
+    Directory,
+    #[error("the account's realm is deleted")]
+    RealmDeleted,
+    #[error("the account's realm is no longer among accounts.realms")]
+    RealmNotExported,
+    #[error("the account's UID is retired")]
+    UidRetired,
+}
+
+/// What becomes of a user's sessions.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Decision {
+    Keep,
+    End(Reason),
+    /// The user is denied, but the sessions stay open for now.
+    Postpone(Obstacle),
+}
+
+/// Why a denial ends no session yet.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Obstacle {
+    #[error(transparent)]
+    Incomplete(StoreError),
+    #[error(
+        "this node has no quorum, so the cluster may have lifted the expiry; see 'pvecm status'"
+    )]
+    NoQuorum,
+}
+
+/// The UID under which a user's sessions run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SessionUid {
+    pub uid: u32,
+    /// The UID that the ledger gives the name now. It differs after `id retire`.
+    pub current: u32,
+}
+
+/// Decides for any number of users, by one state of the store.
+pub struct SessionPolicy<'a> {
+    access: &'a Access<'a>,
+    services: BTreeSet<String>,
+    /// It takes a parse of all of user.cfg, so it is read only once somebody is denied.
+    complete: OnceCell<Result<CompleteStore, StoreError>>,
+}
+
+impl<'a> SessionPolicy<'a> {
+    /// Reads the list of this node's PAM services.
+    pub fn new(access: &'a Access<'a>) -> io::Result<Self> {
+        Ok(Self { access, services: services(access.config)?, complete: OnceCell::new() })
+    }
+
+    /// For a user who has just been assessed: as [`Self::decide`], and it asks the directory too.
+    pub fn decide_now(&self, user: &Assessment<'_>) -> Decision {
+        match user.account().map_or(Decision::Keep, |account| self.decide(&account.id, None)) {
+            Decision::Keep | Decision::Postpone(_) if is_refused_by_directory(user) => {
+                Decision::End(Reason::Directory)
+            }
+            other => other,
+        }
+    }
+
+    /// It asks no directory. Without `uid`, the sessions have the name's current UID.
+    pub fn decide(&self, id: &UserId, uid: Option<SessionUid>) -> Decision {
+        let is_retired = uid.is_some_and(|it| it.uid != it.current);
+        let is_allowed = |user| reason(&user, id, &self.services).is_none();
+        if !is_retired && self.access.assess(id.as_str(), ANY_OTHER_SERVICE).is_ok_and(is_allowed) {
+            return Decision::Keep;
+        }
+        let (config, store) = (self.access.config, self.access.store);
+        let complete = match self.complete.get_or_init(|| CompleteStore::read(config, store)) {
+            Ok(complete) => complete,
+            Err(why) => return Decision::Postpone(Obstacle::Incomplete(why.clone())),
+        };
+        let is_cut = |uid| complete.users().is_cut_name(id, uid, &config.accounts.id_range);
+        if uid.is_some_and(|it| is_cut(it.uid) || is_cut(it.current)) {
+            return Decision::Keep;
+        }
+        if is_retired {
+            return Decision::End(Reason::UidRetired);
+        }
+
+        // Assessed again, by the very text that has proved complete.
+        let (roster, domains) = complete.as_read();
+        let user = self.access.assess_in(roster, domains, id, ANY_OTHER_SERVICE);
+        let Some(reason) = reason(&user, id, &self.services) else { return Decision::Keep };
+        if let Some(damage) = damage_behind(reason, id, complete) {
+            return Decision::Postpone(Obstacle::Incomplete(store.damaged(damage.clone())));
+        }
+        if reason == Reason::Expired && self.access.has_quorum() != Ok(true) {
+            return Decision::Postpone(Obstacle::NoQuorum);
+        }
+        Decision::End(reason)
+    }
+}
+
+/// sshd's `directory_check` counts, since that is where sessions come from. A cached refusal keeps
+/// a login out, but is too old to end a session on.
+pub(super) fn is_refused_by_directory(user: &Assessment<'_>) -> bool {
+    let check = user.for_service(SSH_SERVICE).check(AccessCheck::Directory);
+    matches!(check, Err(Denial::DirectorySays(_)))
+        && user.account_status().is_some_and(|status| status.is_ok_and(|it| it.is_live()))
+}
+
+/// The first denial that is about the user. A fault of the node or of a realm ends no session.
+pub(crate) fn reason(
+    user: &Assessment<'_>,
+    id: &UserId,
+    services: &BTreeSet<String>,
+) -> Option<Reason> {
+    // Where case does not count, the name may now mean a user who is spelt differently.
+    if user.account().is_ok_and(|account| account.id != *id) {
+        return Some(Reason::Deleted);
+    }
+    let is_forbidden = |service: &String| {
+        matches!(
+            user.for_service(service).check(AccessCheck::Permission),
+            Err(Denial::NotPermitted(_))
+        )
+    };
+    let checks = [AccessCheck::Enabled, AccessCheck::Account, AccessCheck::Permission];
+    checks.into_iter().find_map(|check| match user.check(check).err()? {
+        Denial::UnknownUser => Some(Reason::Deleted),
+        Denial::Disabled => Some(Reason::Disabled),
+        Denial::Expired => Some(Reason::Expired),
+        Denial::NotExported(NotExported::UnknownRealm) => Some(Reason::RealmDeleted),
+        Denial::NotExported(NotExported::RealmNotListed) => Some(Reason::RealmNotExported),
+        Denial::NotPermitted(_) if services.iter().all(is_forbidden) => Some(Reason::NotPermitted),
+        _ => None,
+    })
+}
+
+/// The damage that could have made up this reason.
+fn damage_behind<'a>(
+    reason: Reason,
+    id: &UserId,
+    complete: &'a CompleteStore,
+) -> Option<&'a Problem> {
+    match reason {
+        Reason::NotPermitted => complete.users().damage_to_permissions(id),
+        Reason::RealmDeleted => complete.domains().err(),
+        _ => complete.users().damage_to_user(id),
+    }
+}
+
+/// Each counts by name, since `require` may hold `{service}`.
+pub(crate) fn services(config: &Config) -> io::Result<BTreeSet<String>> {
+    let mut services: BTreeSet<String> = config.services.keys().cloned().collect();
+    services.insert(ANY_OTHER_SERVICE.into());
+    for dir in PAM_DIRS {
+        let files = match fs::read_dir(dir) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => continue,
+            files => files?,
+        };
+        for file in files {
+            services.insert(file?.file_name().to_string_lossy().into_owned());
+        }
+    }
+    Ok(services)
+}
