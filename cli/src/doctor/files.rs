@@ -13,6 +13,7 @@ use crate::Result;
 use crate::context::Site;
 use crate::manage::required_by_realm;
 use crate::output::shell_word;
+use crate::ssh::shared::{SharedKey, shared_keys};
 
 pub fn examine(site: &Site, cluster: &Cluster, found: &mut Findings) -> Result<String> {
     cluster.problems(&site.store).into_iter().for_each(|problem| report(problem, found));
@@ -63,6 +64,7 @@ fn factors(site: &Site, cluster: &Cluster, found: &mut Findings) -> Result<()> {
 fn keys(site: &Site, cluster: &Cluster, found: &mut Findings) -> Result<()> {
     let file = KeyFile::read(&site.store)?;
     file.skipped_lines(&site.store).into_iter().for_each(|problem| report(problem, found));
+    shared_keys(&site.store, &file).into_iter().for_each(|key| found.note(key, SharedKey::FIX));
     let owners: BTreeSet<_> =
         file.entries().filter(|entry| entry.is_active).map(|entry| &entry.user).collect();
     for id in owners.into_iter().filter(|id| !cluster.cfg.users.contains_key(*id)) {

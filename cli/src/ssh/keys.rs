@@ -14,6 +14,7 @@ use pveauth_common::names::UserId;
 use pveauth_common::public_key::{self, Key, Refusal};
 use pveauth_common::store::PMXCFS_FILE_LIMIT;
 
+use super::shared::{SharedKey, shared_keys};
 use super::{authorized, list};
 use crate::change::Change;
 use crate::context::{Context, Site};
@@ -103,8 +104,25 @@ fn add(site: &Site, typed: &str, path: &Path) -> Result<()> {
             change.warn(format!("{id} is no Linux account on this node: {why}"));
         }
         merge(file, id, &keys, change);
+        let is_added =
+            |shared: &SharedKey| keys.iter().any(|key| key.fingerprint == shared.fingerprint);
+        warn_of_sharing(site, file, id, is_added, change);
         Ok(())
     })
+}
+
+fn warn_of_sharing(
+    site: &Site,
+    file: &KeyFile,
+    user: &UserId,
+    is_new: impl Fn(&SharedKey) -> bool,
+    change: &mut Change<'_>,
+) {
+    for shared in shared_keys(&site.store, file) {
+        if is_new(&shared) && shared.holders.contains(user.as_str()) {
+            change.warn(format!("{shared}; {}", SharedKey::FIX));
+        }
+    }
 }
 
 /// A key's old line is replaced, or it would let the key past the new line's options.
@@ -188,7 +206,10 @@ fn restore(site: &Site, typed: &str) -> Result<()> {
         let (id, _) = names::user(&cfg, typed)?;
         match file.set_active(true, |entry| entry.user == *id) {
             0 => Err(format!("no key of {id} is set aside; see 'pveauth ssh-key list'").into()),
-            _ => Ok(()),
+            _ => {
+                warn_of_sharing(site, file, id, |_| true, change);
+                Ok(())
+            }
         }
     })
 }

@@ -5,4 +5,5 @@ pub mod keys;
 mod list;
 pub mod orphans;
 pub mod setup;
+pub mod shared;
 pub mod sshd;

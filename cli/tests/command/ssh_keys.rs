@@ -221,3 +221,30 @@ fn a_newer_file_admits_nobody_and_is_not_written_over() {
     let ran = site.run("ssh-key authorized joe@pve");
     assert_eq!((ran.status, ran.stdout.as_str()), (1, ""));
 }
+
+#[test]
+fn a_key_that_opens_a_second_account_gets_a_warning() {
+    let site = Site::sample();
+    let warnings = |arguments: &str| {
+        let ran = site.run(arguments);
+        ran.ok();
+        ran.stderr
+    };
+    site.sh("for name in one two ca; do ssh-keygen -q -t ed25519 -N '' -f $name; done").ok();
+    site.sh("sed -i 's/^/cert-authority /' ca.pub").ok();
+    for alone in ["joe@pve one.pub", "joe@pve one.pub", "joe@pve ca.pub", "ada@pve ca.pub"] {
+        assert_eq!(warnings(&format!("ssh-key add {alone}")), "");
+    }
+    assert_says(&warnings("ssh-key add ada@pve one.pub"), "logs in as ada@pve and joe@pve");
+    assert_eq!(authorized(&site, "ada@pve").lines().count(), 2);
+    assert_says(&site.run("doctor").stdout, "logs in as ada@pve and joe@pve");
+
+    site.write(FILE, site.read(FILE).replace("active ada", "set-aside ada"));
+    assert!(!site.run("doctor").stdout.contains("logs in as"));
+    assert_says(&warnings("ssh-key restore ada@pve"), "logs in as ada@pve and joe@pve");
+
+    site.write("priv/authorized_keys", site.sh("cat two.pub").ok());
+    let for_root = warnings("ssh-key add joe@pve two.pub");
+    assert_says(&for_root, "logs in as joe@pve and root");
+    assert_eq!(for_root.lines().count(), 1);
+}
