@@ -11,8 +11,10 @@ mod doctor;
 mod expiry;
 mod manage;
 mod names;
+mod nss;
 mod options;
 mod output;
+mod pam;
 mod prompt;
 mod result;
 mod secret_files;
@@ -23,6 +25,7 @@ mod ssh;
 mod sshd_drop_in;
 mod sudo;
 mod sync;
+mod wildcard;
 
 use std::error::Error;
 use std::ffi::OsString;

@@ -1,58 +1,136 @@
 //! The text of the sshd settings that `pveauth setup ssh` writes.
 
+use data_encoding::HEXLOWER;
 use pveauth_common::accounts::ALL_USERS_GROUP;
 use pveauth_common::index::{self, MappedIndex};
 use pveauth_common::names::is_realm_name;
 use pveauth_common::problem::Problem;
-use pveauth_common::text::records;
+use pveauth_common::text::{printable, records};
+use sha1::{Digest, Sha1};
 
+use crate::ssh::config::{PROMPTS, spelt_out};
+use crate::ssh::prompts::PromptRule;
+
+/// Where the drop-in is.
 pub const PATH: &str = "/etc/ssh/sshd_config.d/pveauth.conf";
+/// The file that the manual suggests for the administrator's own settings. sshd reads it before ours.
+pub const POLICY_PATH: &str = "/etc/ssh/sshd_config.d/pveauth-policy.conf";
 
 const KEYS_COMMAND: &str = "AuthorizedKeysCommand ";
 const REALMS: &str = "# Exported realms: ";
+const CHECKSUM: &str = "# Checksum of the settings: ";
 
-/// `without_prompts` are those of `realms` in which sshd has keyboard-interactive turned off.
-///
-/// sshd cannot match a name for being nobody's before OpenSSH 9.9, but only a user has a group. That
-/// rule overrides later blocks, and misses a user whose groups have no names, so the `others` that
-/// are known are left out by name.
-pub fn text(
-    keys_command: &str,
-    realms: &[String],
-    without_prompts: &[&str],
-    others: &[String],
-) -> String {
-    let mut text = format!(
-        "# Written by 'pveauth setup ssh'. Put settings of your own into another file.\n\
-         {REALMS}{}\n\
-         Match Group {ALL_USERS_GROUP}\n    \
-             KbdInteractiveAuthentication yes\n    \
-             {KEYS_COMMAND}{keys_command}\n    \
-             AuthorizedKeysCommandUser root\n",
-        realms.join(" ")
-    );
-    if !without_prompts.is_empty() {
-        let mut names = format!("*@{}", without_prompts.join(",*@"));
-        names.extend(others.iter().map(|name| format!(",!{name}")));
-        text += &format!(
-            "# Local accounts and other modules' users with such a name stay as they were.\n\
-             Match User {names} Group *\n    \
-                 KbdInteractiveAuthentication no\n\
-             # A name that is nobody's is offered the same methods as one of ours.\n\
-             Match User {names}\n    \
-                 KbdInteractiveAuthentication yes\n"
-        );
+/// What the drop-in is written from.
+pub struct DropIn<'a> {
+    pub keys_command: &'a str,
+    /// Where our users get keyboard-interactive.
+    pub prompts: &'a [PromptRule<'a>],
+    /// Where names that are nobody's get it.
+    pub prompts_for_unknown_users: &'a [PromptRule<'a>],
+    /// The exported realms.
+    pub realms: &'a [String],
+    /// Those of them in which sshd has keyboard-interactive turned off.
+    pub without_prompts: &'a [&'a str],
+    /// Known users of other sources, whose names end in one of those.
+    pub others: &'a [String],
+}
+
+impl DropIn<'_> {
+    /// The file's content.
+    pub fn text(&self) -> String {
+        let settings = self.for_our_users()
+            + &self.for_unknown_users()
+            + "# Ends the block, so that it cannot take in the settings that follow this file.\n\
+               Match all\n";
+        format!(
+            "# Written by 'pveauth setup ssh'. Put settings of your own into another file.\n\
+             {REALMS}{}\n{CHECKSUM}{}\n{settings}",
+            self.realms.join(" "),
+            checksum(&settings)
+        )
     }
-    text + "# Ends the block, so that it cannot take in the settings that follow this file.\n\
-            Match all\n"
+
+    fn for_our_users(&self) -> String {
+        let ours = format!("Group {ALL_USERS_GROUP}");
+        let mut text = exceptions(self.prompts, &ours) + &format!("Match {ours}\n");
+        // Where it is to stay off, the administrator's own settings say so.
+        if is_on_otherwise(self.prompts) {
+            text += &format!("    {PROMPTS} yes\n");
+        }
+        text + &format!(
+            "    {KEYS_COMMAND}{}\n    AuthorizedKeysCommandUser root\n",
+            self.keys_command
+        )
+    }
+
+    /// sshd cannot match a name for being nobody's before OpenSSH 9.9, but only a user has a group.
+    /// That rule overrides later blocks, and misses a user whose groups have no names, so the
+    /// `others` that are known are left out by name.
+    fn for_unknown_users(&self) -> String {
+        let rules = self.prompts_for_unknown_users;
+        if self.without_prompts.is_empty() || !rules.iter().any(|rule| rule.is_on) {
+            return String::new();
+        }
+        let mut names = format!("User *@{}", self.without_prompts.join(",*@"));
+        names.extend(self.others.iter().map(|name| format!(",!{name}")));
+        let mut text = format!(
+            "# Local accounts and other modules' users with such a name stay as they were.\n\
+             Match {names} Group *\n    {PROMPTS} no\n\
+             # A name that is nobody's is offered the same methods as one of ours.\n{}",
+            exceptions(rules, &names)
+        );
+        if is_on_otherwise(rules) {
+            text += &format!("Match {names}\n    {PROMPTS} yes\n");
+        }
+        text
+    }
+}
+
+/// A block for each rule that has criteria, limited to these users.
+fn exceptions(rules: &[PromptRule<'_>], users: &str) -> String {
+    let mut text = String::new();
+    for rule in rules.iter().filter(|rule| !rule.criteria.is_empty()) {
+        if let Some(source) = rule.source {
+            text += &format!("# Follows {}.\n", printable(&source.file.to_string_lossy()));
+        }
+        let value = if rule.is_on { "yes" } else { "no" };
+        text += &format!("Match {users}{}\n    {PROMPTS} {value}\n", spelt_out(&rule.criteria));
+    }
+    text
+}
+
+fn is_on_otherwise(rules: &[PromptRule<'_>]) -> bool {
+    rules.last().is_some_and(|rule| rule.is_on)
+}
+
+/// Comments and indentation do not count. It only tells our own text from an edited one.
+fn checksum(content: &str) -> String {
+    let settings: Vec<_> = records(content).map(|(_, line)| line).collect();
+    HEXLOWER.encode(&Sha1::digest(settings.join("\n"))[..8])
 }
 
 /// Whether the file has settings that we did not write.
 pub fn is_edited(content: &str) -> bool {
-    let ours = text("", &[], &["realm"], &[]);
+    let recorded = content.lines().find_map(|line| line.strip_prefix(CHECKSUM));
+    recorded != Some(&checksum(content)) && !has_only_plain_settings(content)
+}
+
+/// Versions 0.1 and 0.2 wrote no checksum, and no other lines than these.
+fn has_only_plain_settings(content: &str) -> bool {
+    let plain = [
+        "Match Group pveusers",
+        "KbdInteractiveAuthentication yes",
+        KEYS_COMMAND,
+        "AuthorizedKeysCommandUser root",
+        "Match User *@realm Group *",
+        "KbdInteractiveAuthentication no",
+        "Match User *@realm",
+        "KbdInteractiveAuthentication yes",
+        "Match all",
+    ];
     let form = |line: &str| {
         if line.starts_with(KEYS_COMMAND) {
-            return KEYS_COMMAND.trim().to_owned();
+            return KEYS_COMMAND.to_owned();
         }
         let is_realms = |word: &str| {
             word.starts_with("*@") && word.split(',').all(|one| one.starts_with(['*', '!']))
@@ -60,9 +138,9 @@ pub fn is_edited(content: &str) -> bool {
         let words = line.split(' ').map(|word| if is_realms(word) { "*@realm" } else { word });
         words.collect::<Vec<_>>().join(" ")
     };
-    let mut own = records(&ours).map(|(_, line)| line);
+    let mut own = plain.into_iter();
     // In order, since a line that we write too means something else in another block.
-    !records(content).all(|(_, line)| own.any(|own| own == form(line)))
+    records(content).all(|(_, line)| own.any(|own| own == form(line)))
 }
 
 /// The realms that this node's index lists. `None` without an index.

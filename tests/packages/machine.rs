@@ -9,6 +9,8 @@ use pveauth_tests::{Node, Ran, Server, Syslog, Terminal, run, sandboxed, sh, wai
 
 pub const DEBS: &str = "/build/debian/*.deb";
 pub const ALL: &str = "pveauth libnss-pve libpam-pve";
+/// Where the manual puts an administrator's own sshd settings.
+pub const POLICY: &str = "/etc/ssh/sshd_config.d/pveauth-policy.conf";
 pub const APT: &str = "env DEBIAN_FRONTEND=noninteractive apt-get -qy -o Dpkg::Use-Pty=0";
 
 pub fn on(suite: &str, kind: &str, body: impl FnOnce(&Node)) {

@@ -20,6 +20,7 @@ macro_rules! on_each_debian {
 mod confined;
 mod contents;
 mod from_source;
+mod libpam;
 mod lifecycle;
 mod local_accounts;
 mod logins;
@@ -29,6 +30,7 @@ mod openid;
 mod recipes;
 mod service;
 mod sessions;
+mod ssh_policy;
 mod sudo;
 mod systemd;
 mod upgrade;

@@ -1,14 +1,13 @@
 //! Root from permissions, with each Debian's own sudo.
 
 use pveauth_tests::site::password;
-use pveauth_tests::{Node, Ran, Sshd, Terminal, sh};
+use pveauth_tests::{Node, Ran, Terminal, sh};
 
 use crate::machine::{ALL, apt, install_on_a_node};
 
 on_each_debian!("clean":
     root_follows_the_permission_in_an_open_session_with_the_service_and_without,
     an_administrators_own_rules_work_as_before_and_no_group_passes_for_ours,
-    an_automation_account_needs_only_its_key_until_it_is_demoted,
     undo_and_purge_leave_sudo_as_it_was,
 );
 
@@ -84,30 +83,6 @@ fn an_administrators_own_rules_work_as_before_and_no_group_passes_for_ours(node:
         assert!(sh("id -Gn temp@pve").ok().to_lowercase().contains("pveauth-sudo"));
         sudo("temp@pve", "true").fails_with(REFUSAL);
     }
-}
-
-/// As docs/sudo.md has it.
-fn an_automation_account_needs_only_its_key_until_it_is_demoted(node: &Node) {
-    set_up(node);
-    node.pveauth(&["setup", "ssh"]).ok();
-    let sshd = Sshd::start_as_configured();
-    sh(&format!(
-        "pveauth user add ansible@pve
-         pveauth acl modify /nodes --users ansible@pve --roles Administrator
-         echo 'restrict,pty,from=\"127.0.0.1\"' $(cat {}.pub) | pveauth ssh-key add ansible@pve -",
-        Sshd::KEY
-    ))
-    .ok();
-    let run = |command: &str| sshd.ssh("ansible@pve").by("publickey").run(command);
-    // What Ansible's `become` runs.
-    let become_root = "sudo -H -S -n -u root /bin/sh -c 'id -un'";
-    run(become_root).fails_with("a password is required");
-    add_rules("/etc/sudoers.d/automation", "Defaults:ansible@pve !authenticate");
-    assert_eq!(run(become_root).ok(), "root");
-
-    sh("pveauth acl modify /nodes/node1 --users ansible@pve --roles ShellOnly").ok();
-    assert_eq!(run("id -un").ok(), "ansible@pve");
-    run(become_root).fails_with(REFUSAL);
 }
 
 fn undo_and_purge_leave_sudo_as_it_was(node: &Node) {

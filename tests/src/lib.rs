@@ -4,10 +4,12 @@
 #[allow(unsafe_code)]
 pub mod child;
 mod cluster;
+pub mod doctor;
 mod fake;
 #[allow(unsafe_code)]
 mod ipc;
 mod login;
+pub mod manual;
 #[cfg(feature = "system")]
 pub mod mock_provider;
 mod node;

@@ -130,6 +130,11 @@ pub struct Pam {
 
 impl Pam {
     pub fn start(service: &str, user: impl AsRef<[u8]>) -> Self {
+        Self::try_start(service, user).expect("pam_start")
+    }
+
+    /// `None` if libpam refuses the service's files.
+    pub fn try_start(service: &str, user: impl AsRef<[u8]>) -> Option<Self> {
         let state = Box::<RefCell<State>>::default();
         let conversation = Conversation { converse, state: (&raw const *state).cast() };
         let (service, user) =
@@ -137,18 +142,14 @@ impl Pam {
         let mut handle = ptr::null_mut();
         // SAFETY: libpam copies its arguments, and `state` lives as long as the handle.
         unsafe {
-            assert_eq!(
-                pam_start(
-                    service.as_ptr(),
-                    user.as_ptr(),
-                    (&raw const conversation).cast(),
-                    &raw mut handle
-                ),
-                SUCCESS
-            );
+            let conversation = (&raw const conversation).cast();
+            if pam_start(service.as_ptr(), user.as_ptr(), conversation, &raw mut handle) != SUCCESS
+            {
+                return None;
+            }
             assert_eq!(pam_set_item(handle, ITEM_FAIL_DELAY, note_delay as *const c_void), SUCCESS);
         }
-        Self { handle, state, flags: 0 }
+        Some(Self { handle, state, flags: 0 })
     }
 
     /// Adds answers for the prompts to come.

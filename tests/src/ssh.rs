@@ -17,6 +17,7 @@ pub struct Ssh {
     user: String,
     methods: &'static str,
     answers: String,
+    from: &'static str,
 }
 
 impl Sshd {
@@ -45,7 +46,12 @@ impl Sshd {
 
     /// By keyboard-interactive, unless told otherwise.
     pub fn ssh(&self, user: &str) -> Ssh {
-        Ssh { user: user.into(), methods: "keyboard-interactive", answers: String::new() }
+        Ssh {
+            user: user.into(),
+            methods: "keyboard-interactive",
+            answers: String::new(),
+            from: "127.0.0.1",
+        }
     }
 
     /// Puts the client's key into the user's ~/.ssh/authorized_keys.
@@ -71,6 +77,11 @@ impl Ssh {
         Self { methods, ..self }
     }
 
+    /// From this address, in 127.0.0.0/8.
+    pub fn from(self, address: &'static str) -> Self {
+        Self { from: address, ..self }
+    }
+
     /// Answers the next prompt with the user's right password.
     pub fn password(self) -> Self {
         let password = crate::site::password(&self.user);
@@ -93,6 +104,6 @@ impl Ssh {
             .envs([("SSH_ASKPASS", "/tmp/askpass"), ("SSH_ASKPASS_REQUIRE", "force")])
             .args(options.map(|option| format!("-o{option}")))
             .arg(format!("-oPreferredAuthentications={}", self.methods))
-            .args(["-i", Sshd::KEY, &format!("{}@127.0.0.1", self.user), command]))
+            .args(["-b", self.from, "-i", Sshd::KEY, &format!("{}@127.0.0.1", self.user), command]))
     }
 }

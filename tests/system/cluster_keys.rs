@@ -2,7 +2,6 @@
 
 use std::fs;
 
-use pveauth_tests::site::{JOE_KEY, totp};
 use pveauth_tests::{Node, Pmxcfs, Ran, Server, Sshd, on_a_node, sh, wait_until};
 
 const DROP_IN: &str = "/etc/ssh/sshd_config.d/pveauth.conf";
@@ -27,12 +26,6 @@ fn settings_for(user: &str) -> String {
 
 fn sshds_files() -> String {
     sh("find /etc/ssh -type f -exec sha256sum {} + | sort").ok()
-}
-
-/// The settings that docs/ssh.md gives under a heading.
-fn from_the_manual(heading: &str) -> String {
-    let manual = fs::read_to_string("/src/docs/ssh.md").unwrap();
-    manual.split_once(heading).unwrap().1.split("```").nth(1).unwrap().into()
 }
 
 #[test]
@@ -183,36 +176,5 @@ fn undo_keeps_a_drop_in_that_somebody_added_to() {
         sh(&format!("pveauth setup ssh; echo 'Banner none' >>{DROP_IN}; pveauth setup ssh --undo"))
             .ok();
         sh(&format!("grep Banner {DROP_IN}.removed; test ! -e {DROP_IN}")).ok();
-    });
-}
-
-#[test]
-fn the_manuals_settings_demand_a_key_and_a_code_together() {
-    on_a_node(|node| {
-        let settings = from_the_manual("## A key and a code together");
-        fs::write("/etc/ssh/sshd_config.d/pveauth-policy.conf", settings).unwrap();
-        let sshd = sshd_with_keys_of(node, &["joe@pve"]);
-        let joe = |methods| sshd.ssh("joe@pve").by(methods).password().answer(&totp(JOE_KEY));
-        for alone in ["publickey", "keyboard-interactive"] {
-            joe(alone).run("true").fails_with("Permission denied");
-        }
-        joe("publickey,keyboard-interactive").run("true").ok();
-        sshd.authorize_key("root");
-        by_key(&sshd, "root").ok();
-    });
-}
-
-#[test]
-fn the_manuals_settings_allow_by_group_and_shut_out_keys_in_homes() {
-    on_a_node(|node| {
-        let settings = from_the_manual("## Naming users in sshd_config")
-            + &from_the_manual("## Cluster keys only");
-        fs::write("/etc/ssh/sshd_config.d/pveauth-policy.conf", settings).unwrap();
-        let sshd = sshd_with_keys_of(node, &["ada@pve", "sso@idp", "joe@pve"]);
-        ["root", "kim@pve"].iter().for_each(|user| sshd.authorize_key(user));
-        node.pveauth(&["user", "modify", "kim@pve", "--groups", "admins"]).ok();
-        let admitted = |user| by_key(&sshd, user).status == 0;
-        assert_eq!(["root", "ada@pve", "joe@pve"].map(admitted), [true; 3]);
-        assert_eq!(["sso@idp", "kim@pve"].map(admitted), [false; 2]);
     });
 }

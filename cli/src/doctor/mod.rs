@@ -7,12 +7,15 @@ mod files;
 mod nss;
 mod openid;
 mod pam;
+mod pam_stack;
 mod report;
 mod service;
 mod sessions;
 mod sshd;
+mod sshd_users;
 mod store;
 mod sudo;
+mod sudo_defaults;
 mod values;
 
 use clap::Args;
@@ -47,7 +50,7 @@ impl Doctor {
             report.check("pam", pam::examine);
             report.check("program", service::examine_program);
             report.check("service", service::examine_service);
-            report.check("sshd", sshd::examine);
+            report.check("sshd", |found| sshd::examine(site.as_ref(), found));
             report.check("sudo", |found| sudo::examine(site.as_ref(), found));
         }
         self.format.either(&report.to_json(), |_| report.draw())?;

@@ -1,11 +1,14 @@
 //! Examines /etc/nsswitch.conf, and whether glibc really reaches our module.
 
+use std::ffi::CString;
+
+use nix::unistd::getgrouplist;
 use pveauth_common::accounts::ALL_USERS_GROUP;
 use pveauth_common::index::{self, MappedIndex};
 use pveauth_common::text::records;
 
 use super::report::Findings;
-use crate::Result;
+use crate::{Result, nss};
 
 const FILE: &str = "/etc/nsswitch.conf";
 
@@ -48,8 +51,31 @@ pub fn examine(found: &mut Findings) -> Result<String> {
     if is_listed && indexed.is_some() && resolved.map(|group| group.gid.as_raw()) != indexed {
         found.problem(
             format!("glibc does not get the group {ALL_USERS_GROUP} from the index"),
-            "install libnss_pve.so.2 in the system's library directory",
+            format!("install libnss_pve.so.2 in the system's library directory, and see that no action in brackets comes before pve in {FILE}"),
         );
+    } else if is_listed {
+        examine_a_user(found);
     }
     Ok("passwd and group use pve".into())
+}
+
+/// An action such as `[NOTFOUND=return]` can keep glibc from a source that is listed.
+fn examine_a_user(found: &mut Findings) {
+    let (Some(name), Ok(Some(group))) =
+        (nss::our_user_names().into_iter().next(), nix::unistd::Group::from_name(ALL_USERS_GROUP))
+    else {
+        return;
+    };
+    let fix = "write pve straight after files, with no action in brackets between them";
+    let Some(user) = nss::user(&name) else {
+        return found
+            .problem(format!("{FILE}: glibc stops before pve when it looks up {name}"), fix);
+    };
+    let groups = CString::new(user.name).ok().and_then(|name| getgrouplist(&name, user.gid).ok());
+    if groups.is_some_and(|groups| !groups.contains(&group.gid)) {
+        found.problem(
+            format!("{FILE}: glibc stops before pve when it lists the groups of {name}"),
+            fix,
+        );
+    }
 }

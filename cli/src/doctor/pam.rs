@@ -1,153 +1,204 @@
-//! Examines the PAM stacks of the programs that people log in with.
+//! Examines the PAM services of the programs that people log in with.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use pveauth_common::text::records;
+use nix::unistd::User;
+use pveauth_auth::internal::SSH_SERVICE;
 
+use super::pam_stack::{self, Fault};
 use super::report::Findings;
-use crate::Result;
+use crate::pam::config::{self, Mistake, Phase, Service};
+use crate::pam::login::{Login, Who};
+use crate::pam::modules::{Modules, OURS, SECOND_FACTOR_ONLY};
+use crate::pam::stack::Rule;
+use crate::pam::tables::{AccessTable, names_in_time_table};
+use crate::sudo::sudoers::Sudoers;
+use crate::{Result, nss, ssh, sshd_drop_in};
 
-const MODULE: &str = "pam_pve.so";
 const ENABLE: &str = "run 'pam-auth-update', and turn on pveauth's profile";
-const MAX_INCLUDE_DEPTH: usize = 16;
+const ARGUMENTS: [&str; 5] =
+    ["debug", SECOND_FACTOR_ONLY, "try_first_pass", "use_authtok", "use_first_pass"];
 
-const LOGIN: &[&str] = &["auth", "account"];
-const SERVICES: [(&str, &[&str]); 5] =
-    [("sshd", LOGIN), ("login", LOGIN), ("su", LOGIN), ("sudo", LOGIN), ("passwd", &["password"])];
-
-struct Rule {
-    control: String,
-    module: String,
-    place: String,
-}
+const LOGIN: &[Phase] = &[Phase::Auth, Phase::Account, Phase::Session];
+/// Each with the phases that it runs, and the program that uses it even if it has no file.
+const SERVICES: [(&str, &[Phase], Option<&str>); 8] = [
+    (SSH_SERVICE, LOGIN, Some("/usr/sbin/sshd")),
+    ("login", LOGIN, Some("/bin/login")),
+    ("su", LOGIN, Some("/bin/su")),
+    ("su-l", LOGIN, None),
+    ("sudo", LOGIN, Some("/usr/bin/sudo")),
+    ("sudo-i", LOGIN, None),
+    ("passwd", &[Phase::Password], Some("/usr/bin/passwd")),
+    ("cron", &[Phase::Account], None),
+];
 
 pub fn examine(found: &mut Findings) -> Result<String> {
+    let (modules, users) = (Modules::default(), our_users());
+    let mut faults: Vec<(Fault, Vec<String>)> = Vec::new();
     let mut examined = Vec::new();
-    let mut module = None;
-    for (service, phases) in SERVICES.into_iter().filter(|(service, _)| file_of(service).is_some())
-    {
-        examined.push(service);
-        for phase in phases {
-            let rules = stack(service, phase, 0);
-            let Some(ours) = rules.iter().position(|rule| rule.module.ends_with(MODULE)) else {
-                found.problem(format!("the {phase} stack of {service} has no {MODULE}"), ENABLE);
-                continue;
-            };
-            module = Some(rules[ours].module.clone());
-            if *phase == "account" {
-                examine_account_stack(service, &rules, ours, found);
+    for (name, phases) in services() {
+        for fault in examine_service(&name, phases, &users, &modules, found) {
+            match faults.iter_mut().find(|(known, _)| *known == fault) {
+                Some((_, services)) if services.contains(&name) => {}
+                Some((_, services)) => services.push(name.clone()),
+                None => faults.push((fault, vec![name.clone()])),
             }
         }
+        examined.push(name);
     }
-    if module.as_deref().is_some_and(|module| !is_installed(module)) {
-        found.problem(format!("{MODULE} is not installed"), "install it beside pam_unix.so");
+    for (Fault { is_problem, what, fix }, services) in faults {
+        let what = format!("{what} (in {})", services.join(", "));
+        if is_problem { found.problem(what, fix) } else { found.note(what, fix) }
     }
-    let makes_homes =
-        |service| stack(service, "session", 0).iter().any(|rule| rule.module.contains("mkhomedir"));
-    if module.is_some() && !makes_homes("sshd") && !makes_homes("login") {
+    if !["sshd", "login"].into_iter().any(|service| makes_homes(service, &users, &modules)) {
         found.note(
             "nothing makes a user's home at the first login",
-            "run: pam-auth-update --enable mkhomedir",
+            "run: pam-auth-update --enable pve-mkhomedir",
         );
     }
-    Ok(format!("{} use {MODULE}", examined.join(", ")))
+    Ok(format!("{} use {OURS}", examined.join(", ")))
 }
 
+/// The modules of a service's session phase. A service that is not installed has none.
 pub fn session_modules(service: &str) -> Vec<String> {
-    stack(service, "session", 0).into_iter().map(|rule| rule.module).collect()
-}
-
-/// This phase alone keeps out a disabled user who has an SSH key.
-fn examine_account_stack(service: &str, rules: &[Rule], ours: usize, found: &mut Findings) {
-    let own = &rules[ours];
-    if !own.can_deny() {
-        found.problem(
-            format!("{}: {service} takes no notice of a denial by {MODULE}", own.place),
-            "give it the control [success=ok ignore=ignore default=die]",
-        );
-    }
-    for (at, rule) in rules[..ours].iter().enumerate() {
-        let accepts_our_users =
-            ["pam_unix.so", "pam_permit.so"].iter().any(|name| rule.module.ends_with(name));
-        if accepts_our_users && rule.skips_on_success() >= ours - at {
-            found.problem(
-                format!("{}: its success skips {MODULE}, so {service} lets in users who are not permitted", rule.place),
-                format!("move the account line of {MODULE} to where no jump passes it"),
-            );
-        }
-    }
-}
-
-impl Rule {
-    fn action(&self, result: &str) -> Option<&str> {
-        let mut pairs = self.control.trim_matches(['[', ']']).split_whitespace();
-        pairs.find_map(|pair| pair.strip_prefix(result)?.strip_prefix('='))
-    }
-
-    fn can_deny(&self) -> bool {
-        match self.action("perm_denied").or(self.action("default")) {
-            Some(action) => matches!(action, "bad" | "die" | "ok" | "done"),
-            None => !matches!(self.control.as_str(), "optional" | "sufficient"),
-        }
-    }
-
-    /// How many of the following rules.
-    fn skips_on_success(&self) -> usize {
-        match (self.control.as_str(), self.action("success")) {
-            ("sufficient", _) | (_, Some("done")) => usize::MAX,
-            (_, action) => action.and_then(|count| count.parse().ok()).unwrap_or(0),
-        }
-    }
-}
-
-fn file_of(service: &str) -> Option<PathBuf> {
-    ["/etc/pam.d", "/usr/lib/pam.d"]
-        .map(|dir| Path::new(dir).join(service))
-        .into_iter()
-        .find(|file| file.is_file())
-}
-
-/// One phase's rules, with the files that it includes.
-fn stack(service: &str, phase: &str, depth: usize) -> Vec<Rule> {
-    let Some(file) = file_of(service).filter(|_| depth < MAX_INCLUDE_DEPTH) else {
+    let Some(Ok(service)) = config::file_of(service).map(|_| Service::read(service)) else {
         return Vec::new();
     };
-    let bytes = std::fs::read(&file).unwrap_or_default();
-    let mut rules = Vec::new();
-    for (number, line) in records(&String::from_utf8_lossy(&bytes)) {
-        let line = line.split('#').next().unwrap_or_default();
-        let Some((kind, rest)) = line.split_once([' ', '\t']) else { continue };
-        let rest = rest.trim();
-        if kind == "@include" {
-            rules.extend(stack(rest, phase, depth + 1));
-        } else if kind.trim_start_matches('-').eq_ignore_ascii_case(phase) {
-            let end = if rest.starts_with('[') {
-                rest.find(']').map(|at| at + 1)
-            } else {
-                rest.find([' ', '\t'])
-            };
-            let (control, rest) = rest.split_at(end.unwrap_or(rest.len()));
-            let (control, module) =
-                (control.to_ascii_lowercase(), rest.split_whitespace().next().unwrap_or_default());
-            if matches!(control.as_str(), "include" | "substack") {
-                rules.extend(stack(module, phase, depth + 1));
-            } else {
-                rules.push(Rule {
-                    control,
-                    module: module.into(),
-                    place: format!("{}, line {number}", file.display()),
-                });
-            }
-        }
-    }
-    rules
+    service
+        .stack(Phase::Session)
+        .rules()
+        .into_iter()
+        .filter_map(|rule| rule.module.clone())
+        .collect()
 }
 
-/// A name without a directory is looked for in each architecture's.
-fn is_installed(module: &str) -> bool {
-    ["/usr/lib", "/lib"].into_iter().any(|lib| {
-        let below =
-            Path::new(lib).read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
-        below.chain([lib.into()]).any(|dir| dir.join("security").join(module).is_file())
+/// Before the first sync, a stand-in.
+fn our_users() -> Vec<User> {
+    let users = nss::our_users();
+    if users.is_empty() { vec![pam_stack::stand_in("user@pve", 2_000_200_000)] } else { users }
+}
+
+/// The usual ones that are installed, and those that sshd and sudo are told to use.
+fn services() -> Vec<(String, &'static [Phase])> {
+    let is_used = |name, program: Option<&str>| {
+        config::file_of(name).is_some()
+            || program.is_some_and(|program| Path::new(program).exists())
+    };
+    let usual = SERVICES.into_iter().filter(|(name, _, program)| is_used(name, *program));
+    let mut services: Vec<_> = usual.map(|(name, phases, _)| (name.to_owned(), phases)).collect();
+    let mut others = Sudoers::read().map(|sudoers| sudoers.pam_services()).unwrap_or_default();
+    if let Ok(config) = ssh::config::Config::read() {
+        others.extend(
+            config.all("PAMServiceName").into_iter().flat_map(|line| line.arguments.clone()),
+        );
+    }
+    for name in others {
+        if !services.iter().any(|(known, _)| *known == name) {
+            services.push((name, LOGIN));
+        }
+    }
+    services
+}
+
+/// Returns the faults that other services may have too, from a file that they share.
+fn examine_service(
+    name: &str,
+    phases: &[Phase],
+    users: &[User],
+    modules: &Modules,
+    found: &mut Findings,
+) -> Vec<Fault> {
+    let service = match Service::read(name) {
+        Ok(service) => service,
+        Err(Mistake { place, what, fix }) => {
+            return vec![Fault::problem(
+                format!("{place}: {what}, so libpam refuses everyone, root too"),
+                fix,
+            )];
+        }
+    };
+    let mistake =
+        |Mistake { place, what, fix }: &Mistake| Fault::problem(format!("{place}: {what}"), fix);
+    let mut faults: Vec<_> = service.mistakes.iter().map(mistake).collect();
+    for &phase in phases {
+        let rules = service.stack(phase).rules();
+        let ours: Vec<&Rule> = rules.iter().copied().filter(|rule| rule.name() == OURS).collect();
+        if ours.is_empty() && phase != Phase::Session {
+            found.problem(format!("the {phase} stack of {name} has no {OURS}"), ENABLE);
+        } else if ours.iter().any(|rule| !modules.is_installed(rule)) {
+            found.problem(format!("{OURS} is not installed"), "install it beside pam_unix.so");
+        } else if service.mistakes.is_empty() {
+            faults.extend(pam_stack::examine(&service, phase, users, modules));
+        }
+        faults.extend(ours.into_iter().flat_map(examine_arguments));
+        faults.extend(rules.into_iter().flat_map(examine_tables));
+    }
+    faults
+}
+
+fn examine_arguments(rule: &Rule) -> impl Iterator<Item = Fault> {
+    rule.arguments.iter().filter_map(|argument| {
+        let (what, fix) = match argument.strip_prefix("config=").map(Path::new) {
+            None if ARGUMENTS.contains(&argument.as_str()) => return None,
+            None => ("is no argument of ours", "remove it: see pam_pve(8)"),
+            Some(file) if file.is_absolute() && file.is_file() => return None,
+            Some(_) => ("names no file by its full path", "correct the path"),
+        };
+        Some(Fault::problem(
+            format!("{}: '{argument}' {what}, so {OURS} denies all our users", rule.place),
+            fix,
+        ))
+    })
+}
+
+/// Lines that are meant for one of our users, and never match.
+fn examine_tables(rule: &Rule) -> Vec<Fault> {
+    let realms = sshd_drop_in::exported_realms().unwrap_or_default();
+    let is_ours = |name: &str| {
+        let in_a_realm =
+            |(user, realm): (&str, &str)| !user.is_empty() && realms.iter().any(|own| own == realm);
+        name.rsplit_once('@').is_some_and(in_a_realm)
+    };
+    let module = rule.name();
+    let mut faults = Vec::new();
+    for (place, name) in names_in_time_table(rule).into_iter().filter(|(_, name)| is_ours(name)) {
+        // Only one '*' is allowed in a name.
+        let form = match name.split_once('@') {
+            _ if module == "pam_group.so" => format!("%{name}"),
+            Some((start, _)) if !name.contains('*') => {
+                format!("{start}*{}", name.rsplit('@').next().unwrap_or_default())
+            }
+            _ => name.replace('@', ""),
+        };
+        faults.push(Fault::problem(
+            format!("{place}: {name} never matches, since {module} ends a name at its @"),
+            format!("write {form}"),
+        ));
+    }
+    let table = Some(rule).filter(|_| module == "pam_access.so").and_then(AccessTable::read);
+    for line in table.into_iter().flat_map(|table| table.lines) {
+        if line.is_skipped {
+            let what = format!("{}: {module} skips a line that has no line end", line.place);
+            faults.push(Fault::problem(what, "add one"));
+        }
+        for name in line.users.iter().filter(|name| is_ours(name)) {
+            faults.push(Fault::problem(
+                format!(
+                    "{}: {name} never matches, since {module} takes what follows an @ for a host",
+                    line.place
+                ),
+                format!("write ({name}), which is the user's own group"),
+            ));
+        }
+    }
+    faults
+}
+
+fn makes_homes(service: &str, users: &[User], modules: &Modules) -> bool {
+    let Ok(service) = Service::read(service) else { return true };
+    users.iter().take(1).any(|user| {
+        let login = Login::valid(&service, Phase::Session, user, Who::Ours);
+        let runs = login.predict(modules).runs(login.stack());
+        runs.iter().flat_map(|run| &run.steps).any(|step| step.rule.name().contains("mkhomedir"))
     })
 }

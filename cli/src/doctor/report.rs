@@ -19,6 +19,7 @@ enum Level {
     Problem,
 }
 
+#[derive(PartialEq, Eq)]
 struct Finding {
     level: Level,
     what: String,
@@ -66,7 +67,11 @@ impl Findings {
     }
 
     fn add(&mut self, level: Level, what: impl Display, cure: impl Display) {
-        self.all.push(Finding { level, what: what.to_string(), cure: cure.to_string() });
+        let finding = Finding { level, what: what.to_string(), cure: cure.to_string() };
+        // Several services or connections can come to the same line.
+        if !self.all.contains(&finding) {
+            self.all.push(finding);
+        }
     }
 }
 

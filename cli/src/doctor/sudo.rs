@@ -3,12 +3,15 @@
 use pveauth_auth::internal::Purpose;
 use pveauth_auth::{Host, sudo};
 use pveauth_common::accounts::Cluster;
+use pveauth_common::settings::Settings;
 
 use super::report::Findings;
+use super::sudo_defaults;
 use crate::Result;
 use crate::context::Site;
 use crate::output::{counted, shell_word};
 use crate::sudo::drop_in::{self, PATH};
+use crate::sudo::names::Names;
 use crate::sudo::programs;
 use crate::sudo::sudoers::Sudoers;
 
@@ -17,7 +20,14 @@ const USERS_TO_TRY: usize = 3;
 
 /// `site` is `None` while the store or the settings cannot be read.
 pub fn examine(site: Option<&Site>, found: &mut Findings) -> Result<String> {
+    let names = Names::of(
+        site.map_or_else(|| Settings::default().accounts, |site| site.settings.accounts.clone()),
+    );
     let Some(content) = drop_in::read()? else {
+        // Rules of the administrator's own may be for our users all the same.
+        if let Ok(sudoers) = Sudoers::read() {
+            sudo_defaults::examine(&sudoers, &names, &[], found)?;
+        }
         return Ok("is not set up; 'pveauth setup sudo' would give root by permission".into());
     };
     if !programs::is_installed() {
@@ -38,13 +48,19 @@ pub fn examine(site: Option<&Site>, found: &mut Findings) -> Result<String> {
     let sudoers = Sudoers::read()?;
     sudoers.check_no_other_plugin()?;
     if !is_edited {
-        sudoers.check_order()?;
+        sudoers.check_order(&names)?;
     }
     programs::check_loads(&module)?;
-    site.filter(|site| site.is_the_nodes).map_or(Ok("loads pam_pve.so".into()), try_users)
+    let Some(site) = site.filter(|site| site.is_the_nodes) else {
+        return Ok("loads pam_pve.so".into());
+    };
+    let users = permitted_users(site)?;
+    sudo_defaults::examine(&sudoers, &names, &users, found)?;
+    try_users(&users)
 }
 
-fn try_users(site: &Site) -> Result<String> {
+/// Those who pass `sudo.require`.
+fn permitted_users(site: &Site) -> Result<Vec<String>> {
     let (host, mut users) = (Host::default(), Vec::new());
     let cluster = Cluster::read(&site.settings, &site.store)?;
     site.access(&host, Purpose::Survey).assess_all(cluster, sudo::SERVICE, |user| {
@@ -52,6 +68,10 @@ fn try_users(site: &Site) -> Result<String> {
     });
     // Whom NSS does not know is another check's concern.
     users.retain(|user| nix::unistd::User::from_name(user).is_ok_and(|user| user.is_some()));
+    Ok(users)
+}
+
+fn try_users(users: &[String]) -> Result<String> {
     let Some(first) = users.first() else {
         return Ok("is set up, and nobody passes sudo.require".into());
     };

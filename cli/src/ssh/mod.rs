@@ -1,9 +1,12 @@
 //! SSH keys for the whole cluster, and the sshd settings that use them.
 
 mod authorized;
+pub mod config;
+pub mod connection;
 pub mod keys;
 mod list;
 pub mod orphans;
+pub mod prompts;
 pub mod setup;
 pub mod shared;
 pub mod sshd;

@@ -10,12 +10,14 @@ use pveauth_common::accounts::{ALL_USERS_GROUP, exported_realms};
 use pveauth_common::domains::{self, Domains};
 use pveauth_common::index::{self, MappedIndex};
 use pveauth_common::names::{is_exportable, is_realm_name};
-use pveauth_common::text::records;
 
-use super::sshd::{self, Effective, MAIN_FILE};
+use super::config::{Config, Directive, MAIN_FILE, PROMPTS};
+use super::connection::Connection;
+use super::prompts::{self, PromptRule};
+use super::sshd::{self, Effective};
 use crate::context::{Context, require_root};
 use crate::options::example;
-use crate::sshd_drop_in::{self, PATH as DROP_IN, is_edited};
+use crate::sshd_drop_in::{self, DropIn, PATH as DROP_IN, is_edited};
 use crate::{Result, output};
 
 /// sshd reads only the names that end in `.conf`.
@@ -27,12 +29,17 @@ const KEPT: &str = "/etc/ssh/sshd_config.d/pveauth.conf.removed";
 const NAMED: usize = 200;
 const BYSTANDERS: usize = 10;
 
-/// A user who is not ours, with the settings that must stay.
-type Bystander = (String, Effective);
+/// What the drop-in must leave as it is.
+struct Limits {
+    /// Users who are not ours, with their settings.
+    bystanders: Vec<(Connection, Effective)>,
+    /// Connections of our users on which the administrator takes no password without a key.
+    without_passwords: Vec<Connection>,
+}
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Turn on code prompts and cluster keys in sshd, for our users only
+    /// Turn on cluster keys in sshd for our users, and code prompts where it takes passwords
     #[command(after_help = example("setup ssh"))]
     Ssh {
         /// Remove those settings again
@@ -52,36 +59,39 @@ impl Command {
 }
 
 fn set_up(context: &Context) -> Result<()> {
-    let old = check_preconditions()?;
-    let without_ours = sshd::settings_without(DROP_IN)?;
+    let (config, old) = check_preconditions()?;
     let realms = realms(context);
     let mut without_prompts = Vec::new();
     for realm in &realms {
-        if !sshd::effective_by(&without_ours, &sshd::stranger_in(realm))?.has_prompts() {
+        let unknown = Connection::of_unknown_user(realm, &config);
+        if !sshd::effective_by(&config.text, &unknown)?.is_on(PROMPTS) {
             without_prompts.push(realm.as_str());
         }
     }
-    let mut bystanders = vec![("root".to_owned(), sshd::effective(Path::new(MAIN_FILE), "root")?)];
-    let others = other_users_in(&without_prompts);
-    for user in others.iter().take(BYSTANDERS) {
-        bystanders.push((user.clone(), sshd::effective_by(&without_ours, user)?));
-    }
-    let content = sshd_drop_in::text(&keys_command(context)?, &realms, &without_prompts, &others);
+    let (prompts, others) = (prompts::rules(&config), other_users_in(&without_prompts));
+    let drop_in = DropIn {
+        keys_command: &keys_command(context)?,
+        prompts: &prompts,
+        prompts_for_unknown_users: &prompts::rules_for_unknown_users(&config),
+        realms: &realms,
+        without_prompts: &without_prompts,
+        others: &others,
+    };
+    let content = drop_in.text();
     if old.as_ref() == Some(&content) {
-        warn_if_overridden()?;
+        warn_of_the_policy(&config, &prompts)?;
         return output::print(&format!("{DROP_IN} is up to date.\n"));
     }
-    let tried = try_out(&content, &bystanders).and_then(|()| Ok(fs::rename(CANDIDATE, DROP_IN)?));
-    for temporary in [CANDIDATE, TRIAL] {
-        let _ = fs::remove_file(temporary);
+    let limits = Limits::of(&config, &others)?;
+    let had_opened_passwords = old.is_some() && limits.opened(Path::new(MAIN_FILE))?.is_some();
+    install(&content, old.as_deref(), &limits)
+        .map_err(|why| format!("{why}; nothing is changed"))?;
+    if had_opened_passwords {
+        output::warn(
+            "the earlier drop-in let our users log in by password where sshd's own settings do not. That ends now",
+        );
     }
-    tried.map_err(|why| format!("{why}; nothing is changed"))?;
-    // Once more as sshd really reads it, since the order of its files counts.
-    if let Err(why) = check(Path::new(MAIN_FILE), &bystanders) {
-        old.map_or_else(|| fs::remove_file(DROP_IN), |old| write(DROP_IN, &old))?;
-        return Err(format!("{why}; nothing is changed").into());
-    }
-    warn_if_overridden()?;
+    warn_of_the_policy(&config, &prompts)?;
     output::print(&format!("Wrote {DROP_IN}. Root's settings are as they were. {}\n", reload()))
 }
 
@@ -113,22 +123,20 @@ fn other_users_in(realms: &[&str]) -> Vec<String> {
     others.take(NAMED).map(str::to_owned).collect()
 }
 
-/// Returns the drop-in as it is.
-fn check_preconditions() -> Result<Option<String>> {
+/// Returns the administrator's settings, and the drop-in as it is.
+fn check_preconditions() -> Result<(Config, Option<String>)> {
     if !sshd::is_installed() {
         return Err("sshd is not installed; install openssh-server".into());
     }
-    let for_root = sshd::effective(Path::new(MAIN_FILE), "root")
+    let config = Config::read()?;
+    let for_root = sshd::effective(Path::new(MAIN_FILE), &Connection::of("root", &config))
         .map_err(|why| format!("{why}; mend that first"))?;
-    if !for_root.is_on("usepam") {
+    if !for_root.is_on("UsePAM") {
         return Err(format!("sshd does not use PAM; set 'UsePAM yes' in {MAIN_FILE}").into());
     }
-    let main = read(MAIN_FILE)?.unwrap_or_default().to_ascii_lowercase();
-    if !records(&main)
-        .any(|(_, line)| line.starts_with("include") && line.contains("sshd_config.d/*"))
-    {
-        let cure = "add 'Include /etc/ssh/sshd_config.d/*.conf' at its top";
-        return Err(format!("{MAIN_FILE} reads no drop-ins; {cure}").into());
+    if !config.reads_our_drop_in {
+        let fix = "add 'Include /etc/ssh/sshd_config.d/*.conf' at its top, outside any Match block";
+        return Err(format!("{MAIN_FILE} reads no drop-ins; {fix}").into());
     }
     let old = read(DROP_IN)?;
     if old.as_deref().is_some_and(is_edited) {
@@ -137,7 +145,7 @@ fn check_preconditions() -> Result<Option<String>> {
         )
         .into());
     }
-    Ok(old)
+    Ok((config, old))
 }
 
 fn keys_command(context: &Context) -> Result<String> {
@@ -174,31 +182,104 @@ fn word(path: &Path) -> Result<String> {
         .into())
 }
 
-fn try_out(content: &str, bystanders: &[Bystander]) -> Result<()> {
-    write(CANDIDATE, content)?;
-    write(TRIAL, &format!("Include {CANDIDATE}\nInclude {MAIN_FILE}\n"))?;
-    check(Path::new(TRIAL), bystanders)
-}
-
-fn check(file: &Path, bystanders: &[Bystander]) -> Result<()> {
-    sshd::test(file)?;
-    for (user, before) in bystanders {
-        if sshd::effective(file, user)? != *before {
-            let cure = format!("see that {user} is not in {ALL_USERS_GROUP}");
-            return Err(format!("{user}'s settings would change; {cure}").into());
-        }
+/// After an error the drop-in is `old` again.
+fn install(content: &str, old: Option<&str>, limits: &Limits) -> Result<()> {
+    let try_out = || -> Result<()> {
+        write(CANDIDATE, content)?;
+        write(TRIAL, &format!("Include {CANDIDATE}\n{}", Config::read()?.text))?;
+        limits.check(Path::new(TRIAL))?;
+        Ok(fs::rename(CANDIDATE, DROP_IN)?)
+    };
+    let tried = try_out();
+    for temporary in [CANDIDATE, TRIAL] {
+        let _ = fs::remove_file(temporary);
     }
-    Ok(())
+    tried?;
+    // Once more as sshd really reads it, since the order of its files counts.
+    let checked = limits.check(Path::new(MAIN_FILE));
+    if checked.is_err() {
+        old.map_or_else(|| fs::remove_file(DROP_IN), |old| write(DROP_IN, old))?;
+    }
+    checked
 }
 
-fn warn_if_overridden() -> Result<()> {
-    if let Some(user) = sshd::some_member() {
-        let settings = sshd::effective(Path::new(MAIN_FILE), &user)?;
-        if !settings.has_prompts() || !settings.asks_for_cluster_keys() {
-            output::warn(format!(
-                "an earlier Match block overrides {DROP_IN} for {user}; move it behind"
-            ));
+impl Limits {
+    fn of(config: &Config, others: &[String]) -> Result<Self> {
+        let mut limits = Self { bystanders: Vec::new(), without_passwords: Vec::new() };
+        for user in ["root"].into_iter().chain(others.iter().take(BYSTANDERS).map(String::as_str)) {
+            let connection = Connection::of(user, config);
+            let settings = sshd::effective_by(&config.text, &connection)?;
+            limits.bystanders.push((connection, settings));
         }
+        for sample in Connection::samples(config) {
+            if !sshd::effective_by(&config.text, &sample)?.takes_a_password_alone() {
+                limits.without_passwords.push(sample);
+            }
+        }
+        Ok(limits)
+    }
+
+    fn check(&self, file: &Path) -> Result<()> {
+        sshd::test(file)?;
+        for (connection, before) in &self.bystanders {
+            if sshd::effective(file, connection)? != *before {
+                let user = &connection.user;
+                let fix = format!("see that {user} is not in {ALL_USERS_GROUP}");
+                return Err(format!("{user}'s settings would change; {fix}").into());
+            }
+        }
+        self.opened(file)?.map_or(Ok(()), |connection| {
+            let fix = format!("set '{PROMPTS} no' in the Match block that turns passwords off");
+            Err(format!("sshd would start to take passwords for {connection}; {fix}").into())
+        })
+    }
+
+    /// A connection on which these settings take a password, and the administrator's own do not.
+    fn opened(&self, file: &Path) -> Result<Option<&Connection>> {
+        for connection in &self.without_passwords {
+            if sshd::effective(file, connection)?.takes_a_password_alone() {
+                return Ok(Some(connection));
+            }
+        }
+        Ok(None)
+    }
+}
+
+/// Says where the drop-in gives way to the administrator's settings, and where it does not.
+fn warn_of_the_policy(config: &Config, prompts: &[PromptRule<'_>]) -> Result<()> {
+    for (what, fix) in prompts::refusals(prompts) {
+        output::warn(format!("{what}; {fix}"));
+    }
+    let Some(sample) = Connection::samples(config).into_iter().next() else { return Ok(()) };
+    if !sshd::effective(Path::new(MAIN_FILE), &sample)?.asks_for_cluster_keys() {
+        let line = sshd::source(config, "AuthorizedKeysCommand", &sample)?;
+        let block = line.map_or("an earlier Match block".into(), |line| line.place());
+        output::warn(format!(
+            "{block} overrides {DROP_IN} for {}, so cluster keys do not work; move it behind",
+            sample.user
+        ));
+        return Ok(());
+    }
+    let ours = |keyword| {
+        config.all(keyword).into_iter().filter(|line| line.criteria_for_our_users().is_some())
+    };
+    let is_none = |line: &Directive| line.arguments == ["none"];
+    for line in
+        ours("AuthorizedKeysCommand").filter(|line| !is_none(line) || line.criteria.is_some())
+    {
+        output::warn(format!(
+            "{}: sshd takes one AuthorizedKeysCommand, so for our users {DROP_IN} replaces this \
+             one, unless it is in a Match block that sshd reads earlier",
+            line.place()
+        ));
+    }
+    let has_certificates = ours("TrustedUserCAKeys").any(|line| !is_none(line));
+    if let Some(line) = ours("AuthorizedKeysFile").find(|line| has_certificates && is_none(line)) {
+        output::warn(format!(
+            "{}: sshd took only certificates, and now takes keys from 'pveauth ssh-key' too; to \
+             refuse those, limit PubkeyAcceptedAlgorithms to certificates",
+            line.place()
+        ));
     }
     Ok(())
 }

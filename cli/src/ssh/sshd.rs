@@ -5,19 +5,59 @@ use std::io::{Seek, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
+use std::sync::OnceLock;
 
 use nix::sys::memfd::{MFdFlags, memfd_create};
-use pveauth_common::accounts::ALL_USERS_GROUP;
 
+use super::config::{Config, Criterion, Directive, PROMPTS, spelt_out};
+use super::connection::Connection;
 use crate::Result;
 
 const PROGRAM: &str = "/usr/sbin/sshd";
-pub const MAIN_FILE: &str = "/etc/ssh/sshd_config";
+
+/// Each of sshd's methods, with the keyword that turns it on.
+const METHODS: [(Method, &str, &str); 5] = [
+    (Method::Other, "gssapi-with-mic", "GSSAPIAuthentication"),
+    (Method::Other, "hostbased", "HostbasedAuthentication"),
+    (Method::Prompts, "keyboard-interactive", PROMPTS),
+    (Method::Password, "password", "PasswordAuthentication"),
+    (Method::Key, "publickey", "PubkeyAuthentication"),
+];
+
+/// A way for a client to authenticate.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Method {
+    Key,
+    /// PAM, with the one answer for every question.
+    Password,
+    /// PAM, by keyboard-interactive.
+    Prompts,
+    Other,
+}
+
+impl Method {
+    /// The methods of one list of `AuthenticationMethods`, all of which must pass. `None` if one is
+    /// not for PAM, or `is_on` denies its keyword.
+    pub fn list(text: &str, is_on: impl Fn(&str) -> bool) -> Option<Vec<Self>> {
+        let method = |name: &str| {
+            let name = name.strip_suffix(":pam").unwrap_or(name);
+            let (method, _, keyword) = METHODS.into_iter().find(|(_, own, _)| *own == name)?;
+            is_on(keyword).then_some(method)
+        };
+        text.split(',').filter(|name| *name != "none").map(method).collect()
+    }
+
+    /// Whether sshd passes what the user types on to PAM.
+    pub fn is_typed(&self) -> bool {
+        matches!(self, Self::Password | Self::Prompts)
+    }
+}
 
 /// What `sshd -T` prints: a lower-case keyword and a value a line.
 #[derive(PartialEq, Eq)]
 pub struct Effective(String);
 
+/// Whether there is an sshd.
 pub fn is_installed() -> bool {
     Path::new(PROGRAM).exists()
 }
@@ -27,66 +67,63 @@ pub fn test(file: &Path) -> Result<()> {
     run(file, Stdio::null(), &["-t"]).map(drop)
 }
 
-/// The settings for one user who connects from this host.
-pub fn effective(file: &Path, user: &str) -> Result<Effective> {
-    run(file, Stdio::null(), &["-T", "-C", &connection_of(user)]).map(Effective)
+/// The settings for one connection.
+pub fn effective(file: &Path, connection: &Connection) -> Result<Effective> {
+    run(file, Stdio::null(), &["-T", "-C", &connection.to_string()]).map(Effective)
 }
 
 /// As [`effective`], by settings that stand in no file.
-pub fn effective_by(settings: &str, user: &str) -> Result<Effective> {
+pub fn effective_by(settings: &str, connection: &Connection) -> Result<Effective> {
     let mut file = fs::File::from(memfd_create("sshd_config", MFdFlags::MFD_CLOEXEC)?);
     file.write_all(settings.as_bytes())?;
     file.rewind()?;
-    run(Path::new("/proc/self/fd/0"), file.into(), &["-T", "-C", &connection_of(user)])
-        .map(Effective)
+    let arguments = ["-T", "-C", &connection.to_string()];
+    run(Path::new("/proc/self/fd/0"), file.into(), &arguments).map(Effective)
 }
 
-fn connection_of(user: &str) -> String {
-    format!("user={user},host=localhost,addr=127.0.0.1")
+/// The administrator's line with this keyword that counts for a connection.
+pub fn source<'a>(
+    config: &'a Config,
+    keyword: &str,
+    connection: &Connection,
+) -> Result<Option<&'a Directive>> {
+    let lines = config.all(keyword);
+    let blocks: Vec<_> =
+        lines.iter().map(|line| line.criteria.as_deref().unwrap_or_default()).collect();
+    Ok(first_match(config, &blocks, connection)?.and_then(|position| lines.get(position).copied()))
 }
 
-/// The main file as it would read if one of the drop-ins were not there.
-pub fn settings_without(drop_in: &str) -> Result<String> {
-    let drop_in = Path::new(drop_in);
-    let entries = drop_in.parent().and_then(|dir| dir.read_dir().ok()).into_iter().flatten();
-    let mut others: Vec<_> = entries.flatten().map(|entry| entry.path()).collect();
-    others.retain(|path| path != drop_in && !path.to_string_lossy().contains("/."));
-    others.sort();
-    let expanded = |word: &str| match word.trim_matches('"').split_once("sshd_config.d/*") {
-        None => word.to_owned(),
-        Some((_, ending)) => {
-            let names = others.iter().map(|path| path.to_string_lossy());
-            let included = names.filter(|name| name.ends_with(ending));
-            included.fold("/dev/null".to_owned(), |list, name| format!("{list} \"{name}\""))
-        }
-    };
-    let main = fs::read(MAIN_FILE).map_err(|error| format!("{MAIN_FILE}: {error}"))?;
-    let mut settings = String::new();
-    for line in String::from_utf8_lossy(&main).lines() {
-        if line.trim_start().to_ascii_lowercase().starts_with("include") {
-            let words = line.split([' ', '\t', '=']).map(expanded);
-            settings += &words.collect::<Vec<_>>().join(" ");
-        } else {
-            settings += line;
-        }
-        settings.push('\n');
+/// The position of the first of these blocks whose criteria the connection meets.
+pub fn first_match(
+    config: &Config,
+    blocks: &[&[Criterion]],
+    connection: &Connection,
+) -> Result<Option<usize>> {
+    if blocks.first().is_none_or(|criteria| criteria.is_empty()) {
+        return Ok(blocks.first().map(|_| 0));
     }
-    Ok(settings)
+    // sshd says which one applies, if each sets a banner that is its position.
+    let keys = config.all("HostKey").into_iter().flat_map(|line| &line.arguments);
+    let mut settings: String = keys.map(|file| format!("HostKey \"{file}\"\n")).collect();
+    for (position, criteria) in blocks.iter().enumerate() {
+        let criteria = if criteria.is_empty() { " all".into() } else { spelt_out(criteria) };
+        settings += &format!("Match{criteria}\nBanner /{position}\n");
+    }
+    let answer = effective_by(&settings, connection)?;
+    Ok(answer.all("Banner").find_map(|banner| banner.strip_prefix('/')?.parse().ok()))
 }
 
-/// A name that is no user's: Proxmox allows no `/` in one.
-pub fn stranger_in(realm: &str) -> String {
-    format!("no/body@{realm}")
-}
-
-/// One of our users, if NSS knows any.
-pub fn some_member() -> Option<String> {
-    members().into_iter().next()
-}
-
-pub fn members() -> Vec<String> {
-    let group = nix::unistd::Group::from_name(ALL_USERS_GROUP).ok().flatten();
-    group.map(|group| group.mem).unwrap_or_default()
+/// Whether `AllowUsers` and `DenyUsers` take the host from a pattern's last `@`, as since OpenSSH
+/// 9.9, and not from its first.
+pub fn splits_at_the_last_at_sign() -> bool {
+    static ANSWER: OnceLock<bool> = OnceLock::new();
+    let version = || {
+        let output = Command::new(PROGRAM).arg("-V").output().ok()?;
+        let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+        let mut numbers = text.split_once("OpenSSH_")?.1.split(|c: char| !c.is_ascii_digit());
+        Some((numbers.next()?.parse::<u32>().ok()?, numbers.next()?.parse::<u32>().ok()?))
+    };
+    *ANSWER.get_or_init(|| version().is_some_and(|version| version >= (9, 9)))
 }
 
 fn run(file: &Path, input: Stdio, arguments: &[&str]) -> Result<String> {
@@ -107,36 +144,50 @@ fn run(file: &Path, input: Stdio, arguments: &[&str]) -> Result<String> {
 }
 
 impl Effective {
+    /// The values of a keyword.
     pub fn all<'a>(&'a self, keyword: &'a str) -> impl Iterator<Item = &'a str> {
-        self.0.lines().filter_map(move |line| line.strip_prefix(keyword)?.strip_prefix(' '))
+        let pairs = self.0.lines().filter_map(|line| line.split_once(' '));
+        pairs.filter(|(own, _)| own.eq_ignore_ascii_case(keyword)).map(|(_, value)| value)
     }
 
+    /// Whether a keyword says `yes`.
     pub fn is_on(&self, keyword: &str) -> bool {
         self.all(keyword).any(|value| value == "yes")
     }
 
-    pub fn has_prompts(&self) -> bool {
-        self.is_on("kbdinteractiveauthentication")
+    /// The ways to log in, each as the methods that must all pass.
+    pub fn logins(&self) -> Vec<Vec<Method>> {
+        let mut lists: Vec<_> =
+            self.all("AuthenticationMethods").flat_map(|all| all.split(' ')).collect();
+        if matches!(lists[..], [] | ["any"]) {
+            lists = METHODS.map(|(_, name, _)| name).into();
+        }
+        lists
+            .into_iter()
+            .filter_map(|list| Method::list(list, |keyword| self.is_on(keyword)))
+            .collect()
+    }
+
+    /// Whether a way to log in has this method.
+    pub fn offers(&self, method: Method) -> bool {
+        self.logins().iter().any(|methods| methods.contains(&method))
+    }
+
+    /// Whether a user can log in by typing alone, without a key.
+    pub fn takes_a_password_alone(&self) -> bool {
+        self.logins().iter().any(|methods| methods.iter().all(Method::is_typed))
     }
 
     /// The first keyword by which a client could tell the two apart, from the methods that it is offered.
     pub fn differs_in_methods(&self, other: &Self) -> Option<&'static str> {
-        let keywords = [
-            "AuthenticationMethods",
-            "GSSAPIAuthentication",
-            "HostbasedAuthentication",
-            "KbdInteractiveAuthentication",
-            "PasswordAuthentication",
-            "PubkeyAuthentication",
-        ];
-        keywords.into_iter().find(|keyword| {
-            let keyword = keyword.to_ascii_lowercase();
-            !self.all(&keyword).eq(other.all(&keyword))
-        })
+        let mut keywords =
+            ["AuthenticationMethods"].into_iter().chain(METHODS.map(|(_, _, keyword)| keyword));
+        keywords.find(|keyword| !self.all(keyword).eq(other.all(keyword)))
     }
 
+    /// Whether sshd runs `pveauth ssh-key authorized`, as root.
     pub fn asks_for_cluster_keys(&self) -> bool {
-        self.all("authorizedkeyscommand").any(|command| command.contains(" ssh-key authorized "))
-            && self.all("authorizedkeyscommanduser").any(|user| user == "root")
+        self.all("AuthorizedKeysCommand").any(|command| command.contains(" ssh-key authorized "))
+            && self.all("AuthorizedKeysCommandUser").any(|user| user == "root")
     }
 }

@@ -8,6 +8,7 @@ use pveauth_auth::sudo::GROUP;
 use pveauth_common::state_dir::StateDir;
 
 use crate::Result;
+use crate::pam::modules;
 
 pub const DIRECTORY: &str = "/etc/sudoers.d";
 /// The last rule that matches counts, so ours sorts before `00-local` and the like.
@@ -53,11 +54,8 @@ pub fn remove() -> Result<()> {
 
 /// The installed pam_pve.so, which is sudo's group plugin too.
 pub fn module() -> Result<String> {
-    let directories = ["/usr/lib", "/lib"].into_iter().flat_map(|lib| {
-        let below = Path::new(lib).read_dir().into_iter().flatten().flatten();
-        below.map(|entry| entry.path()).chain([lib.into()])
-    });
-    let found = directories.filter_map(|dir| dir.join("security/pam_pve.so").canonicalize().ok());
+    let found =
+        modules::directories().filter_map(|dir| dir.join(modules::OURS).canonicalize().ok());
     let is_foreign = |path: &PathBuf| !path.to_string_lossy().contains(std::env::consts::ARCH);
     let module =
         found.min_by_key(is_foreign).ok_or("pam_pve.so is not installed; install libpam-pve")?;

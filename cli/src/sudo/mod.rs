@@ -1,6 +1,7 @@
 //! Root from permissions: the sudoers drop-in, and what sudo makes of it.
 
 pub mod drop_in;
+pub mod names;
 pub mod programs;
 pub mod setup;
 pub mod sudoers;

@@ -76,6 +76,27 @@ pub fn skips_the_password_for(user: &str) -> bool {
     })
 }
 
+/// The `Defaults` that sudo applies to this user on this host, in order. `None` if no rule is for
+/// the user. Those for a target user or a command are left out.
+pub fn defaults_for(user: &str) -> Result<Option<String>> {
+    let output = run(SUDO, &["-n", "-l", "-U", user], "")?;
+    let listing = String::from_utf8_lossy(&output.stdout);
+    if !listing.contains(" may run the following commands on ") {
+        return Ok(None);
+    }
+    let section =
+        listing.split("\n\n").find(|section| section.starts_with("Matching Defaults entries"));
+    Ok(Some(section.unwrap_or_default().lines().skip(1).collect::<Vec<_>>().join(" ")))
+}
+
+/// The files that sudo reads, in order.
+pub fn files() -> Vec<String> {
+    let output =
+        run(VISUDO, &["-c", "-f", MAIN_FILE], "").map(|output| output.stdout).unwrap_or_default();
+    let listing = String::from_utf8_lossy(&output);
+    listing.lines().filter_map(|line| line.strip_suffix(": parsed OK")).map(str::to_owned).collect()
+}
+
 fn first_complaint(output: &Output) -> String {
     String::from_utf8_lossy(&output.stderr).lines().next().unwrap_or_default().to_owned()
 }

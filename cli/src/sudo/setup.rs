@@ -1,9 +1,10 @@
 //! `pveauth setup sudo`.
 
 use clap::Args;
-use pveauth_common::settings::DEFAULT_PATH;
+use pveauth_common::settings::{Accounts, DEFAULT_PATH};
 
 use super::drop_in::{self, PATH};
+use super::names::Names;
 use super::programs;
 use super::sudoers::Sudoers;
 use crate::context::{Context, require_root};
@@ -43,15 +44,29 @@ fn set_up(context: &Context) -> Result<()> {
 
     drop_in::write(&content)?;
     // Only now does sudo show where it reads the file, and whether it can load the module.
-    let works = Sudoers::read().and_then(|sudoers| sudoers.check_order());
-    if let Err(why) = works.and_then(|()| programs::check_loads(&module)) {
-        old.map_or_else(drop_in::remove, |old| drop_in::write(&old))?;
-        return Err(format!("{why}; nothing is changed").into());
+    let works = || -> Result<Vec<String>> {
+        let warnings = Sudoers::read()?.check_order(&Names::of(accounts(context)))?;
+        programs::check_loads(&module)?;
+        Ok(warnings)
+    };
+    match works() {
+        Ok(warnings) => output::warn_of(&warnings),
+        Err(why) => {
+            old.map_or_else(drop_in::remove, |old| drop_in::write(&old))?;
+            return Err(format!("{why}; nothing is changed").into());
+        }
     }
     if old == Some(content) {
         return output::print(&format!("{PATH} is up to date.\n"));
     }
     output::print(&format!("Wrote {PATH}. 'pveauth who --sudo' lists who may use sudo now.\n"))
+}
+
+/// While the store is down the node's own settings count, and while those are wrong, the defaults.
+fn accounts(context: &Context) -> Accounts {
+    let settings =
+        context.open().map(|site| site.settings.settings).or_else(|_| context.settings());
+    settings.unwrap_or_default().accounts
 }
 
 /// Needs neither sudo, the settings nor the store, since the packages run it while they go.

@@ -1,0 +1,447 @@
+//! Follows logins through one PAM stack: our users' and local accounts', valid and not.
+
+use std::collections::HashSet;
+use std::fmt::Display;
+
+use nix::unistd::User;
+use pveauth_auth::internal::SSH_SERVICE;
+
+use crate::nss;
+use crate::pam::config::{Phase, Service};
+use crate::pam::login::{Login, Predictions, Who};
+use crate::pam::modules::{self, FAILLOCK, Modules, OURS, Prediction, SECOND_FACTOR_ONLY};
+use crate::pam::stack::{Action, Code, Control, Rule, Run, Stack, Step};
+
+/// Users differ only where a rule asks about them, so a few kinds cover a site.
+const MAX_KINDS_OF_USER: usize = 16;
+
+/// Something wrong in a stack.
+#[derive(PartialEq, Eq)]
+pub struct Fault {
+    /// If not, it works, and may be meant.
+    pub is_problem: bool,
+    pub what: String,
+    pub fix: String,
+}
+
+impl Fault {
+    /// One that makes `doctor` fail.
+    pub fn problem(what: impl Display, fix: impl Display) -> Self {
+        Self { is_problem: true, what: what.to_string(), fix: fix.to_string() }
+    }
+
+    fn note(what: impl Display, fix: impl Display) -> Self {
+        Self { is_problem: false, ..Self::problem(what, fix) }
+    }
+}
+
+/// An account that is in no group but its own.
+pub fn stand_in(name: &str, id: u32) -> User {
+    User {
+        name: name.into(),
+        passwd: Default::default(),
+        uid: id.into(),
+        gid: id.into(),
+        gecos: Default::default(),
+        dir: format!("/home/{name}").into(),
+        shell: "/bin/bash".into(),
+    }
+}
+
+/// `users` are ours. Unless the phase is the session, the stack has a rule of ours.
+pub fn examine(service: &Service, phase: Phase, users: &[User], modules: &Modules) -> Vec<Fault> {
+    let trace = |user, who| Trace { login: Login::valid(service, phase, user, who), modules };
+    let mut seen = HashSet::new();
+    let ours = users.iter().map(|user| trace(user, Who::Ours));
+    let ours: Vec<_> =
+        ours.filter(|trace| seen.insert(trace.predictions())).take(MAX_KINDS_OF_USER).collect();
+    let locals =
+        [nss::user("root").unwrap_or_else(|| stand_in("root", 0)), stand_in("local", 1000)];
+    let locals = locals
+        .each_ref()
+        .map(|user| Trace { login: Login::valid(service, phase, user, Who::Local), modules });
+
+    let mut faults = Vec::new();
+    match ours.iter().find(|trace| trace.passing_run().is_some()) {
+        Some(passing) => {
+            faults.extend(passing.skips_a_check_of(&locals[1]));
+            faults.extend(passing.escapes_faillock());
+        }
+        None => faults.extend(ours.first().and_then(Trace::why_nobody_passes)),
+    }
+    faults.extend(ours.iter().find_map(Trace::overturns_a_denial));
+    faults.extend(locals.iter().find_map(Trace::harms_a_local_account));
+    faults
+}
+
+/// The fault by which sshd refuses a login by keyboard-interactive that follows a failed one by the
+/// method `password`. It calls `pam_setcred` in the handle of the failed one.
+pub fn fails_after_a_password(service: &Service, user: &User, who: Who) -> Option<Fault> {
+    let modules = &Modules::default();
+    let valid = Trace { login: Login::valid(service, Phase::Auth, user, who), modules };
+    valid.passing_run()?;
+    let denied = valid.denied(Code::AUTH_ERR);
+    let (rule, action) = denied.fails_in_replay(denied.login.stack())?;
+    let denials = [Code::AUTH_ERR, Code::AUTHINFO_UNAVAIL];
+    let mended = denied.login.stack().with_control(rule, rule.control.with(&denials, Action::Done));
+    let is_mended = rule.name() == OURS
+        && denied.fails_in_replay(&mended).is_none()
+        && !denied.predictions().runs(&mended).iter().any(|run| denied.is_overturned(run));
+    // Where failures go on to be counted, that must stay so.
+    let fix = if is_mended && !denied.runs().iter().any(|run| calls_faillock(run, "authfail")) {
+        let old = if action == Action::Die { "default=die" } else { "its action for a failure" };
+        format!("change {old} to default=done in that rule: see pam_pve(8)")
+    } else {
+        let users =
+            if who == Who::Ours { "Group pveusers".into() } else { format!("User {}", user.name) };
+        format!(
+            "set 'PasswordAuthentication no' and 'KbdInteractiveAuthentication yes' under 'Match {users}'"
+        )
+    };
+    let what = "an SSH client that tries the method 'password' first is then denied by keyboard-interactive too";
+    Some(Fault::problem(format!("{}: {what}", rule.place), fix))
+}
+
+/// One login, and the ways that it can take.
+#[derive(Clone, Copy)]
+struct Trace<'a> {
+    login: Login<'a>,
+    modules: &'a Modules,
+}
+
+impl<'a> Trace<'a> {
+    fn predictions(&self) -> Predictions {
+        self.login.predict(self.modules)
+    }
+
+    fn runs(&self) -> Vec<Run<'a>> {
+        self.predictions().runs(self.login.stack())
+    }
+
+    /// The same login, which our module denies.
+    fn denied(&self, code: Code) -> Self {
+        let login = match self.login.who {
+            Who::Ours => Login { verdict: code, ..self.login },
+            Who::Local => Login { second_factor: code, ..self.login },
+        };
+        Self { login, ..*self }
+    }
+
+    /// For one of our users, our module must have had its say.
+    fn is_accepted(&self, run: &Run<'_>) -> bool {
+        let needs_ours = self.login.who == Who::Ours && self.login.phase != Phase::Session;
+        run.passes() && (!needs_ours || our_step(run).is_some())
+    }
+
+    fn passing_run(&self) -> Option<Run<'a>> {
+        self.runs().into_iter().find(|run| self.is_accepted(run))
+    }
+
+    /// Whether the run passes, though our module has denied it.
+    fn is_overturned(&self, run: &Run<'_>) -> bool {
+        let is_denial = |step: &Step<'_>| {
+            step.rule.name() == OURS && ![Code::SUCCESS, Code::IGNORE].contains(&step.code)
+        };
+        run.passes() && run.steps.iter().any(is_denial)
+    }
+
+    /// Whether the likeliest run would pass if the rule had this control.
+    fn would_pass(&self, rule: &Rule, control: Control) -> bool {
+        let stack = self.login.stack().with_control(rule, control);
+        self.predictions().runs(&stack).first().is_some_and(|run| self.is_accepted(run))
+    }
+
+    /// The shortest jump after a success of this rule's with which the login passes.
+    fn jump_that_passes(&self, rule: &Rule) -> Option<usize> {
+        let jump = |count| rule.control.with(&[Code::SUCCESS], Action::Jump(count));
+        (1..self.login.stack().rules().len()).find(|&count| self.would_pass(rule, jump(count)))
+    }
+
+    fn why_nobody_passes(&self) -> Option<Fault> {
+        let runs = self.runs();
+        let run = runs.iter().find(|run| our_step(run).is_some()).or(runs.first())?;
+        let (ours, phase) = (our_step(run), self.login.phase);
+        let nobody = format!("none of our users passes the {phase} stack");
+        let Some(Step { rule, code, action }) = run.failed_at else {
+            let place = &ours.filter(|_| !run.passes())?.rule.place;
+            let fix = format!(
+                "end the stack with '{phase} required pam_permit.so', and let the jump land there"
+            );
+            return Some(Fault::problem(
+                format!("{place}: no rule counts after its success, so {nobody}"),
+                fix,
+            ));
+        };
+        let (place, module) = (&rule.place, rule.name());
+        if code == Code::MODULE_UNKNOWN {
+            return Some(Fault::problem(
+                format!("{place}: {module} is not installed, so {nobody}"),
+                "install it, or remove the rule",
+            ));
+        }
+        if modules::is_policy(rule) && !is_our_guard(rule) {
+            let fault = Fault::note(
+                format!("{place}: by {module}, {nobody}"),
+                "to let them in, allow the group pveusers there",
+            );
+            // It is usual to keep the console, su or cron to a few.
+            return Some(Fault { is_problem: self.login.service.name == SSH_SERVICE, ..fault });
+        }
+        if module == OURS && rule.has("use_first_pass") && code != Code::SUCCESS {
+            return Some(Fault::problem(
+                format!("{place}: no earlier rule asks for the password, so {nobody}"),
+                "remove use_first_pass",
+            ));
+        }
+        let Some(own) = ours.map(|step| step.rule).filter(|own| own.index <= rule.index) else {
+            let fix =
+                format!("put the rule for {OURS} above it, with a jump over it: see pam_pve(8)");
+            return Some(Fault::problem(
+                format!("{place}: {module} denies them before {OURS} is asked, so {nobody}"),
+                fix,
+            ));
+        };
+        let what = match action {
+            _ if own.index != rule.index => {
+                format!("after its success the stack goes on to {} at {place}", with_mode(rule))
+            }
+            Action::Jump(_) => "its jump goes past the end of the stack".into(),
+            _ => "its control takes a success for a failure".into(),
+        };
+        let fix = match self.jump_that_passes(own) {
+            Some(count) => format!("write success={count} in its control"),
+            None => "give it the control that pam_pve(8) shows".into(),
+        };
+        Some(Fault::problem(format!("{}: {what}, so {nobody}", own.place), fix))
+    }
+
+    /// In the account phase, this alone keeps out a disabled user who has an SSH key.
+    fn overturns_a_denial(&self) -> Option<Fault> {
+        let (denials, action): (&[Code], _) = match self.login.phase {
+            Phase::Auth => (&[Code::AUTH_ERR, Code::AUTHINFO_UNAVAIL], "done"),
+            Phase::Account => {
+                (&[Code::PERM_DENIED, Code::ACCT_EXPIRED, Code::AUTHINFO_UNAVAIL], "die")
+            }
+            Phase::Password => (&[Code::AUTH_ERR, Code::AUTHTOK_ERR], "die"),
+            Phase::Session => return None,
+        };
+        let passing: Vec<_> =
+            denials.iter().flat_map(|code| self.denied(*code).runs()).filter(Run::passes).collect();
+        let Some((run, own)) = passing.iter().find_map(|run| Some((run, our_step(run)?.rule)))
+        else {
+            return passing
+                .iter()
+                .filter_map(|run| self.skips_our_module(run))
+                .max_by_key(|fault| fault.is_problem);
+        };
+        let is_reset =
+            |step: &&Step<'_>| step.action == Action::Reset && step.rule.index >= own.index;
+        Some(match run.steps.iter().find(is_reset) {
+            Some(reset) => Fault::problem(
+                format!("{}: its action 'reset' can undo a denial by {OURS}", reset.rule.place),
+                format!(
+                    "remove that action, or write default=die at {}, outside any substack",
+                    own.place
+                ),
+            ),
+            None => Fault::problem(
+                format!("{}: the stack takes no notice of a denial by {OURS}", own.place),
+                format!(
+                    "write 'ignore=ignore default={action}' in its control, with no other action for a failure: see pam_pve(8)"
+                ),
+            ),
+        })
+    }
+
+    /// `run` passes without our module.
+    fn skips_our_module(&self, run: &Run<'_>) -> Option<Fault> {
+        let own = self.login.stack().rules().into_iter().find(|rule| rule.name() == OURS)?;
+        let skips = |step: &&Step<'_>| {
+            step.rule.index < own.index && matches!(step.action, Action::Done | Action::Jump(_))
+        };
+        let Step { rule, code, .. } = run.steps.iter().rfind(skips)?;
+        let (phase, result) =
+            (self.login.phase, if *code == Code::SUCCESS { "success" } else { "failure" });
+        let what = format!("{}: its {result} skips {OURS}", rule.place);
+        let fix = format!("move the {phase} rule of {OURS} to where no jump passes it");
+        Some(match (phase, self.predictions().of(rule)) {
+            (Phase::Account, _) => {
+                Fault::problem(format!("{what}, which lets in users who are not permitted"), fix)
+            }
+            (_, Prediction::Certain(_)) => {
+                Fault::problem(format!("{what}, so their Proxmox password is never checked"), fix)
+            }
+            _ => Fault::note(
+                format!(
+                    "{what}, so {} can stand in for the password and the second factor",
+                    rule.name()
+                ),
+                fix,
+            ),
+        })
+    }
+
+    /// Only what our rules have a part in: the rest is the administrator's policy.
+    fn harms_a_local_account(&self) -> Option<Fault> {
+        let phase = self.login.phase;
+        let Some(run) = self.passing_run() else {
+            return self.why_a_local_account_fails();
+        };
+        let own = our_step(&run)?.rule;
+        let wrong_password =
+            Self { login: Login { verdict: Code::AUTH_ERR, ..self.login }, ..*self };
+        let jumps = matches!(own.control.on(Code::IGNORE), Action::Jump(_));
+        if phase == Phase::Auth && jumps && wrong_password.runs().first().is_some_and(Run::passes) {
+            let what = format!(
+                "{}: its jump lets local accounts in with any password, root too",
+                own.place
+            );
+            return Some(Fault::problem(what, "write ignore=ignore in its control"));
+        }
+        let runs = self.denied(Code::AUTH_ERR).runs();
+        if let Some(run) = runs.iter().find(|run| self.is_overturned(run)) {
+            let place = &run.steps.iter().rfind(|step| step.rule.name() == OURS)?.rule.place;
+            let what = format!(
+                "{place}: the stack takes no notice of a local account's wrong second factor"
+            );
+            return Some(Fault::problem(what, "give it the control that pam_pve(8) shows"));
+        }
+        self.depends_on_our_module()
+    }
+
+    fn why_a_local_account_fails(&self) -> Option<Fault> {
+        let runs = self.runs();
+        let run = runs.first()?;
+        let (own, failed) = (our_step(run)?.rule, run.failed_at.map(|step| step.rule));
+        let nobody =
+            format!("no local account passes the {} stack, root included", self.login.phase);
+        let on_ignore = |action| own.control.with(&[Code::IGNORE], action);
+        if self.would_pass(own, on_ignore(Action::Ignore)) {
+            return Some(Fault::problem(
+                format!("{}: by its control, {nobody}", own.place),
+                "write ignore=ignore in it",
+            ));
+        }
+        let unix = run.steps.iter().find(|step| step.rule.name() == "pam_unix.so")?;
+        if unix.code != Code::SUCCESS {
+            let what =
+                format!("{}: {OURS} does not ask for their password, so {nobody}", unix.rule.place);
+            return Some(Fault::problem(what, "remove use_first_pass"));
+        }
+        let failed = failed.filter(|rule| !modules::is_policy(rule))?;
+        let count = self.jump_that_passes(unix.rule)?;
+        let what = format!(
+            "{}: after its success the stack goes on to {} at {}, so {nobody}",
+            unix.rule.place,
+            with_mode(failed),
+            failed.place
+        );
+        Some(Fault::problem(what, format!("write success={count} in its control")))
+    }
+
+    /// A rule with `second_factor_only` is meant to.
+    fn depends_on_our_module(&self) -> Option<Fault> {
+        let without = Self { login: Login { lacks_our_module: true, ..self.login }, ..*self };
+        let runs = without.runs();
+        let rule = runs.first()?.failed_at.filter(|_| !runs.iter().any(Run::passes))?.rule;
+        (rule.name() == OURS && !rule.has(SECOND_FACTOR_ONLY)).then(|| {
+            let what =
+                format!("{}: if {OURS} cannot be loaded, this rule denies root too", rule.place);
+            Fault::note(
+                what,
+                "write the rules as pam_pve(8) shows them, with module_unknown=ignore",
+            )
+        })
+    }
+
+    /// The rule at which `pam_setcred` fails after this login, with its action.
+    fn fails_in_replay<'b>(&self, stack: &'b Stack) -> Option<(&'b Rule, Action)> {
+        let runs = self.predictions().runs(stack);
+        let attempt = runs.iter().find(|run| our_step(run).is_some())?;
+        let set_credentials = |rule: &Rule| self.modules.set_credentials(rule, self.login.who);
+        let failed = stack.replay(Some(attempt), set_credentials).failed_at?;
+        Some((failed.rule, failed.action))
+    }
+
+    /// A restriction that local accounts must pass, and that our module's success jumps over.
+    fn skips_a_check_of(&self, local: &Self) -> Option<Fault> {
+        let (run, local_run, predictions) =
+            (self.passing_run()?, local.passing_run()?, self.predictions());
+        let own = our_step(&run)?.rule;
+        let is_skipped = |rule: &&Rule| {
+            let can_deny = match predictions.of(rule) {
+                Prediction::Restriction(_) | Prediction::Unknown => rule.name() != FAILLOCK,
+                Prediction::Certain(code) => {
+                    code != Code::SUCCESS && modules::is_policy(rule) && !is_our_guard(rule)
+                }
+                Prediction::NotItsUser => false,
+            };
+            let is_required = matches!(rule.control.on(Code::AUTH_ERR), Action::Bad | Action::Die);
+            can_deny && is_required && rule.index > own.index && run.step_of(rule).is_none()
+        };
+        let rule = local_run.steps.iter().map(|step| step.rule).find(is_skipped)?;
+        let what = format!(
+            "{}: our users skip {}, which local accounts must pass",
+            rule.place,
+            rule.name()
+        );
+        Some(Fault::note(what, format!("if it is meant for them too, move it above {}", own.place)))
+    }
+
+    fn escapes_faillock(&self) -> Option<Fault> {
+        let rules = self.login.stack().rules();
+        let counter =
+            rules.into_iter().find(|rule| rule.name() == FAILLOCK && rule.has("authfail"))?;
+        let manual = "see \"Counting failures with pam_faillock\" in pam_pve(8)";
+        let uncounted = format!("{}: {FAILLOCK} does not count our users' failures", counter.place);
+        if self.modules.is_for_local_users_only(counter) {
+            let file = modules::faillock_file(counter);
+            let fix =
+                format!("remove local_users_only from the rules and from {file}, and {manual}");
+            return Some(Fault::note(format!("{uncounted}, since local_users_only is set"), fix));
+        }
+        let denied = self.denied(Code::AUTH_ERR).runs();
+        if !denied
+            .iter()
+            .find(|run| our_step(run).is_some())
+            .is_some_and(|run| calls_faillock(run, "authfail"))
+        {
+            return Some(Fault::note(
+                format!("{uncounted}, since a denial by {OURS} never gets there"),
+                manual,
+            ));
+        }
+        let run = self.passing_run()?;
+        let account = self.login.service.stack(Phase::Account).rules();
+        let gap = if calls_faillock(&run, "authsucc") {
+            return None;
+        } else if !calls_faillock(&run, "preauth") {
+            "the right password still logs in one who is locked"
+        } else if !account.iter().any(|rule| rule.name() == FAILLOCK) {
+            "a login does not clear the count"
+        } else {
+            return None;
+        };
+        Some(Fault::note(
+            format!("{}: {FAILLOCK} counts our users' failures, but {gap}", counter.place),
+            manual,
+        ))
+    }
+}
+
+fn our_step<'a>(run: &Run<'a>) -> Option<Step<'a>> {
+    run.steps.iter().find(|step| step.rule.name() == OURS).copied()
+}
+
+fn calls_faillock(run: &Run<'_>, mode: &str) -> bool {
+    run.steps.iter().any(|step| step.rule.name() == FAILLOCK && step.rule.has(mode))
+}
+
+/// The account rule of our profile that stands in for our module if that cannot be loaded.
+fn is_our_guard(rule: &Rule) -> bool {
+    rule.arguments.ends_with(&["user", "!~", "*@*"].map(String::from))
+}
+
+fn with_mode(rule: &Rule) -> String {
+    format!("{}{}", rule.name(), if rule.has("authfail") { " authfail" } else { "" })
+}

@@ -1,0 +1,125 @@
+//! Examines whom sshd's `AllowUsers`, `DenyUsers`, `AllowGroups` and `DenyGroups` let in.
+
+use std::ffi::CString;
+
+use nix::unistd::{Group, User, getgrouplist};
+use pveauth_common::accounts::ALL_USERS_GROUP;
+
+use super::report::Findings;
+use crate::nss::{self, Groups};
+use crate::ssh::config::{Config, MAIN_FILE};
+use crate::ssh::sshd::{self, Effective};
+use crate::{sshd_drop_in, wildcard};
+
+/// Patterns that are written as one of our names, and that sshd reads as `USER@HOST`.
+pub fn examine_patterns(config: &Config, found: &mut Findings) {
+    let realms = sshd_drop_in::exported_realms().unwrap_or_default();
+    for (keyword, verb) in [("Allow", "let that user in"), ("Deny", "keep that user out")] {
+        for line in config.all(&format!("{keyword}Users")) {
+            for pattern in &line.arguments {
+                let Some((user, host)) = split(pattern) else { continue };
+                if host.split('@').any(|part| realms.iter().any(|realm| realm == part)) {
+                    found.problem(
+                        format!("{}: '{keyword}Users {pattern}' does not {verb}: sshd reads it as {user}, from the host {host}", line.place()),
+                        format!("write ? for the @ of the user's name, or name the user's own group in {keyword}Groups"),
+                    );
+                }
+            }
+        }
+    }
+}
+
+/// Whether the lists leave any of our users. `settings` are those of an ordinary one.
+pub fn examine_lists(config: &Config, settings: &Effective, found: &mut Findings) {
+    let (users, lists) = (nss::our_users(), Lists::of(settings));
+    let place = |keyword| config.all(keyword).first().map_or(MAIN_FILE.into(), |line| line.place());
+    for keyword in KEYWORDS {
+        let mut is_kept_out = users.iter().map(|user| lists.keeps_out(keyword, user));
+        if is_kept_out.clone().all(|is_kept_out| is_kept_out) {
+            let fix = match keyword {
+                "AllowUsers" => format!("write 'AllowGroups root {ALL_USERS_GROUP}' instead"),
+                "AllowGroups" => format!("add {ALL_USERS_GROUP} to it"),
+                _ => "take them out of it".into(),
+            };
+            found.problem(format!("{}: {keyword} admits none of our users", place(keyword)), fix);
+        } else if keyword == "AllowGroups" && is_kept_out.any(|is_kept_out| is_kept_out) {
+            let groups = settings.all(keyword).collect::<Vec<_>>().join(", ");
+            found.note(
+                format!(
+                    "{}: AllowGroups admits only those of our users who are in {groups}",
+                    place(keyword)
+                ),
+                format!("add {ALL_USERS_GROUP} to it, to leave the choice to the ACL"),
+            );
+        }
+    }
+}
+
+/// A list that was written for our users can forget root.
+pub fn examine_root(settings: &Effective, found: &mut Findings) {
+    let (Some(root), lists) = (nss::user("root"), Lists::of(settings)) else { return };
+    for keyword in
+        ["AllowUsers", "AllowGroups"].into_iter().filter(|keyword| lists.keeps_out(keyword, &root))
+    {
+        found.note(
+            format!(
+                "{keyword} keeps out root, as whom the nodes of a cluster log in to each other"
+            ),
+            "add root to it",
+        );
+    }
+}
+
+const KEYWORDS: [&str; 4] = ["DenyUsers", "AllowUsers", "DenyGroups", "AllowGroups"];
+
+/// The user and the host of a pattern that has both.
+fn split(pattern: &str) -> Option<(&str, &str)> {
+    if pattern.matches('@').count() > 1 && sshd::splits_at_the_last_at_sign() {
+        return pattern.rsplit_once('@');
+    }
+    pattern.split_once('@')
+}
+
+struct Lists<'a> {
+    settings: &'a Effective,
+    realms: Vec<String>,
+    groups: Groups,
+}
+
+impl<'a> Lists<'a> {
+    fn of(settings: &'a Effective) -> Self {
+        Self {
+            settings,
+            realms: sshd_drop_in::exported_realms().unwrap_or_default(),
+            groups: Groups::default(),
+        }
+    }
+
+    /// Whether this list keeps the user out, from every host.
+    fn keeps_out(&self, keyword: &str, user: &User) -> bool {
+        let mut patterns = self.settings.all(keyword).peekable();
+        let is_empty = patterns.peek().is_none();
+        match keyword {
+            "DenyUsers" => patterns
+                .any(|pattern| !pattern.contains('@') && wildcard::matches(pattern, &user.name)),
+            "AllowUsers" => !is_empty && !patterns.any(|pattern| self.may_allow(pattern, user)),
+            "DenyGroups" => patterns.any(|pattern| self.is_member(pattern, user)),
+            _ => !is_empty && !patterns.any(|pattern| self.is_member(pattern, user)),
+        }
+    }
+
+    fn may_allow(&self, pattern: &str, user: &User) -> bool {
+        let (name, host) = split(pattern).unwrap_or((pattern, ""));
+        wildcard::matches(name, &user.name) && !self.realms.iter().any(|realm| realm == host)
+    }
+
+    fn is_member(&self, pattern: &str, user: &User) -> bool {
+        if !pattern.contains(['*', '?']) {
+            return self.groups.has(pattern, user);
+        }
+        let gids =
+            CString::new(&*user.name).ok().and_then(|name| getgrouplist(&name, user.gid).ok());
+        let mut groups = gids.into_iter().flatten().filter_map(|gid| Group::from_gid(gid).ok()?);
+        groups.any(|group| wildcard::matches(pattern, &group.name))
+    }
+}

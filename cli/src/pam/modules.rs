@@ -1,0 +1,249 @@
+//! What the common PAM modules return for a login, as far as that can be told beforehand.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+
+use pveauth_common::text::records;
+
+use super::config::Phase;
+use super::login::{Login, Who};
+use super::stack::{Code, Rule};
+use super::tables::{Access, AccessTable};
+use crate::nss::Groups;
+use crate::wildcard;
+
+/// Our module's file name.
+pub const OURS: &str = "pam_pve.so";
+/// The argument with which it asks local accounts for a second factor.
+pub const SECOND_FACTOR_ONLY: &str = "second_factor_only";
+/// The module that counts failed logins.
+pub const FAILLOCK: &str = "pam_faillock.so";
+
+/// They check the passwords of users who are neither local nor ours.
+const OTHER_SOURCES: [&str; 8] = [
+    "pam_extrausers.so",
+    "pam_himmelblau.so",
+    "pam_kanidm.so",
+    "pam_krb5.so",
+    "pam_ldap.so",
+    "pam_sss.so",
+    "pam_systemd_home.so",
+    "pam_winbind.so",
+];
+
+/// They authenticate nobody, but may refuse a login.
+const RESTRICTIONS: [&str; 11] = [
+    "pam_cracklib.so",
+    "pam_group.so",
+    "pam_lastlog.so",
+    "pam_listfile.so",
+    "pam_nologin.so",
+    "pam_passwdqc.so",
+    "pam_pwhistory.so",
+    "pam_pwquality.so",
+    "pam_securetty.so",
+    "pam_shells.so",
+    "pam_time.so",
+];
+
+/// In the auth phase, they leave the result to others.
+const BYSTANDERS: [&str; 5] =
+    ["pam_cap.so", "pam_env.so", "pam_faildelay.so", "pam_issue.so", "pam_warn.so"];
+
+/// What a module may return.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Prediction {
+    Certain(Code),
+    /// Success, or this code, by something like the time or the client's address.
+    Restriction(Code),
+    /// It does not know the user, and says so in one of two ways.
+    NotItsUser,
+    /// Success or failure. It may be another way to authenticate.
+    Unknown,
+}
+
+/// The node's modules, and the files that they read.
+#[derive(Default)]
+pub struct Modules {
+    groups: Groups,
+    installed: RefCell<HashMap<String, bool>>,
+    /// Whether each has `local_users_only`.
+    faillock_files: RefCell<HashMap<String, bool>>,
+    access_tables: RefCell<HashMap<Vec<String>, Option<AccessTable>>>,
+}
+
+impl Modules {
+    /// Whether libpam finds the rule's module.
+    pub fn is_installed(&self, rule: &Rule) -> bool {
+        let Some(module) = &rule.module else { return false };
+        let mut installed = self.installed.borrow_mut();
+        *installed.entry(module.clone()).or_insert_with(|| {
+            module.contains("$ISA") || directories().any(|dir| dir.join(module).is_file())
+        })
+    }
+
+    /// What the rule's module returns. `earlier` are the rules above it.
+    pub fn predict(&self, rule: &Rule, earlier: &[&Rule], login: &Login<'_>) -> Prediction {
+        use Prediction::{Certain, NotItsUser, Restriction, Unknown};
+
+        let (name, phase, is_ours) = (rule.name(), login.phase, login.who == Who::Ours);
+        if !self.is_installed(rule) || (name == OURS && login.lacks_our_module) {
+            return Certain(Code::MODULE_UNKNOWN);
+        }
+        let lacks_password = phase == Phase::Auth
+            && rule.has("use_first_pass")
+            && !earlier.iter().any(|rule| may_ask_for_password(rule, login.who));
+        match name {
+            OURS if phase == Phase::Session => Certain(Code::IGNORE),
+            OURS if is_ours && lacks_password => Certain(Code::AUTH_ERR),
+            OURS if is_ours => Certain(login.verdict),
+            OURS if rule.has(SECOND_FACTOR_ONLY) && phase == Phase::Auth => {
+                Certain(login.second_factor)
+            }
+            OURS => Certain(Code::IGNORE),
+            "pam_unix.so" => Certain(match phase {
+                Phase::Auth if is_ours || lacks_password => Code::AUTH_ERR,
+                Phase::Password if is_ours => Code::USER_UNKNOWN,
+                Phase::Auth | Phase::Password => login.verdict,
+                Phase::Account | Phase::Session => Code::SUCCESS,
+            }),
+            "pam_permit.so" => Certain(Code::SUCCESS),
+            // The caller of su that matters is not root.
+            "pam_deny.so" | "pam_rootok.so" => Certain(Code::AUTH_ERR),
+            "pam_localuser.so" if is_ours => Certain(Code::PERM_DENIED),
+            "pam_localuser.so" => Certain(Code::SUCCESS),
+            "pam_succeed_if.so" => self.succeed_if(rule, login),
+            "pam_access.so" => self.access(rule, login),
+            FAILLOCK if phase != Phase::Auth || (is_ours && self.is_for_local_users_only(rule)) => {
+                Certain(Code::SUCCESS)
+            }
+            FAILLOCK if rule.has("authfail") => Certain(Code::IGNORE),
+            FAILLOCK => Restriction(Code::AUTH_ERR),
+            _ if phase == Phase::Session => Certain(Code::SUCCESS),
+            _ if OTHER_SOURCES.contains(&name) => NotItsUser,
+            _ if RESTRICTIONS.contains(&name) => Restriction(Code::AUTH_ERR),
+            _ if BYSTANDERS.contains(&name) => Certain(Code::IGNORE),
+            _ => Unknown,
+        }
+    }
+
+    /// Whether a pam_faillock rule passes over everyone who is not in /etc/passwd.
+    pub fn is_for_local_users_only(&self, rule: &Rule) -> bool {
+        const SETTING: &str = "local_users_only";
+        let is_set_in_the_file = || {
+            let text = std::fs::read_to_string(faillock_file(rule)).unwrap_or_default();
+            records(&text)
+                .any(|(_, line)| line.split([' ', '\t', '#', '=']).next() == Some(SETTING))
+        };
+        let mut files = self.faillock_files.borrow_mut();
+        rule.has(SETTING)
+            || *files.entry(faillock_file(rule).into()).or_insert_with(is_set_in_the_file)
+    }
+
+    /// What the rule's module returns to `pam_setcred`.
+    pub fn set_credentials(&self, rule: &Rule, who: Who) -> Code {
+        match rule.name() {
+            _ if !self.is_installed(rule) => Code::MODULE_UNKNOWN,
+            OURS if who == Who::Local => Code::IGNORE,
+            "pam_deny.so" => Code::CRED_ERR,
+            "pam_access.so" | "pam_succeed_if.so" | "pam_nologin.so" | "pam_faildelay.so" => {
+                Code::IGNORE
+            }
+            _ => Code::SUCCESS,
+        }
+    }
+
+    fn access(&self, rule: &Rule, login: &Login<'_>) -> Prediction {
+        let mut tables = self.access_tables.borrow_mut();
+        let table = tables.entry(rule.arguments.clone()).or_insert_with(|| AccessTable::read(rule));
+        match table.as_ref().map(|table| table.access(login.user, &self.groups)) {
+            None => Prediction::Certain(Code::ABORT),
+            Some(Access::Allowed) => Prediction::Certain(Code::SUCCESS),
+            Some(Access::Denied) => Prediction::Certain(Code::PERM_DENIED),
+            Some(Access::Either) => Prediction::Restriction(Code::PERM_DENIED),
+        }
+    }
+
+    /// See pam_succeed_if(8). All conditions must hold.
+    fn succeed_if(&self, rule: &Rule, login: &Login<'_>) -> Prediction {
+        let flags = ["audit", "debug", "quiet", "quiet_fail", "quiet_success", "use_uid"];
+        let words = rule.arguments.iter().map(String::as_str).filter(|word| !flags.contains(word));
+        let mut prediction = Prediction::Certain(Code::SUCCESS);
+        for condition in words.collect::<Vec<_>>().chunks(3) {
+            let &[field, test, value] = condition else {
+                return Prediction::Certain(Code::SERVICE_ERR);
+            };
+            // With use_uid it is about the caller.
+            match self.holds(field, test, value, login).filter(|_| !rule.has("use_uid")) {
+                Some(true) => {}
+                Some(false) => return Prediction::Certain(Code::AUTH_ERR),
+                None => prediction = Prediction::Restriction(Code::AUTH_ERR),
+            }
+        }
+        prediction
+    }
+
+    /// `None` if that cannot be told.
+    fn holds(&self, field: &str, test: &str, value: &str, login: &Login<'_>) -> Option<bool> {
+        let user = login.user;
+        let own = match field.to_ascii_lowercase().as_str() {
+            "user" | "login" | "name" => user.name.clone(),
+            "uid" => user.uid.to_string(),
+            "gid" => user.gid.to_string(),
+            "shell" => user.shell.to_str()?.into(),
+            "home" | "dir" | "homedir" => user.dir.to_str()?.into(),
+            "service" => login.service.name.clone(),
+            _ => return None,
+        };
+        let order = || Some(own.parse::<i64>().ok()?.cmp(&value.parse().ok()?));
+        let fits = || (!value.contains(['[', '\\'])).then(|| wildcard::matches(value, &own));
+        let is_listed = || value.split(':').any(|item| item == own);
+        let is_member = || value.split(':').any(|group| self.groups.has(group, user));
+        Some(match test.to_ascii_lowercase().as_str() {
+            "<" | "lt" => order()?.is_lt(),
+            "<=" | "le" => order()?.is_le(),
+            ">" | "gt" => order()?.is_gt(),
+            ">=" | "ge" => order()?.is_ge(),
+            "eq" => order()?.is_eq(),
+            "ne" => order()?.is_ne(),
+            "=" => own == value,
+            "!=" => own != value,
+            "=~" | "glob" => fits()?,
+            "!~" | "noglob" => !fits()?,
+            "in" => is_listed(),
+            "notin" => !is_listed(),
+            "ingroup" => is_member(),
+            "notingroup" => !is_member(),
+            _ => return None,
+        })
+    }
+}
+
+/// The directories in which a module without a path may be: one for each architecture.
+pub fn directories() -> impl Iterator<Item = PathBuf> {
+    ["/usr/lib", "/lib"].into_iter().flat_map(|lib| {
+        let below = Path::new(lib).read_dir().into_iter().flatten().flatten();
+        below.map(|entry| entry.path()).chain([lib.into()]).map(|dir| dir.join("security"))
+    })
+}
+
+/// Whether the rule's module only applies a policy, so that a denial by it is what somebody wanted.
+pub fn is_policy(rule: &Rule) -> bool {
+    ["pam_access.so", "pam_localuser.so", "pam_succeed_if.so"].contains(&rule.name())
+}
+
+/// The file with a pam_faillock rule's settings.
+pub fn faillock_file(rule: &Rule) -> &str {
+    rule.value("conf").unwrap_or("/etc/security/faillock.conf")
+}
+
+fn may_ask_for_password(rule: &Rule, who: Who) -> bool {
+    let name = rule.name();
+    let never_asks = is_policy(rule)
+        || RESTRICTIONS.contains(&name)
+        || BYSTANDERS.contains(&name)
+        || [FAILLOCK, "pam_rootok.so", "pam_wheel.so"].contains(&name)
+        || (name == OURS && who == Who::Local);
+    !never_asks && !rule.has("use_first_pass")
+}

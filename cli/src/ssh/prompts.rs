@@ -1,0 +1,126 @@
+//! Where keyboard-interactive can be turned on for our users, within the administrator's policy.
+//!
+//! That method takes a password just as the method `password` does. So it goes on only where sshd
+//! takes passwords anyway, where `AuthenticationMethods` lists it together with a key, and where a
+//! `Match` block of the administrator's turns it on.
+
+use pveauth_common::accounts::ALL_USERS_GROUP;
+
+use super::config::{Config, Criterion, Directive, PROMPTS, spelt_out};
+use super::sshd::Method;
+use crate::sshd_drop_in::POLICY_PATH;
+
+/// Whether keyboard-interactive is on for those of our users' connections that meet the criteria.
+#[derive(Clone)]
+pub struct PromptRule<'a> {
+    pub criteria: Vec<Criterion>,
+    pub is_on: bool,
+    /// The administrator's line from which this follows.
+    pub source: Option<&'a Directive>,
+}
+
+impl<'a> PromptRule<'a> {
+    const ALWAYS: Self = Self { criteria: Vec::new(), is_on: true, source: None };
+
+    fn following(source: &'a Directive) -> Option<Self> {
+        let criteria = source.criteria_for_our_users()?;
+        Some(Self { criteria, is_on: source.is_on(), source: Some(source) })
+    }
+}
+
+/// The rules for our users. The first that applies counts, and the last has no criteria.
+pub fn rules(config: &Config) -> Vec<PromptRule<'_>> {
+    rules_under(config, &config.all("AuthenticationMethods"))
+}
+
+/// The rules for a name that is nobody's, from which no block for a group demands a key first.
+pub fn rules_for_unknown_users(config: &Config) -> Vec<PromptRule<'_>> {
+    let mut method_lines = config.all("AuthenticationMethods");
+    method_lines.retain(|line| !line.criteria.iter().flatten().any(|own| own.is("Group")));
+    rules_under(config, &method_lines)
+}
+
+fn rules_under<'a>(config: &'a Config, method_lines: &[&'a Directive]) -> Vec<PromptRule<'a>> {
+    let lines = config.all(PROMPTS);
+    // Debian turns it off for everyone. Only a block with criteria is taken as a choice for our users.
+    let is_a_choice =
+        |line: &&&Directive| line.criteria.as_ref().is_some_and(|all| !all.is_empty());
+    let choices = lines.iter().take_while(is_a_choice);
+    let mut rules: Vec<_> = choices.filter_map(|line| PromptRule::following(line)).collect();
+    if lines.iter().find(|line| !is_a_choice(line)).is_none_or(|line| line.is_on()) {
+        rules.push(PromptRule::ALWAYS);
+    } else {
+        rules.extend(by_methods(config, method_lines));
+    }
+    shortened(rules)
+}
+
+/// Each place where keyboard-interactive stays off, with the way to turn it on.
+pub fn refusals(rules: &[PromptRule<'_>]) -> Vec<(String, String)> {
+    let refusal = |rule: &PromptRule<'_>| {
+        let (place, criteria) = (rule.source?.place(), spelt_out(&rule.criteria));
+        let scope = match (criteria.is_empty(), rules.iter().any(|rule| rule.is_on)) {
+            (false, _) => format!(" for 'Match{criteria}'"),
+            (true, true) => " except where a Match block allows it".into(),
+            (true, false) => String::new(),
+        };
+        let what = format!(
+            "{place} keeps keyboard-interactive off{scope}, so our users cannot use it for a \
+             password, a code or an OpenID login"
+        );
+        let fix = format!(
+            "to allow that, write 'Match Group {ALL_USERS_GROUP}' and '{PROMPTS} yes' in \
+             {POLICY_PATH}, and run: pveauth setup ssh"
+        );
+        Some((what, fix))
+    };
+    rules.iter().filter(|rule| !rule.is_on).filter_map(refusal).collect()
+}
+
+fn by_methods<'a>(config: &'a Config, method_lines: &[&'a Directive]) -> Vec<PromptRule<'a>> {
+    let lines = config.all("PasswordAuthentication");
+    let mut by_password: Vec<_> = lines.into_iter().filter_map(PromptRule::following).collect();
+    by_password.push(PromptRule::ALWAYS);
+    let by_password = shortened(by_password);
+
+    let mut rules = Vec::new();
+    for &line in method_lines {
+        let Some(criteria) = line.criteria_for_our_users() else { continue };
+        let lists = line.arguments.iter().filter_map(|list| Method::list(list, |_| true));
+        let lists: Vec<_> = lists.filter(|list| list.contains(&Method::Prompts)).collect();
+        if line.arguments == ["any"] || lists.iter().any(|list| list.iter().all(Method::is_typed)) {
+            let within = |rule| PromptRule { criteria: joined(&criteria, &rule), ..rule };
+            rules.extend(by_password.iter().cloned().map(within));
+        } else if !lists.is_empty() {
+            rules.push(PromptRule { criteria, is_on: true, source: Some(line) });
+        }
+        // Otherwise sshd does not offer the method, whether it is on or not.
+    }
+    rules.extend(by_password);
+    rules
+}
+
+fn joined(outer: &[Criterion], rule: &PromptRule<'_>) -> Vec<Criterion> {
+    let further = rule.criteria.iter().filter(|criterion| !outer.contains(criterion));
+    outer.iter().chain(further).cloned().collect()
+}
+
+/// Without the rules that are never reached, and the last ones that change nothing.
+fn shortened(all: Vec<PromptRule<'_>>) -> Vec<PromptRule<'_>> {
+    let mut rules: Vec<PromptRule<'_>> = Vec::new();
+    for rule in all {
+        let covers = |earlier: &PromptRule<'_>| {
+            earlier.criteria.iter().all(|own| rule.criteria.contains(own))
+        };
+        if !rules.iter().any(covers) {
+            rules.push(rule);
+        }
+    }
+    while let [.., before, last] = &rules[..] {
+        if before.is_on != last.is_on {
+            break;
+        }
+        rules.remove(rules.len() - 2);
+    }
+    rules
+}
