@@ -6,6 +6,7 @@ use std::sync::Arc;
 use pveauth_common::accounts::{self, Cluster, NotExported};
 use pveauth_common::acl::{Check, Params, Roster};
 use pveauth_common::domains::{Domains, Realm, RealmLogin};
+use pveauth_common::internal::check_acl_is_not_cut;
 use pveauth_common::names::{Subject, UserId};
 use pveauth_common::node;
 use pveauth_common::settings::Settings;
@@ -35,7 +36,7 @@ impl Lookup {
     pub fn of(typed: &str, settings: &Settings, store: &Store) -> Result<Self, Denial> {
         let domains = Domains::clone(&*parsed::domains(store)?);
         let roster = if keeps_parsed_files() {
-            parsed::roster(settings, store)?
+            parsed::whole_roster(settings, store)?
         } else {
             Arc::new(roster_for(typed, realm_of(typed, &domains), settings, store)?)
         };
@@ -93,6 +94,7 @@ fn roster_for(
     store: &Store,
 ) -> Result<Roster, Denial> {
     let text = store.text(user_cfg::FILE)?;
+    check_acl_is_not_cut(&text).map_err(|cut| store.damaged(cut))?;
     let meant: Vec<UserId> = if realm.is_none_or(|realm| realm.case_sensitive) {
         UserId::parse(typed).into_iter().collect()
     } else {

@@ -1,5 +1,7 @@
 //! Decides whether a name is ours, by the account that NSS resolves it to.
 
+use std::path::Path;
+use std::process::Command;
 use std::time::Duration;
 
 use nix::unistd::User;
@@ -11,7 +13,7 @@ use pveauth_common::index::{Standing, Unavailable, standing};
 use pveauth_common::internal::{NssKey, is_served_by_another_source};
 use pveauth_common::names::UserId;
 use pveauth_common::settings::{Config, Layers};
-use pveauth_common::store::{Store, StoreError};
+use pveauth_common::store::{Store, StoreError, keeps_parsed_files};
 use pveauth_common::user_cfg;
 
 use crate::access::Access;
@@ -20,11 +22,14 @@ use crate::{Denial, Host, parsed};
 /// How long another module's user may be kept waiting, only to rule out that the name is ours.
 const BRIEF_LOOK: Duration = Duration::from_secs(1);
 
+const NSCD_SOCKET: &str = "/run/nscd/socket";
+
 /// Who answers for a name in PAM.
 pub(crate) enum Owner {
-    /// `indexed_as` is the account that the index takes the name for.
+    /// With the account that the index takes the name for, and its UID.
     Ours {
         indexed_as: Option<UserId>,
+        uid: Option<u32>,
     },
     OtherModule,
 }
@@ -49,18 +54,23 @@ pub(crate) fn owner(typed: &str, node_settings: &dyn Fn() -> Option<Layers>, hos
         Name { typed, realm, node, own }
     };
     let standing = standing(&host.index, typed.as_bytes());
-    let resolved = resolve(typed, &standing, || Ledger::read(&name().open(BRIEF_LOOK)?));
+    let read_ledger = || Ledger::read(&name().open(BRIEF_LOOK)?);
+    let resolved = resolve(typed, look_up(typed), &standing, read_ledger);
     let is_ours = match (&standing, resolved) {
         (_, Resolved::OtherSource) => false,
-        (Ok(Standing::User { name, .. }), _) => {
-            return Owner::Ours { indexed_as: UserId::parse(name) };
+        (Ok(Standing::User { name, id }), _) => {
+            return Owner::Ours { indexed_as: UserId::parse(name), uid: Some(*id) };
         }
         (_, Resolved::Outdated) => true,
         // The sync's record holds while that source is down.
-        _ if is_left_to_another_source(&host.state_dir, typed).unwrap_or(false) => false,
-        _ => name().is_in_our_realm(standing),
+        _ if !is_left_to_another_source(&host.state_dir, typed).unwrap_or(false)
+            && name().is_in_our_realm(&standing) =>
+        {
+            true
+        }
+        _ => resolve(typed, look_up_in_nscd(typed), &standing, read_ledger) == Resolved::Outdated,
     };
-    if is_ours { Owner::Ours { indexed_as: None } } else { Owner::OtherModule }
+    if is_ours { Owner::Ours { indexed_as: None, uid: None } } else { Owner::OtherModule }
 }
 
 /// Whether a name is known not to be ours, without a look at the settings or the store.
@@ -78,7 +88,7 @@ pub(crate) fn is_local(name: &[u8]) -> bool {
 pub(crate) fn check(id: &UserId, access: &Access<'_>) -> Result<(), Denial> {
     let standing = standing(&access.host.index, id.as_str().as_bytes());
     let is_indexed = matches!(standing, Ok(Standing::User { .. }));
-    match resolve(id.as_str(), &standing, || Ledger::read(access.store)) {
+    match resolve(id.as_str(), look_up(id.as_str()), &standing, || Ledger::read(access.store)) {
         Resolved::Indexed => Ok(()),
         Resolved::OtherSource => Err(Denial::OtherSource),
         Resolved::Outdated if is_indexed => Err(Denial::NodeState(
@@ -91,13 +101,33 @@ pub(crate) fn check(id: &UserId, access: &Access<'_>) -> Result<(), Denial> {
     }
 }
 
+/// An account's own name, UID and GID.
+type Entry = (String, u32, u32);
+
+fn look_up(name: &str) -> Option<Entry> {
+    User::from_name(name).ok()?.map(|user| (user.name, user.uid.as_raw(), user.gid.as_raw()))
+}
+
+/// For a process that lives long. Once glibc has failed to reach nscd there, it does without for a
+/// while, and so no longer sees what sshd sees.
+fn look_up_in_nscd(name: &str) -> Option<Entry> {
+    if !keeps_parsed_files() || !Path::new(NSCD_SOCKET).exists() {
+        return None;
+    }
+    let getent = ["--signal=KILL", "2", "/usr/bin/getent", "passwd", "--", name];
+    let output = Command::new("/usr/bin/timeout").args(getent).output().ok()?;
+    let line = String::from_utf8_lossy(&output.stdout);
+    let [name, _, uid, gid, ..] = line.split(':').collect::<Vec<_>>()[..] else { return None };
+    Some((name.into(), uid.parse().ok()?, gid.parse().ok()?))
+}
+
 fn resolve(
     name: &str,
+    entry: Option<Entry>,
     standing: &Result<Standing, Unavailable>,
     read_ledger: impl FnOnce() -> Result<Ledger, StoreError>,
 ) -> Resolved {
-    let Ok(Some(account)) = User::from_name(name) else { return Resolved::Nobody };
-    let (uid, gid) = (account.uid.as_raw(), account.gid.as_raw());
+    let Some((own_name, uid, gid)) = entry else { return Resolved::Nobody };
     if matches!(standing, Ok(Standing::User { id, .. }) if *id == uid) {
         return Resolved::Indexed;
     }
@@ -107,7 +137,7 @@ fn resolve(
     }
     // Only a cache has it. If the ledger cannot say whose it was, it may be ours.
     let was_ours = |ledger: Ledger| {
-        ledger.current().chain(ledger.retired()).any(|entry| entry == (uid, &account.name))
+        ledger.current().chain(ledger.retired()).any(|entry| entry == (uid, &own_name))
     };
     if read_ledger().map_or(true, was_ours) { Resolved::Outdated } else { Resolved::OtherSource }
 }
@@ -122,7 +152,7 @@ struct Name<'a> {
 }
 
 impl Name<'_> {
-    fn is_in_our_realm(&self, standing: Result<Standing, Unavailable>) -> bool {
+    fn is_in_our_realm(&self, standing: &Result<Standing, Unavailable>) -> bool {
         if self.realm == "pam" {
             return false;
         }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use pveauth_common::acl::{PveVersion, Roster};
 use pveauth_common::domains::{self, Domains};
+use pveauth_common::internal::check_acl_is_not_cut;
 use pveauth_common::problem::Problem;
 use pveauth_common::settings::{Config, Layers, Settings};
 use pveauth_common::store::{Store, StoreError};
@@ -18,11 +19,27 @@ pub fn config(node: Layers, store: &Store) -> Result<Config, StoreError> {
 }
 
 /// A type for each version, since the store keeps one result for each type.
-struct RosterOf<const VERSION: u8>(Arc<Roster>);
+struct RosterOf<const VERSION: u8>(Users);
 
+/// With whether the ACL is whole.
+type Users = (Arc<Roster>, Result<(), Problem>);
+
+/// The users, groups, roles and ACL entries of user.cfg.
 pub fn roster(settings: &Settings, store: &Store) -> Result<Arc<Roster>, StoreError> {
+    users(settings, store).map(|(roster, _)| roster)
+}
+
+/// As [`roster`], but an ACL that is cut short is an error.
+pub(crate) fn whole_roster(settings: &Settings, store: &Store) -> Result<Arc<Roster>, StoreError> {
+    let (roster, is_whole) = users(settings, store)?;
+    is_whole.map(|()| roster).map_err(|cut| store.damaged(cut))
+}
+
+fn users(settings: &Settings, store: &Store) -> Result<Users, StoreError> {
     let version = node::pve_version(settings);
-    let parse = |text: Arc<Text>| Arc::new(Roster::new(UserCfg::parse(&text, version)));
+    let parse = |text: Arc<Text>| {
+        (Arc::new(Roster::new(UserCfg::parse(&text, version))), check_acl_is_not_cut(&text))
+    };
     Ok(match version {
         PveVersion::V8 => {
             store.parsed(user_cfg::FILE, |text| RosterOf::<8>(parse(text)))?.0.clone()

@@ -44,16 +44,16 @@ impl Request<'_> {
         if self.is_local() {
             return match phase {
                 Phase::SecondFactorOnly => {
-                    self.judge(None, dialogue, |login| login.second_factor_only())
+                    self.judge((None, None), dialogue, |login| login.second_factor_only())
                 }
                 _ => Outcome::NotOurs,
             };
         }
-        let Owner::Ours { indexed_as } = self.owner() else { return Outcome::NotOurs };
+        let Owner::Ours { indexed_as, uid } = self.owner() else { return Outcome::NotOurs };
         if phase == Phase::Claim {
             return Outcome::Passed { user: indexed_as, how: String::new() };
         }
-        self.judge(indexed_as, dialogue, |login| {
+        self.judge((indexed_as, uid), dialogue, |login| {
             let how = match phase {
                 Phase::Authenticate | Phase::SecondFactorOnly => login.authenticate()?,
                 Phase::Account | Phase::Claim => login.check_account()?,
@@ -67,8 +67,8 @@ impl Request<'_> {
     /// Whether the user may use sudo. It asks no question.
     pub fn run_for_sudo(&self, dialogue: &mut dyn Dialogue) -> Outcome {
         match self.owner() {
-            Owner::Ours { indexed_as: Some(user) } if !self.is_local() => {
-                self.judge(Some(user), dialogue, |login| login.check_sudo().map(Some))
+            Owner::Ours { indexed_as: Some(user), uid } if !self.is_local() => {
+                self.judge((Some(user), uid), dialogue, |login| login.check_sudo().map(Some))
             }
             _ => Outcome::NotOurs,
         }
@@ -89,7 +89,7 @@ impl Request<'_> {
     /// `steps` gives `None` if there is nothing to judge.
     fn judge(
         &self,
-        user: Option<UserId>,
+        (user, uid): (Option<UserId>, Option<u32>),
         dialogue: &mut dyn Dialogue,
         steps: impl FnOnce(&mut Login<'_>) -> Result<Option<String>, Denial>,
     ) -> Outcome {
@@ -101,6 +101,7 @@ impl Request<'_> {
             host: self.host,
             dialogue,
             user,
+            uid,
         };
         match steps(&mut login) {
             Ok(None) => Outcome::NotOurs,

@@ -7,7 +7,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use crate::accounts::ledger::uid_was_made_for;
-use crate::acl::{PveVersion, Roster};
+use crate::acl::{PveVersion, Roster, built_in_roles};
 use crate::domains::{self, Domains};
 use crate::names::{Subject, UserId};
 use crate::node;
@@ -38,6 +38,29 @@ pub fn cluster_settings(store: &Store) -> Result<Text, StoreError> {
 pub fn is_emptied_settings_file(text: &str) -> bool {
     let is_only_our_header = text.starts_with(CLUSTER_FILE_HEADER) && records(text).count() == 0;
     CLUSTER_FILE_HEADER.starts_with(text.trim()) || is_only_our_header
+}
+
+/// Fails if user.cfg stops within an ACL line. Its lost lines may have held a `NoAccess`, so this is
+/// the one kind of cut that could let somebody in.
+pub fn check_acl_is_not_cut(text: &str) -> Result<(), Problem> {
+    let last_line = text.rsplit('\n').next().unwrap_or_default().trim_ascii();
+    let is_known_role = |role: &str| {
+        built_in_roles(PveVersion::default()).any(|(name, _)| name == role)
+            || text.contains(&format!("role:{role}:"))
+    };
+    // A line that was typed by hand may lack its last colon and its newline.
+    let is_whole = match last_line.split(':').collect::<Vec<_>>()[..] {
+        ["acl", _, _, _, roles] => roles.split(',').all(is_known_role),
+        ["acl", _, _, _, _, ..] | [""] => true,
+        [kind, ..] => !"acl".starts_with(kind),
+        [] => true,
+    };
+    if is_whole { Ok(()) } else { Err(cut_line()) }
+}
+
+fn cut_line() -> Problem {
+    let fix = "restore it from a backup, or end its last line";
+    Problem::new(user_cfg::FILE, "it is empty, or stops within a line", fix)
 }
 
 /// Proof that the settings and the users of user.cfg are complete.
@@ -90,11 +113,6 @@ impl CompleteUserCfg {
     ///
     /// A file that is cut exactly between two ACL lines cannot be told from a complete one.
     pub fn check(text: &str, version: PveVersion) -> Result<Self, Problem> {
-        let incomplete = |what, fix| Problem::new(user_cfg::FILE, what, fix);
-        let cut_line = || {
-            let fix = "restore it from a backup, or end its last line";
-            incomplete("it is empty, or stops within a line", fix)
-        };
         let last_line = text.rsplit('\n').next().unwrap_or_default().trim_ascii();
         let is_whole_acl_line = last_line.starts_with("acl:") && last_line.split(':').count() == 6;
         let has_users = records(text).any(|(_, line)| line.starts_with("user"));
@@ -103,7 +121,7 @@ impl CompleteUserCfg {
         }
         if !user_cfg::reaches_the_acl(text.as_bytes()) {
             let fix = "restore it from a backup, or grant any permission";
-            return Err(incomplete("it stops before the ACL", fix));
+            return Err(Problem::new(user_cfg::FILE, "it stops before the ACL", fix));
         }
         let (cfg, mut damage) = UserCfg::parse_with_damage(text, version);
         if let Some(worst) = damage.iter().find(|damage| damage.affects == Affects::AnyUser) {
@@ -210,6 +228,9 @@ mod tests {
             assert!(end >= acl || checked.is_err(), "cut at {end}");
             let is_trusted = checked.is_ok_and(|cfg| cfg.any_damage().is_none());
             assert_eq!(is_trusted, is_well_formed, "cut at {end}");
+            let has_its_roles = USERS[end..].starts_with(":\n") || USERS[end..].starts_with('\n');
+            let admits = check_acl_is_not_cut(&USERS[..end]).is_ok();
+            assert!(end < acl || admits == (is_well_formed || has_its_roles), "cut at {end}");
         }
     }
 

@@ -32,7 +32,8 @@ pub mod internal {
 
     pub use crate::accounts::other_sources::{NssKey, is_served_by_another_source};
     pub use crate::integrity::{
-        CompleteStore, CompleteUserCfg, cluster_settings, is_emptied_settings_file,
+        CompleteStore, CompleteUserCfg, check_acl_is_not_cut, cluster_settings,
+        is_emptied_settings_file,
     };
     pub use crate::lookalike::Lookalike;
     pub use crate::protocol::message::{Details, Transaction};

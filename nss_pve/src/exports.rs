@@ -185,5 +185,40 @@ unsafe extern "C" fn _nss_pve_initgroups_dyn(
         Ok(())
     };
     // SAFETY: see the module's note.
-    unsafe { status(lookup::groups_of(bytes(name), add), errno.as_mut()) }
+    unsafe {
+        // Nearly every caller passes our account's own GID, or -1 for none.
+        let other_id = (primary != gid_t::MAX)
+            .then(|| lookup::id_of(bytes(name)))
+            .flatten()
+            .filter(|id| *id != primary);
+        if other_id.is_some_and(|id| is_another_sources_user(name, id)) {
+            return status(Err(Failure::NotFound), errno.as_mut());
+        }
+        status(lookup::groups_of(bytes(name), add), errno.as_mut())
+    }
+}
+
+/// Whether an earlier NSS source has this name too, with another UID than ours. glibc asks every
+/// source for a name's groups, and that account must not get our user's.
+unsafe fn is_another_sources_user(name: *const c_char, our_uid: uid_t) -> bool {
+    unsafe extern "C" {
+        fn pthread_setcancelstate(state: c_int, old: *mut c_int) -> c_int;
+    }
+    const PTHREAD_CANCEL_DISABLE: c_int = 1;
+    let (mut buffer, mut found, mut state) = ([0; 4096], std::ptr::null_mut(), 0);
+    // SAFETY: the name is a C string, a passwd entry is valid when zeroed, and each pointer is to a
+    // local of the stated size. The thread cannot be cancelled within our frames meanwhile.
+    unsafe {
+        let mut entry: passwd = std::mem::zeroed();
+        pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &raw mut state);
+        let error = libc::getpwnam_r(
+            name,
+            &raw mut entry,
+            buffer.as_mut_ptr(),
+            buffer.len(),
+            &raw mut found,
+        );
+        pthread_setcancelstate(state, &raw mut state);
+        error == libc::ERANGE || (!found.is_null() && entry.pw_uid != our_uid)
+    }
 }

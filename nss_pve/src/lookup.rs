@@ -18,6 +18,11 @@ pub fn by_name<E: Entry>(name: &[u8], buffer: &mut Buffer<'_>) -> Result<E, Fail
     ask(|index| E::lay_out(&index.by_name(name)?.ok_or(Failure::NotFound)?, buffer))
 }
 
+/// The UID or GID that the index has for a name.
+pub fn id_of(name: &[u8]) -> Option<u32> {
+    ask(|index| Ok(index.by_name(name)?.ok_or(Failure::NotFound)?.id)).ok()
+}
+
 #[inline]
 pub fn by_id<E: Entry>(id: u32, buffer: &mut Buffer<'_>) -> Result<E, Failure> {
     ask(|index| E::lay_out(&index.by_id(id)?.ok_or(Failure::NotFound)?, buffer))

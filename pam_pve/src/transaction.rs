@@ -89,12 +89,15 @@ fn opening(handle: &PamHandle, name: &CStr, arguments: Arguments, phase: Phase) 
 
 /// In sudo, the same opening for the user who runs sudo, unless that is a local account.
 fn sudo_caller(handle: &PamHandle, opening: &Opening) -> Option<Opening> {
-    if !SUDO_SERVICES.contains(&opening.service.as_str()) {
-        return None;
-    }
     let RUser(caller) = handle.get_item().ok()??;
     let caller = caller.to_bytes();
-    (!sorting::is_local(caller)).then(|| Opening { name: caller.into(), ..opening.clone() })
+    // sudoers can give its PAM service another name.
+    let is_sudo = || {
+        SUDO_SERVICES.contains(&opening.service.as_str())
+            || std::fs::read_link("/proc/self/exe").is_ok_and(|program| program.ends_with("sudo"))
+    };
+    (caller.contains(&b'@') && is_sudo() && !sorting::is_local(caller))
+        .then(|| Opening { name: caller.into(), ..opening.clone() })
 }
 
 /// sudo sets credentials only for a command that it has accepted. A failure here stops nothing.

@@ -35,6 +35,7 @@ fn a_change_at_the_code_prompt_counts() {
             let result = with_a_change(node, &mut pam, ("code", script), Pam::authenticate);
             saved.iter().for_each(|(file, text)| node.write(file, text));
             node.settings("");
+            node.sync();
             result
         };
         let (joes, leos) = (|| totp(JOE_KEY), || oathtool("--totp -d8 -s60", LEO_KEY, 0));
@@ -52,6 +53,7 @@ fn a_change_at_the_code_prompt_counts() {
             ),
             ("joe@pve", joes(), "pveauth user modify joe@pve --enable 0".into(), "is disabled"),
             ("joe@pve", joes(), "pveauth user delete joe@pve".into(), "no such user"),
+            ("joe@pve", joes(), "pveauth id retire joe@pve".into(), "UID was retired"),
             ("joe@pve", joes(), replace("priv/tfa.cfg", JOE_KEY, HEINZ_KEY), "wrong second factor"),
             ("joe@pve", joes(), "echo 'slip = 1' >/etc/pveauth.toml".into(), "unknown key"),
             (

@@ -5,7 +5,8 @@ use pveauth_tests::site::password;
 use pveauth_tests::{Node, Sshd, child, on_a_node, on_a_plain_node, sh};
 
 /// A script that breaks something, and what the log then says of our users.
-const BREAKAGES: [(&str, &str); 13] = [
+const BREAKAGES: [(&str, &str); 14] = [
+    ("sed -i -z 's/barred@pve:No.*/barred@pve:No/' /etc/pve/user.cfg", "stops within a line"),
     ("rm -r /etc/pve/*", "/etc/pve is down"),
     ("rm -r /etc/pve", "/etc/pve is down"),
     ("rm -r /etc/pve; touch /etc/pve", "/etc/pve is down"),
@@ -209,6 +210,8 @@ fn a_name_is_ours_only_if_nss_resolves_it_to_our_account() {
         assert_eq!(node.pveauth(&["ssh-key", "authorized", "ada@pve"]).ok(), "");
         node.pveauth(&["explain", "ada@pve"]).fails_with("another NSS source has an account");
         assert!(!node.pveauth(&["who"]).ok().contains("ada@pve"));
+        assert!(!sh("id ada@pve; runuser -u ada@pve id").ok().contains("pve-admins"));
+        assert!(sh("setpriv --reuid temp@pve --regid 100 --init-groups id; chroot --userspec=temp@pve:100 / id").ok().matches("pve-operators").count() == 2);
 
         // glibc skips each of these lines.
         let uid = sh("id -u barred@pve; cp /etc/passwd /tmp").ok();
@@ -232,12 +235,17 @@ fn a_name_is_ours_only_if_nss_resolves_it_to_our_account() {
 #[test]
 fn an_account_that_only_nscd_still_shows_is_ours_and_is_denied() {
     on_a_plain_node(|node| {
+        // This makes the service's glibc give up on nscd.
+        let service = node.serve();
+        node.login("ada@pve").password().is_admitted();
         sh("mkdir -p /run/nscd; nscd; until nscd -g &>/dev/null; do sleep 0.1; done; id sso@idp ada@pve
             mv /usr/sbin/nscd /tmp; pveauth realm delete idp; pveauth id retire ada@pve")
         .ok();
         sh("getent passwd sso@idp").ok();
         node.login("sso@idp").password().is_denied("no such realm");
         assert!(![pam::SUCCESS, pam::IGNORED].contains(&account_phase("sso@idp")));
+        drop(service);
+        node.login("sso@idp").password().is_denied("no such realm");
         node.login("ada@pve").password().is_denied("nscd -i passwd");
         sh("/tmp/nscd -i passwd").ok();
         node.login("sso@idp").is_passed_by();

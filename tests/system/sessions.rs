@@ -199,6 +199,12 @@ fn nothing_ends_on_a_user_cfg_that_is_empty_cut_or_damaged() {
             sleep(A_WHILE);
             assert!(runs(1001), "{doubt}");
         }
+        node.write("user.cfg", &whole);
+        node.settings(&format!("{ON}realms = ['pev']"));
+        logs("accounts.realms names pev");
+        node.settings(ON);
+        node.edit("user.cfg", "Sys.Console", "Sys.Consol");
+        assert!(runs(1001));
         // That last damage cannot make a user look disabled.
         disable(node, "joe@pve");
         end([1001]);

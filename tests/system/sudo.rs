@@ -162,6 +162,7 @@ fn doctor_and_explain_know_whether_sudo_is_set_up_and_what_spoils_it() {
             ("sed -i '1i ada@pve ALL=NOPASSWD: ALL' sudoers", "overrides it"),
             ("sed -i s,/usr/lib,/opt, sudoers.d/0-pveauth", "is out of date"),
             ("echo 'no rule' >>sudoers", "visudo refuses"),
+            ("pveauth group add Admins", "a rule for the group Admins is one for admins too"),
             ("echo 'ada@pve ALL=!ALL' >>sudoers", "sudo refuses that user"),
         ] {
             sh(&format!("cd /etc; {spoil}")).ok();
@@ -221,6 +222,8 @@ fn the_callers_account_counts_whoever_sudo_asks_pam_about() {
             sh("printf 'Defaults targetpw\\nlena@dir ALL=NOPASSWD: ALL\\n' >/etc/sudoers.d/local")
                 .ok();
             assert_eq!([gets_root("lena@dir"), gets_root("root")], [passes, true]);
+            sh("echo 'Defaults pam_service=other' >>/etc/sudoers.d/local").ok();
+            assert_eq!(gets_root("lena@dir"), passes);
         }
     });
 }
@@ -251,6 +254,8 @@ fn who_and_explain_are_right_about_automation_that_has_only_a_key() {
             ("", false),
             ("Defaults:ansible@pve !authenticate", true),
             ("Defaults !authenticate\\nDefaults:ansible@pve authenticate", false),
+            ("Defaults>root !authenticate", true),
+            ("Defaults exempt_group=pveusers", true),
             ("ansible@pve ALL=(ALL) NOPASSWD: ALL", true),
             ("ansible@pve ALL=(ALL) NOPASSWD: /bin/true", false),
         ] {

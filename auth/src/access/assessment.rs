@@ -1,6 +1,9 @@
 //! The checks that hold for every login, however the user proves who they are.
 
 use std::cell::OnceCell;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 use std::rc::Rc;
 
 use pveauth_common::accounts::{NO_LOGIN_SHELL, NotExported};
@@ -47,6 +50,8 @@ pub enum LinuxAccount {
     Exported,
     /// The index lacks it until the next sync.
     Missing,
+    /// Its shell is not installed, so sshd and login refuse it.
+    NoShell,
     /// The index still has it as disabled or expired, and so without a shell.
     Outdated,
 }
@@ -91,7 +96,9 @@ impl<'a> Assessment<'a> {
         let for_sudo = self.for_service(sudo::SERVICE);
         let account = for_sudo.allowed_by_proxmox()?;
         account.check_passes(&self.access.config.sudo_require, &for_sudo.params()?)?;
-        for_sudo.check(AccessCheck::Directory)
+        // sudo asks this before the password. Where only a bind can confirm the account, that is
+        // left to the account phase, which follows.
+        for_sudo.check_directory(self.directory().is_some_and(|client| !client.can_search()))
     }
 
     /// The result of one check, whether or not the earlier ones have passed.
@@ -201,6 +208,8 @@ impl<'a> Assessment<'a> {
         let has_no_shell = was_disabled || has_expired(indexed.expire, now);
         Ok(if has_no_shell && account.check_active(now).is_ok() {
             LinuxAccount::Outdated
+        } else if !Path::new(OsStr::from_bytes(indexed.shell)).exists() {
+            LinuxAccount::NoShell
         } else {
             LinuxAccount::Indexed(uid)
         })

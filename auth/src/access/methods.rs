@@ -1,10 +1,14 @@
 //! The login methods that would work for a user.
 
+use std::fs::{File, Metadata};
+use std::io::Read;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
 use pveauth_common::domains::RealmKind;
 use pveauth_common::public_key::Key;
 use pveauth_common::settings::SecondFactor;
+use pveauth_common::text::records;
 
 use super::{Assessment, LinuxAccount, Purpose, SSH_SERVICE, Target};
 use crate::directory::{AccountStatus, Failure};
@@ -71,6 +75,7 @@ impl Assessment<'_> {
         let (keys, has_file) = (self.stored_keys(), self.has_authorized_keys_file());
         let has_account = self.linux_account().is_ok_and(|state| match state {
             LinuxAccount::Indexed(_) | LinuxAccount::Exported => true,
+            LinuxAccount::NoShell => false,
             LinuxAccount::Missing | LinuxAccount::Outdated => {
                 self.access.purpose == Purpose::Survey
             }
@@ -128,7 +133,14 @@ impl Assessment<'_> {
         let is_visible = self.service() == SSH_SERVICE && self.access.target != Target::OtherNode;
         let Some(account) = self.account().ok().filter(|_| is_visible) else { return false };
         let home = self.access.config.accounts.home_of(&account.id);
-        Path::new(&home).join(".ssh/authorized_keys").metadata().is_ok_and(|file| file.len() > 0)
+        let uid = self
+            .access
+            .indexed_uid(&account.id)
+            .filter(|_| self.access.target == Target::ThisMachine);
+        // sshd's default AuthorizedKeysFile.
+        [".ssh/authorized_keys", ".ssh/authorized_keys2"]
+            .iter()
+            .any(|name| holds_a_key(&Path::new(&home).join(name), uid))
     }
 
     fn password(&self) -> Result<(), Denial> {
@@ -184,4 +196,17 @@ impl Assessment<'_> {
         };
         challenge.foresee(access.factors()?.file(access.store)?, access.has_quorum()?, failures)
     }
+}
+
+/// sshd ignores a file of somebody else's, such as an earlier holder of the name.
+fn holds_a_key(path: &Path, uid: Option<u32>) -> bool {
+    // The user chooses what the path leads to, so nothing but a regular file is opened.
+    let is_fit =
+        |file: Metadata| file.is_file() && uid.is_none_or(|uid| [0, uid].contains(&file.uid()));
+    let mut start = Vec::new();
+    let read = |file: File| file.take(64 << 10).read_to_end(&mut start);
+    let flags = libc::O_NONBLOCK | libc::O_NOCTTY;
+    path.metadata().is_ok_and(is_fit)
+        && File::options().read(true).custom_flags(flags).open(path).and_then(read).is_ok()
+        && records(&String::from_utf8_lossy(&start)).next().is_some()
 }

@@ -22,11 +22,12 @@ use pveauth_common::accounts::{Cluster, LocalAccounts, NotExported, Plan};
 use pveauth_common::acl::Roster;
 use pveauth_common::domains::Domains;
 use pveauth_common::index::MappedIndex;
+use pveauth_common::internal::check_acl_is_not_cut;
 use pveauth_common::names::UserId;
 use pveauth_common::public_key::Key;
 use pveauth_common::settings::Config;
 use pveauth_common::store::{Store, StoreError};
-use pveauth_common::{node, shadow};
+use pveauth_common::{node, shadow, user_cfg};
 
 use crate::directory::{Answer, DirectoryClient};
 use crate::{Denial, Host, Lookup, parsed, password};
@@ -141,8 +142,11 @@ impl<'a> Access<'a> {
         cluster: Cluster,
         service: &str,
         mut visit: impl FnMut(&Assessment<'_>),
-    ) {
+    ) -> Result<(), StoreError> {
+        check_acl_is_not_cut(&self.store.text(user_cfg::FILE)?)
+            .map_err(|cut| self.store.damaged(cut))?;
         Lookup::each_shared(cluster, |lookup| visit(&Assessment::new(self, lookup, service)));
+        Ok(())
     }
 
     /// The name of the node in question.
@@ -202,6 +206,11 @@ impl<'a> Access<'a> {
             Ok(entries.map(|(name, hash)| (name.to_owned(), password::can_match(hash))).collect())
         })?;
         Ok(all.get(name) == Some(&true))
+    }
+
+    /// The UID that this machine's index gives a user.
+    pub(crate) fn indexed_uid(&self, id: &UserId) -> Option<u32> {
+        Some(self.index()?.index().by_name(id.as_str().as_bytes()).ok()??.id)
     }
 
     fn index(&self) -> Option<&MappedIndex> {

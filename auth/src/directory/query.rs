@@ -31,6 +31,8 @@ pub(super) struct Query {
     pub name: String,
     pub key_attribute: Option<String>,
     pub access_filter: Option<LdapFilter>,
+    /// Whether an earlier search with the same settings has shown where the user belongs.
+    pub was_seen: bool,
 }
 
 /// What one server has for the user.
@@ -107,7 +109,7 @@ impl Query {
         wanted.extend(self.key_attribute.as_deref());
         let mut finder = Finder::new(&self.tree, session, &self.reader)?;
         let Some(user) = finder.user(&self.name, &wanted)? else {
-            let found = unless_refused(finder.proves_absence(&self.name))?;
+            let found = unless_refused(finder.proves_absence(&self.name, self.was_seen))?;
             let found = found.map(|()| Standing::Gone.into());
             return Ok(SearchResult { dn: None, version: String::new(), found });
         };

@@ -118,13 +118,22 @@ impl<'a> DirectoryClient<'a> {
 
     /// Whether a search on this server shows users. The error says why not.
     pub fn try_search(&self, server: &str) -> Result<(), String> {
-        self.look_for(server, self.tree().user_attribute())
+        self.look_for(server, self.tree().user_attribute(), None)
     }
 
     /// Whether this server shows any user who has the `ssh_key_attribute`.
     pub fn shows_ssh_keys(&self, server: &str) -> bool {
         let attribute = self.settings().ssh_key_attribute.as_deref();
-        attribute.is_some_and(|attribute| self.look_for(server, attribute).is_ok())
+        attribute.is_some_and(|attribute| self.look_for(server, attribute, None).is_ok())
+    }
+
+    /// Whether this server shows any user who matches the `access_filter`, or there is none.
+    #[doc(hidden)]
+    pub fn filter_matches_anyone(&self, server: &str) -> bool {
+        let filter =
+            self.settings().access_filter.as_deref().and_then(|it| LdapFilter::parse(it).ok());
+        filter
+            .is_none_or(|it| self.look_for(server, self.tree().user_attribute(), Some(&it)).is_ok())
     }
 
     pub(super) fn note_refusal(&self, user: &UserId) -> io::Result<()> {
@@ -243,7 +252,12 @@ impl<'a> DirectoryClient<'a> {
             || self.settings().ssh_key_attribute.is_some()
     }
 
-    fn look_for(&self, server: &str, attribute: &str) -> Result<(), String> {
+    fn look_for(
+        &self,
+        server: &str,
+        attribute: &str,
+        filter: Option<&LdapFilter>,
+    ) -> Result<(), String> {
         let ready = self.client().route().and_then(|route| Ok((route, self.reader()?)));
         let (route, reader) = ready.map_err(|why| match why {
             Denial::DirectoryFailed(why) => why,
@@ -251,13 +265,17 @@ impl<'a> DirectoryClient<'a> {
         })?;
         let (deadline, tree) = (Instant::now() + TIMEOUT, self.tree());
         Visit { route: &route, server, deadline, heard: &Heard::default() }
-            .search(&reader, |it| Finder::new(&tree, it, &reader)?.sees_a_user_with(attribute))
+            .search(&reader, |it| {
+                Finder::new(&tree, it, &reader)?.sees_a_user_with(attribute, filter)
+            })
             .map_err(|fault| fault.to_string())
     }
 
     pub(super) fn query(&self, user: &UserId) -> Result<Query, Denial> {
         let filter = self.settings().access_filter.as_deref().map(LdapFilter::parse).transpose();
+        let cached = self.is_ad().then(|| self.cached_within(u64::MAX, user)).flatten();
         Ok(Query {
+            was_seen: cached.is_some_and(|last| !last.found.is_from_a_bind()),
             reader: self.reader()?,
             route: self.client().route()?,
             tree: self.tree(),
@@ -289,7 +307,7 @@ impl<'a> DirectoryClient<'a> {
     }
 
     /// Active Directory takes no anonymous search.
-    pub(super) fn can_search(&self) -> bool {
+    pub(crate) fn can_search(&self) -> bool {
         !self.is_ad() || self.realm.section.value("bind_dn").is_some()
     }
 

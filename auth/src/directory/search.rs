@@ -125,12 +125,12 @@ impl<'a> Finder<'a> {
     }
 
     /// Fails unless the search would have shown this user, going by the other users that it shows.
-    pub(super) fn proves_absence(&mut self, name: &str) -> Result<(), Fault> {
+    pub(super) fn proves_absence(&mut self, name: &str, was_seen: bool) -> Result<(), Fault> {
         let others = match self.tree {
             Tree::Ldap { user_attr, .. } => has(user_attr),
             Tree::Ad { domain, .. } => match principal(name, domain.as_deref()).rsplit_once('@') {
                 // The user may belong to a trusted domain, of which this one knows nothing.
-                Some((_, suffix)) if !is_domain_of(&self.base, suffix) => {
+                Some((_, suffix)) if !was_seen && !is_domain_of(&self.base, suffix) => {
                     let parts = vec![Vec::new(), format!("@{suffix}").into()];
                     LdapFilter::Substrings(PRINCIPAL_NAME.into(), parts)
                 }
@@ -140,9 +140,15 @@ impl<'a> Finder<'a> {
         self.sees_users(others)
     }
 
-    /// Fails unless the bind account is shown another user who has the attribute.
-    pub(super) fn sees_a_user_with(&mut self, attribute: &str) -> Result<(), Fault> {
-        self.sees_users(has(attribute))
+    /// Fails unless the bind account is shown another user who has the attribute and matches the filter.
+    pub(super) fn sees_a_user_with(
+        &mut self,
+        attribute: &str,
+        filter: Option<&LdapFilter>,
+    ) -> Result<(), Fault> {
+        self.sees_users(
+            filter.map_or(has(attribute), |it| LdapFilter::And(vec![has(attribute), it.clone()])),
+        )
     }
 
     /// The first entry counts, as in Proxmox. But FreeIPA's compat tree has a copy of each user,

@@ -24,6 +24,8 @@ pub(crate) struct Login<'a> {
     pub dialogue: &'a mut dyn Dialogue,
     /// Whom the name means: at first by the index, and then by user.cfg.
     pub user: Option<UserId>,
+    /// The UID that the index gave the name when the phase began. sshd has looked it up by then.
+    pub uid: Option<u32>,
 }
 
 impl Login<'_> {
@@ -58,6 +60,12 @@ impl Login<'_> {
             // The session would run as the index's user, on the strength of another's password.
             if self.user.replace(account.id.clone()).is_some_and(|known| known != account.id) {
                 return Err(Denial::StaleIndex);
+            }
+            if self.uid.zip(access.indexed_uid(&account.id)).is_some_and(|(then, now)| then != now)
+            {
+                return Err(Denial::NodeState(
+                    "the name's UID was retired during the login".into(),
+                ));
             }
             self.dialogue.debug(&format!("found {} in {}", account.id, store.dir().display()));
         }

@@ -19,7 +19,7 @@ use super::step::Step;
 use crate::context::Context;
 use crate::output::{BAD, DOUBTFUL, Format, GOOD, joined, shell_word};
 use crate::settings::{key, mend};
-use crate::sudo::programs;
+use crate::sudo::sudoers::Sudoers;
 use crate::{Result, names};
 
 /// The method of a user whom sudoers asks for no password.
@@ -108,7 +108,7 @@ fn needs_no_password(user: &Assessment<'_>, id: &UserId, methods: &Methods) -> b
         return false;
     }
     if user.access.target == Target::ThisMachine {
-        return programs::skips_the_password_for(id.as_str());
+        return Sudoers::read().is_ok_and(|sudoers| sudoers.skips_the_password_for(id.as_str()));
     }
     matches!(methods.password, Err(Denial::NoPassword | Denial::OpenId))
         && methods.working.is_empty()

@@ -55,6 +55,13 @@ impl LoginSteps<'_> {
             Ok(LinuxAccount::Indexed(uid)) => {
                 (Passed, format!("is exported to Linux with UID {uid}"))
             }
+            Ok(LinuxAccount::NoShell) => {
+                return Step::new(
+                    "account",
+                    Failed,
+                    "its shell is not installed; see the setting accounts.shell",
+                );
+            }
             Ok(LinuxAccount::Missing) => (Failed, "is not in this node's index".into()),
             Ok(LinuxAccount::Outdated) => {
                 (Failed, "has no shell, since this node's index is out of date".into())

@@ -71,7 +71,7 @@ impl Who {
             } else {
                 left_out += usize::from(methods.is_allowed);
             }
-        });
+        })?;
 
         output::warn_of(&damage.into_iter().collect::<Vec<_>>());
         let acl = Made("acl", |row| {

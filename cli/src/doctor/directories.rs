@@ -109,6 +109,13 @@ impl Subject<'_> {
             return;
         };
         let Err(why) = client.try_search(server) else {
+            if !client.filter_matches_anyone(server) {
+                let realm = &self.realm.name;
+                found.problem(
+                    format!("realm {realm}: {server} shows no user who matches access_filter, so all are denied"),
+                    format!("check the spelling in realm.{realm}.access_filter, and that bind_dn may read its attributes"),
+                );
+            }
             return self.examine_keys(&client, server, found);
         };
         let what = |effect| {
@@ -116,7 +123,9 @@ impl Subject<'_> {
         };
         let cure = self.modify("--bind_dn DN --password, with an account that may read the users");
         found.about_the_store(|found| {
-            if any_service_has(config, DirectoryCheck::Required) {
+            if config.realm(&self.realm.name).access_filter.is_some() {
+                found.problem(what("access_filter denies its users"), cure);
+            } else if any_service_has(config, DirectoryCheck::Required) {
                 found.problem(what("logins by key are denied"), cure);
             } else if self.takes_keys() {
                 found.problem(what("it gives no SSH keys"), cure);

@@ -4,9 +4,10 @@ use std::collections::BTreeSet;
 
 use pveauth_common::accounts::Cluster;
 use pveauth_common::accounts::ssh_keys::KeyFile;
+use pveauth_common::internal::check_acl_is_not_cut;
 use pveauth_common::problem::Problem;
-use pveauth_common::shadow;
 use pveauth_common::tfa::{self, TfaCfg};
+use pveauth_common::{shadow, user_cfg};
 
 use super::report::Findings;
 use crate::Result;
@@ -17,6 +18,9 @@ use crate::ssh::shared::{SharedKey, shared_keys};
 
 pub fn examine(site: &Site, cluster: &Cluster, found: &mut Findings) -> Result<String> {
     cluster.problems(&site.store).into_iter().for_each(|problem| report(problem, found));
+    if let Err(cut) = check_acl_is_not_cut(&site.store.text(user_cfg::FILE)?) {
+        report(site.store.locate(cut), found);
+    }
     for examine in [passwords, factors, keys] {
         if let Err(error) = examine(site, cluster, found) {
             found.error(error);

@@ -1,5 +1,7 @@
 //! Examines whether sudo gives root to those whom the permissions name.
 
+use std::collections::HashMap;
+
 use pveauth_auth::internal::Purpose;
 use pveauth_auth::{Host, sudo};
 use pveauth_common::accounts::Cluster;
@@ -23,6 +25,9 @@ pub fn examine(site: Option<&Site>, found: &mut Findings) -> Result<String> {
     let names = Names::of(
         site.map_or_else(|| Settings::default().accounts, |site| site.settings.accounts.clone()),
     );
+    if let Some(site) = site.filter(|_| programs::is_installed()) {
+        examine_names_that_differ_in_case(site, found)?;
+    }
     let Some(content) = drop_in::read()? else {
         // Rules of the administrator's own may be for our users all the same.
         if let Ok(sudoers) = Sudoers::read() {
@@ -65,7 +70,7 @@ fn permitted_users(site: &Site) -> Result<Vec<String>> {
     let cluster = Cluster::read(&site.settings, &site.store)?;
     site.access(&host, Purpose::Survey).assess_all(cluster, sudo::SERVICE, |user| {
         users.extend(user.root().and(user.account()).map(|account| account.id.to_string()));
-    });
+    })?;
     // Whom NSS does not know is another check's concern.
     users.retain(|user| nix::unistd::User::from_name(user).is_ok_and(|user| user.is_some()));
     Ok(users)
@@ -82,4 +87,26 @@ fn try_users(users: &[String]) -> Result<String> {
     }
     let cure = format!("see 'sudo -l -U {}', and the system log", shell_word(first));
     Err(format!("{first} passes sudo.require, but sudo refuses that user; {cure}").into())
+}
+
+/// sudo ignores case by default, so a rule for `%pve-admins` is one for `pve-Admins` too.
+fn examine_names_that_differ_in_case(site: &Site, found: &mut Findings) -> Result<()> {
+    let cfg = Cluster::read(&site.settings, &site.store)?.cfg;
+    let users = cfg.users.keys().map(|id| ("user", id.as_str()));
+    let mut seen = HashMap::new();
+    for (kind, name) in users.chain(cfg.groups.keys().map(|name| ("group", name.as_str()))) {
+        let Some(twin) = seen.insert((kind, name.to_ascii_lowercase()), name) else { continue };
+        let setting = format!("!case_insensitive_{kind}");
+        let is_off =
+            |sudoers: Sudoers| sudoers.defaults().any(|line| line.settings.contains(&setting));
+        if !Sudoers::read().is_ok_and(is_off) {
+            found.problem(
+                format!("sudo ignores case, so a rule for the {kind} {twin} is one for {name} too"),
+                format!(
+                    "delete one of the two, or add 'Defaults {setting}' at the top of /etc/sudoers"
+                ),
+            );
+        }
+    }
+    Ok(())
 }

@@ -6,8 +6,8 @@ use super::report::Findings;
 use crate::Result;
 use crate::nss::{self, Groups};
 use crate::sudo::names::Names;
-use crate::sudo::programs;
-use crate::sudo::sudoers::{Sudoers, place_of_setting, settings_in};
+
+use crate::sudo::sudoers::{Sudoers, place_of_setting};
 
 /// Each costs a run of sudo.
 const MAX_USERS: usize = 12;
@@ -23,15 +23,7 @@ pub fn examine(
     found: &mut Findings,
 ) -> Result<()> {
     for user in users_to_try(sudoers, names, permitted) {
-        let Some(listed) = programs::defaults_for(user)? else { continue };
-        let mut settings = settings_in(&listed);
-        for line in sudoers.defaults() {
-            let is_root = |name: &String| ["ALL", "root", "#0"].contains(&name.as_str());
-            if line.scope.is_some_and(|(mark, targets)| mark == '>' && targets.iter().any(is_root))
-            {
-                settings.extend(line.settings);
-            }
-        }
+        let Some(settings) = sudoers.settings_for(user)? else { continue };
         examine_settings(sudoers, user, &InForce(settings), found);
     }
     Ok(())

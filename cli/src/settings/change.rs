@@ -1,5 +1,6 @@
 //! `pveauth settings set` and `unset`. They work on a broken file too, and never break a sound one.
 
+use pveauth_auth::directory::DirectoryClient;
 use pveauth_auth::internal::{Purpose, SSH_SERVICE, Target};
 use pveauth_auth::{Denial, Host, sudo};
 use pveauth_common::accounts::Cluster;
@@ -28,11 +29,32 @@ pub fn set(context: &Context, key: &str, value: &str) -> Result<()> {
     if let Some((layers, site)) = changed {
         warn_if_the_node_differs(&layers, &key);
         warn_about_the_value(&layers, &site, &key);
+        warn_of_a_filter_that_admits_nobody(&site, &key);
         if let Err(why) = warn_of_users_without_a_factor(&site, &key) {
             output::warn(format!("it is not known who lacks a second factor: {why}"));
         }
     }
     Ok(())
+}
+
+/// To a directory, a misspelt attribute is no error: it just matches nobody.
+fn warn_of_a_filter_that_admits_nobody(site: &Site, key: &[String]) -> Option<()> {
+    let [_, name, last] = key else { return None };
+    let text = (last == "access_filter" && site.is_the_nodes)
+        .then(|| site.store.text(domains::FILE))?
+        .ok()?;
+    let (domains, host) = (Domains::parse(&text), Host::default());
+    let realm = domains.find(name)?;
+    let client = DirectoryClient::of(&site.store, &site.settings, &host, realm)?;
+    let servers = &realm.login.as_ref().ok()?.directory.as_ref()?.servers;
+    if !servers.iter().any(|server| client.filter_matches_anyone(server)) {
+        let sessions =
+            if site.settings.end_sessions { ", and their sessions will end" } else { "" };
+        output::warn(format!(
+            "no user of realm {name} passes this filter now{sessions}; see 'pveauth doctor'"
+        ));
+    }
+    Some(())
 }
 
 /// After `second_factor = "required"`: names the users whose password no longer gets them in.
@@ -57,7 +79,7 @@ fn warn_of_users_without_a_factor(site: &Site, key: &[String]) -> Result<()> {
         };
         let account = user.account().ok().filter(|_| services.iter().any(is_locked_out));
         locked_out.extend(account.map(|account| account.id.to_string()));
-    });
+    })?;
     if locked_out.is_empty() {
         return Ok(());
     }

@@ -56,24 +56,20 @@ pub fn has_rule_for(user: &str) -> Result<bool> {
     Ok(run(SUDO, &["-n", "-l", "-U", user, "--", "/bin/true"], "")?.status.success())
 }
 
-/// Whether a rule or a `Defaults` line lets this user run any command without a password.
-pub fn skips_the_password_for(user: &str) -> bool {
+/// For each rule that lets this user run any command: whether it has `NOPASSWD` or `PASSWD`.
+pub fn rules_for_all_commands(user: &str) -> Vec<Option<bool>> {
     let listing = run(SUDO, &["-n", "-ll", "-U", user], "").map(|output| output.stdout);
     let listing = String::from_utf8_lossy(listing.as_deref().unwrap_or_default());
-    // The last `authenticate` among the defaults counts, and then each rule's own option.
-    let setting = |text: &str| {
-        let mut words = text.split([',', ' ', '\n']);
+    let rules =
+        listing.split("\nSudoers entry:").skip(1).filter_map(|it| it.split_once("Commands:"));
+    let for_all = rules.filter(|(_, commands)| commands.lines().any(|it| it.trim() == "ALL"));
+    let tag = |options: &str| {
+        let mut words = options.split([',', ' ', '\n']);
         words
-            .rfind(|word| word.trim_start_matches('!') == "authenticate")
-            .map(|word| word.starts_with('!'))
+            .find(|word| word.trim_start_matches('!') == "authenticate")
+            .map(|it| it.starts_with('!'))
     };
-    let mut parts = listing.split("\nSudoers entry:");
-    let defaults = parts.next().and_then(|head| head.split("\n\n").next());
-    let by_default = defaults.and_then(setting).unwrap_or(false);
-    let mut rules = parts.map(|rule| rule.split_once("Commands:").unwrap_or((rule, "")));
-    rules.any(|(options, commands)| {
-        setting(options).unwrap_or(by_default) && commands.lines().any(|it| it.trim() == "ALL")
-    })
+    for_all.map(|(options, _)| tag(options)).collect()
 }
 
 /// The `Defaults` that sudo applies to this user on this host, in order. `None` if no rule is for

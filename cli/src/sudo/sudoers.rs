@@ -51,6 +51,35 @@ impl Sudoers {
         Ok(Self(joined.lines().map(plain).filter(|line| !line.is_empty()).collect()))
     }
 
+    /// The settings that sudo applies when this user runs a command as root, in order. `None` if no
+    /// rule is for the user.
+    pub fn settings_for(&self, user: &str) -> Result<Option<Vec<String>>> {
+        let Some(listed) = programs::defaults_for(user)? else { return Ok(None) };
+        let is_root = |name: &String| ["ALL", "root", "#0"].contains(&name.as_str());
+        let is_for_root = |line: &Defaults| {
+            line.scope
+                .as_ref()
+                .is_some_and(|(mark, targets)| *mark == '>' && targets.iter().any(is_root))
+        };
+        let for_root = self.defaults().filter(is_for_root).flat_map(|line| line.settings);
+        Ok(Some(settings_in(&listed).into_iter().chain(for_root).collect()))
+    }
+
+    /// Whether the user can run any command without a password.
+    pub fn skips_the_password_for(&self, user: &str) -> bool {
+        let Ok(Some(settings)) = self.settings_for(user) else { return false };
+        let is_member = |group: &str| {
+            let group = nix::unistd::Group::from_name(group.trim_matches('"')).ok().flatten();
+            group.is_some_and(|group| group.name == user || group.mem.iter().any(|it| it == user))
+        };
+        let exempt =
+            settings.iter().rev().find_map(|setting| setting.strip_prefix("exempt_group="));
+        let by_default = settings.iter().rfind(|it| it.trim_start_matches('!') == "authenticate");
+        let by_default = by_default.is_some_and(|setting| setting.starts_with('!'));
+        let mut rules = programs::rules_for_all_commands(user).into_iter();
+        rules.any(|skips| exempt.is_some_and(is_member) || skips.unwrap_or(by_default))
+    }
+
     /// Every `Defaults` line, in order.
     pub fn defaults(&self) -> impl Iterator<Item = Defaults> {
         self.0.iter().filter_map(|line| {

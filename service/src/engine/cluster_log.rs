@@ -33,7 +33,8 @@ pub(super) fn admission(outcome: &Outcome, transaction: &Transaction) -> Option<
     let Outcome::Passed { user: Some(user), .. } = outcome else { return None };
     let Transaction { opening, details } = transaction;
     let counts = match opening.service.as_str() {
-        service if SUDO_SERVICES.contains(&service) => details.command_starts,
+        _ if details.command_starts => true,
+        service if SUDO_SERVICES.contains(&service) => false,
         service => SERVICES.contains(&service) && opening.task == Task::Pam(Phase::Account),
     };
     counts.then(|| Entry::new(libc::LOG_INFO, user, "admitted", opening))

@@ -68,6 +68,8 @@ pub enum Obstacle {
         "this node has no quorum, so the cluster may have lifted the expiry; see 'pvecm status'"
     )]
     NoQuorum,
+    #[error("accounts.realms names {0}, which is no realm and may be a slip; correct the list")]
+    UnknownRealm(String),
 }
 
 /// The UID under which a user's sessions run.
@@ -128,6 +130,12 @@ impl<'a> SessionPolicy<'a> {
         let Some(reason) = reason(&user, id, &self.services) else { return Decision::Keep };
         if let Some(damage) = damage_behind(reason, id, complete) {
             return Decision::Postpone(Obstacle::Incomplete(store.damaged(damage.clone())));
+        }
+        let mut listed = config.accounts.realms.iter().flatten();
+        if let Some(realm) =
+            listed.find(|realm| reason == Reason::RealmNotExported && domains.find(realm).is_none())
+        {
+            return Decision::Postpone(Obstacle::UnknownRealm(realm.clone()));
         }
         if reason == Reason::Expired && self.access.has_quorum() != Ok(true) {
             return Decision::Postpone(Obstacle::NoQuorum);

@@ -120,7 +120,10 @@ impl Reaper {
                     continue;
                 }
                 Decision::Postpone(why) => {
-                    if !matches!(why, Obstacle::Incomplete(StoreError::Damaged(_))) {
+                    if !matches!(
+                        why,
+                        Obstacle::Incomplete(StoreError::Damaged(_)) | Obstacle::UnknownRealm(_)
+                    ) {
                         self.next_search = self.next_search.min(Some(Instant::now() + RETRY));
                     }
                     obstacle = Some(why.to_string());

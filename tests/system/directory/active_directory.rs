@@ -120,9 +120,13 @@ fn ask_about_logins_by_key(node: &Node) {
         [pat, by_principal].iter().for_each(|user| key_is_denied(node, user, reason));
         Samba::set("Pat.Lee", attribute, &[harmless]);
     }
+    key_passes(node, "p.lee@example.org@corp");
     Samba::tool("user delete Pat.Lee");
     a_minute_passes();
-    [pat, by_principal].iter().for_each(|user| key_is_denied(node, user, "no longer exists"));
+    // Nobody else has the last one's suffix, but this node has seen that user on this server.
+    [pat, by_principal, "p.lee@example.org@corp"]
+        .iter()
+        .for_each(|user| key_is_denied(node, user, "no longer exists"));
     add_users(node, &["kim@corp"]);
     sh("pveauth realm modify corp --domain child.corp.example.com").ok();
     assert!(key_passes(node, "kim@corp").contains("the search shows no users"));

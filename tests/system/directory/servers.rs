@@ -134,7 +134,9 @@ fn access_filter_holds_for_every_login_method_and_in_an_outage() {
             }
         }
 
-        set("(host=*)").ok();
+        doctor_finds("shows no user who matches access_filter");
+        assert!(set("(hots=*)").stderr.contains("no user of realm dir passes"));
+        assert_eq!(set("(host=*)").stderr, "");
         key_passes(node, USER);
         key_is_denied(node, "leo@dir", "access_filter");
         drop(slapd);
