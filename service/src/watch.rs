@@ -154,7 +154,7 @@ fn node_stamps(source: &Source) -> NodeStamps {
 fn ledger_stamps(store: &Store) -> Result<Vec<Option<Secret>>, StoreError> {
     let mut stamps = Vec::new();
     for part in 1.. {
-        let Some(stamp) = store.stamp(&ledger::part_name(part))? else { break };
+        let Some(stamp) = store.stamps(&[&ledger::part_name(part)])?.pop().flatten() else { break };
         stamps.push(Some(stamp));
     }
     Ok(stamps)

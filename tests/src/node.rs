@@ -103,7 +103,7 @@ impl Node {
 }
 
 pub(crate) fn start_service() -> Server {
-    let service = Server::start("pveauth serve");
+    let service = Server::start("pveauth serve >&2");
     wait_until("the service listens", || UnixStream::connect("/run/pveauth/login").is_ok());
     service
 }

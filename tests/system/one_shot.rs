@@ -98,7 +98,7 @@ fn an_engine_holds_no_connection_to_pmxcfs_while_it_waits() {
         let connections =
             || sh("cat /proc/$(pgrep -x pveauth-login)/maps").ok().matches("/qb-").count();
         let mut pam = Pam::start(Node::SERVICE, "joe@pve");
-        pam.on_prompt(move |prompt| assert_eq!(connections(), 0, "{prompt}"));
+        pam.on_prompt(move |_| wait_until("it has let go", || connections() == 0));
         assert_eq!(pam.answers(&[&password("joe@pve"), "000000"]).authenticate(), pam::AUTH_ERR);
         assert_eq!(pam.script().prompts.len(), 2);
         wait_until("it has ended", || sh("pgrep -x pveauth-login").status == 1);

@@ -4,6 +4,7 @@
 use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::channel::Channel;
 use super::failure::{Failure, MISSING};
@@ -51,12 +52,17 @@ impl Store {
         Ok(time.map(|time| time.abs_diff(crate::clock::now())))
     }
 
-    /// [`Self::stamp`] for each of several files, with one request for pmxcfs's counters.
+    /// A stamp for each of several small files, for a poll. On pmxcfs it takes one request for all
+    /// counters, and a hash for a file that has none: the IPC costs much less than the mount.
     pub fn stamps(&self, names: &[&str]) -> Result<Vec<Option<Secret>>> {
         let counters = self.route.counters(names, self.deadline());
         let counters = counters.map_err(|failure| self.error(".version", failure))?;
         let stamp = |(name, counter): (&&str, Option<Vec<u8>>)| match counter {
             Some(counter) => Ok(Some(counter.into())),
+            None if self.route.uses_ipc() => {
+                let content = self.unless_missing(name, self.route.probe(name, self.deadline()))?;
+                Ok(content.map(|content| xxh3_64(&content).to_ne_bytes().as_slice().into()))
+            }
             None => self.stamp(name),
         };
         names.iter().zip(counters).map(stamp).collect()

@@ -103,7 +103,7 @@ impl Route {
         }
     }
 
-    /// Fails with [`MISSING`] unless the file is there. It is not opened.
+    /// Fails with [`MISSING`] unless the file is there. It is not opened. The IPC gives its content.
     pub(super) fn probe(&self, name: &str, deadline: Instant) -> Result<Secret, Failure> {
         match self.way {
             Way::Ipc => ipc::read(name, deadline),

@@ -14,6 +14,9 @@ use pveauth_common::store::keeps_parsed_files;
 /// For a module that has no person to wait for.
 const PATIENCE: Duration = Duration::from_secs(5);
 const LONGEST_PROMPT: Duration = Duration::from_secs(3600);
+/// An answer that the caller has already, as with sshd's `password` method, comes within this time.
+/// Connecting to pmxcfs again would take longer.
+const READY_ANSWER: Duration = Duration::from_millis(1);
 
 static OPEN: Mutex<Vec<Weak<Line>>> = Mutex::new(Vec::new());
 
@@ -63,9 +66,11 @@ impl Line {
 
     pub(super) fn ask(&self, question: &ToModule) -> Option<Secret> {
         let _in_use = locked(&self.is_working);
-        release_pmxcfs(Duration::ZERO);
         if !self.send_alone(question, PATIENCE) {
             return None;
+        }
+        if !self.link.has_news(Instant::now() + READY_ANSWER) {
+            release_pmxcfs(Duration::ZERO);
         }
         let reply = self.link.receive(Instant::now() + LONGEST_PROMPT).ok();
         let Some(ToEngine::Answer(answer)) = reply.as_ref().and_then(ToEngine::in_frame) else {
