@@ -2,15 +2,12 @@
 
 use std::process::ExitCode;
 
-use pveauth_auth::second_factor::deliver_lock_outs;
-use pveauth_auth::second_factor::internal::Writer;
-use pveauth_auth::{Denial, Host};
-use pveauth_common::store::StoreError;
+use pveauth_service::internal::{NodeSync, SetAsideKeys};
 use pveauth_service::{Source, SyncReport};
 
-use crate::change::index::refresh;
 use crate::context::{Context, Site, require_root};
-use crate::{Result, output, ssh};
+use crate::output::{self, counted, shell_word};
+use crate::{Result, sshd_drop_in};
 
 pub fn run(context: &Context) -> Result<ExitCode> {
     let report = sync(context);
@@ -42,56 +39,46 @@ fn source(context: &Context) -> Source {
 }
 
 fn sync(context: &Context) -> SyncReport {
-    let mut report = SyncReport::default();
-    report.error = sync_into(&mut report, context).err().map(|error| error.to_string());
+    let site = match require_root().and_then(|()| context.open()) {
+        Ok(site) => site,
+        Err(error) => {
+            let mut report = SyncReport::default();
+            report.error = Some(error.to_string());
+            return report;
+        }
+    };
+    let (mut report, set_aside) = site.node_sync().run();
+    for SetAsideKeys { user, count } in set_aside {
+        let keys = counted(count, "SSH key");
+        let undo = format!("pveauth ssh-key restore {}", shell_word(user.as_str()));
+        output::warn(format!("set aside {keys} of {user}, who was deleted; '{undo}' undoes that"));
+    }
+    if report.summary.is_some() {
+        report.warnings.extend(sshd_drop_in::outdated().map(|problem| problem.to_string()));
+    }
     report
 }
 
-/// Fails if the index was not built, or if anything else failed for another reason than quorum.
-fn sync_into(report: &mut SyncReport, context: &Context) -> Result<()> {
-    require_root()?;
-    let site = context.open()?;
-    // None waits for another to succeed.
-    let synced = refresh(&site.settings, &site.store);
-    let set_aside = ssh::orphans::set_aside(&site);
-    let delivered = if site.is_the_nodes {
-        deliver_lock_outs(&Host::default(), &site.store, site.settings.login.timeout)
-    } else {
-        Ok(())
-    };
-    let pruned = site.prune_directories();
-    report.warnings.extend(tidy_up(&site));
-    let synced = synced?;
-    report.warnings.extend(synced.problems.iter().map(ToString::to_string));
-    report.warnings.extend(synced.withheld.iter().map(ToString::to_string));
-    let state = if synced.changed { "updated" } else { "unchanged" };
-    report.summary =
-        Some(format!("Index {state}: {} users, {} groups.", synced.users, synced.groups));
-    report.changed = synced.changed;
-    match synced.ledger_error {
-        None => {}
-        Some(error @ StoreError::ReadOnly { .. }) => {
-            report.warnings.push(format!("new names wait for their numbers: {error}"));
-            report.waits_for_quorum = true;
-        }
-        Some(error) => return Err(format!("new names got no number: {error}").into()),
+impl Site {
+    fn node_sync(&self) -> NodeSync<'_> {
+        NodeSync { config: &self.settings, store: &self.store, is_node_store: self.is_the_nodes }
     }
-    set_aside.map_err(|error| format!("deleted users' SSH keys are not set aside yet: {error}"))?;
-    pruned?;
-    Ok(delivered.map_err(|error| format!("a lock-out has not reached the cluster yet: {error}"))?)
-}
 
-/// Does what logins and writers left undone when they died. Returns a warning if that fails.
-fn tidy_up(site: &Site) -> Option<String> {
-    if !site.is_the_nodes {
-        return None;
-    }
-    let written = Writer::without_delay().run(&Host::default(), &site.store);
-    match written.and(site.store.remove_leftovers().map_err(Denial::from)) {
-        // Neither is a fault of this node's, and `doctor` reports both.
-        Ok(()) | Err(Denial::Store(StoreError::Locked { .. } | StoreError::ReadOnly { .. })) => {
-            None
+    /// Updates this node's index after a write. The write has happened, so a failure only warns.
+    pub fn refresh_index(&self) {
+        if !self.is_the_nodes {
+            return;
         }
-        Err(error) => Some(format!("used codes or temporary files are left over: {error}")),
+        let sync = self.node_sync();
+        if let Err(error) = sync.prune_directory_cache() {
+            output::warn(error);
+        }
+        match sync.update_index().map(|synced| synced.ledger_error) {
+            Ok(None) => {}
+            Ok(Some(error)) => output::warn(format!("new names have no UID or GID yet: {error}")),
+            Err(error) => {
+                output::warn(format!("the index is out of date: {error}; then run 'pveauth sync'"))
+            }
+        }
     }
 }

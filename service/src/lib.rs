@@ -9,22 +9,23 @@ mod listener;
 #[allow(unsafe_code)]
 mod memory;
 mod one_shot;
-mod report;
 mod serve;
 pub mod sessions;
 mod site;
+mod sync;
 mod used_codes;
 mod watch;
 
 pub use engine::{LOGGED_SERVICES, serve_connection};
 pub use one_shot::judge_for_parent;
-pub use report::SyncReport;
 pub use serve::serve;
 pub use site::Source;
+pub use sync::SyncReport;
 pub use watch::watch;
 
 /// What only the `pveauth` command needs. It is private, and may change in any release.
 #[doc(hidden)]
 pub mod internal {
     pub use crate::sessions::policy::{Decision, SessionPolicy};
+    pub use crate::sync::{NodeSync, SetAsideKeys};
 }

@@ -19,8 +19,8 @@ use pveauth_common::store::{Store, StoreError};
 use pveauth_common::{domains, index, tfa, user_cfg};
 
 use crate::journal::{self, Warnings};
-use crate::report::SyncReport;
 use crate::site::Source;
+use crate::sync::SyncReport;
 
 /// The longest that leaves a sync time to follow a change within a second.
 const INTERVAL: Duration = Duration::from_millis(700);

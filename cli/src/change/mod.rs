@@ -1,8 +1,5 @@
 //! One command's writes. They are collected under Proxmox's locks, and made only if all of them fit.
 
-pub mod index;
-mod nscd;
-
 use pveauth_common::accounts::ssh_keys::{self, KeyFile};
 use pveauth_common::node;
 use pveauth_common::secret::Secret;

@@ -5,7 +5,6 @@ pub mod config;
 pub mod connection;
 pub mod keys;
 mod list;
-pub mod orphans;
 pub mod prompts;
 pub mod setup;
 pub mod shared;
