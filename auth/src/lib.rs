@@ -24,11 +24,11 @@ pub mod second_factor;
 pub mod yubico;
 
 pub use account::{Account, Lookup};
+#[allow(deprecated)]
+pub use compat::load_openssl_with;
 pub use denial::Denial;
 pub use dialogue::{Dialogue, MAX_ANSWER_BYTES};
 pub use host::Host;
-#[allow(deprecated)]
-pub use net::load_openssl_with;
 pub use pveauth_common::protocol::{DenialKind, PROXMOX_SERVICE, Password, Phase};
 pub use request::{Outcome, Request};
 
@@ -47,8 +47,8 @@ pub mod sudo {
 #[doc(hidden)]
 pub mod internal {
     pub use crate::access::{
-        Access, AccessCheck, Assessment, Fix, LinuxAccount, Method, Methods, Purpose, SSH_SERVICE,
-        SshKeys, Target,
+        Access, AccessCheck, Assessment, Fix, LinuxAccount, LoginMethod, LoginMethods, Purpose,
+        SSH_SERVICE, SshKeys, Target,
     };
     pub use crate::ownership::is_another_modules_name;
 }

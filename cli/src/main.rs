@@ -51,7 +51,7 @@ fn main() -> ExitCode {
     }
     match typed.first().and_then(|name| name.to_str()) {
         Some(store::WORKER_NAME) => store::work_for_parent(),
-        Some(ENGINE_NAME) => pveauth_service::judge_for_parent(),
+        Some(ENGINE_NAME) => pveauth_service::run_login_engine(),
         _ => return run_command(&typed),
     }
     ExitCode::SUCCESS

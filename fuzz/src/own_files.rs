@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use pveauth_auth::directory::records::{LastAnswer, LastPassword, Record};
-use pveauth_auth::openid::Places;
+use pveauth_auth::directory::internal::{CacheRecord, CachedPassword, CachedStatus};
+use pveauth_auth::openid::RateLimitTable;
 use pveauth_auth::second_factor::{PendingLockOut, UsedSteps};
 use pveauth_common::accounts::ledger::{ASSIGNABLE, Ledger};
 use pveauth_common::names::UserId;
@@ -86,8 +86,8 @@ pub fn used_steps(input: &[u8]) -> Option<()> {
 
 /// What is read is written back the same.
 pub fn openid_places(input: &[u8]) -> Option<()> {
-    let places = Places::parse(input)?;
-    assert_eq!(Places::parse(&places.to_bytes()), Some(places));
+    let places = RateLimitTable::parse(input)?;
+    assert_eq!(RateLimitTable::parse(&places.to_bytes()), Some(places));
     Some(())
 }
 
@@ -102,7 +102,7 @@ pub fn lock_out(input: &[u8]) -> Option<()> {
 
 /// What a node remembers of a directory's user reads back as it was written, and not if it is cut.
 pub fn directory_records(input: &[u8]) -> Option<()> {
-    fn check<T: Record + PartialEq + std::fmt::Debug>(input: &[u8]) -> Option<()> {
+    fn check<T: CacheRecord + PartialEq + std::fmt::Debug>(input: &[u8]) -> Option<()> {
         let record = T::parse(input)?;
         let text = record.to_text().unwrap();
         assert_eq!(T::parse(text.as_bytes()), Some(record));
@@ -111,5 +111,5 @@ pub fn directory_records(input: &[u8]) -> Option<()> {
         assert_eq!(T::parse(text.replacen("[1,", "[2,", 1).as_bytes()), None);
         Some(())
     }
-    check::<LastAnswer>(input).or(check::<LastPassword>(input))
+    check::<CachedStatus>(input).or(check::<CachedPassword>(input))
 }

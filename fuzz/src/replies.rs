@@ -3,8 +3,8 @@
 use data_encoding::BASE64;
 use hmac::{Hmac, KeyInit, Mac};
 use pveauth_auth::directory::message;
-use pveauth_auth::openid::{Invitation, TokenReply};
-use pveauth_auth::yubico::judge_reply;
+use pveauth_auth::openid::{DeviceAuthorization, TokenReply};
+use pveauth_auth::yubico::verify_reply;
 use pveauth_common::text::is_control;
 
 const KEY: &[u8] = b"0123456789abcdefghij";
@@ -23,7 +23,7 @@ pub fn ldap_message(input: &[u8]) -> Option<()> {
 
 /// The input is signed here, since no fuzzer would find a signature.
 pub fn yubico_reply(input: &[u8]) -> Option<()> {
-    assert!(judge_reply(input, KEY, OTP, NONCE).is_err(), "it passed unsigned");
+    assert!(verify_reply(input, KEY, OTP, NONCE).is_err(), "it passed unsigned");
     let text = std::str::from_utf8(input).ok()?;
     let mut lines: Vec<&str> =
         text.lines().map(str::trim_ascii).filter(|line| !line.is_empty()).collect();
@@ -31,8 +31,8 @@ pub fn yubico_reply(input: &[u8]) -> Option<()> {
     let mac = Hmac::<sha1::Sha1>::new_from_slice(KEY).unwrap().chain_update(lines.join("&"));
     let reply = format!("h={}\r\n{text}", BASE64.encode(&mac.finalize().into_bytes()));
 
-    assert!(judge_reply(reply.as_bytes(), b"another key", OTP, NONCE).is_err());
-    judge_reply(reply.as_bytes(), KEY, OTP, NONCE).ok()?;
+    assert!(verify_reply(reply.as_bytes(), b"another key", OTP, NONCE).is_err());
+    verify_reply(reply.as_bytes(), KEY, OTP, NONCE).ok()?;
     for (name, value) in [("status=", "OK"), ("otp=", OTP), ("nonce=", NONCE)] {
         assert!(lines.iter().filter_map(|line| line.strip_prefix(name)).eq([value]));
     }
@@ -41,8 +41,8 @@ pub fn yubico_reply(input: &[u8]) -> Option<()> {
 
 /// What is shown cannot steer a terminal, and the times are within bounds.
 pub fn openid_invitation(input: &[u8]) -> Option<()> {
-    assert!(Invitation::parse(400, input).is_err());
-    let invitation = Invitation::parse(200, input).inspect_err(check_log_line).ok()?;
+    assert!(DeviceAuthorization::parse(400, input).is_err());
+    let invitation = DeviceAuthorization::parse(200, input).inspect_err(check_log_line).ok()?;
     let addresses = [Some(&invitation.address), invitation.complete_address.as_ref()];
     for address in addresses.into_iter().flatten() {
         assert!(address.to_ascii_lowercase().starts_with("http") && address.len() <= 512);

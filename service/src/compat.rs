@@ -17,7 +17,35 @@ use pveauth_common::settings::Config;
 use pveauth_common::store::Store;
 use pveauth_common::user_cfg::UserCfg;
 
-use crate::sessions::{Reason, Unreadable, policy};
+use crate::run_login_engine;
+use crate::sessions::{SessionCheckError, SessionTerminator, TerminationReason, policy};
+
+/// The old names in `pveauth_service::sessions`.
+pub(crate) mod sessions {
+    pub use super::{Doubts, Rules, Verdict};
+    use crate::sessions::SessionTerminator;
+    // An alias would not let a caller import the variants.
+    #[doc(hidden)]
+    pub use crate::sessions::{SessionCheckError as Unreadable, TerminationReason as Reason};
+
+    /// The old name of [`SessionTerminator`].
+    #[deprecated(note = "use `SessionTerminator`")]
+    pub type Reaper = SessionTerminator;
+}
+
+/// The old name of [`run_login_engine`].
+#[deprecated(note = "use `run_login_engine`")]
+pub fn judge_for_parent() {
+    run_login_engine();
+}
+
+impl SessionTerminator {
+    /// The old name of [`Self::check`].
+    #[deprecated(note = "use `check`")]
+    pub fn look(&mut self, config: &Config, store: &Store) {
+        self.check(config, store);
+    }
+}
 
 /// What user.cfg says of a user's sessions.
 #[deprecated(note = "`pveauth explain` says what becomes of a user's sessions")]
@@ -27,7 +55,7 @@ pub enum Verdict {
     Stays {
         expire: u64,
     },
-    Leaves(Reason),
+    Leaves(TerminationReason),
 }
 
 /// The damage to user.cfg that keeps sessions from being ended.
@@ -54,7 +82,11 @@ pub struct Rules<'a> {
 
 impl<'a> Rules<'a> {
     /// Reads the realms, the node's name and its PAM services.
-    pub fn new(text: &'a str, config: &'a Config, store: &Store) -> Result<Self, Unreadable> {
+    pub fn new(
+        text: &'a str,
+        config: &'a Config,
+        store: &Store,
+    ) -> Result<Self, SessionCheckError> {
         let mut config = config.clone();
         config.settings.node = Some(node::name(&config, store)?);
         Ok(Self {
@@ -76,7 +108,7 @@ impl<'a> Rules<'a> {
         let user = access.assess_in(&self.roster, &self.domains, id, "other");
         match policy::reason(&user, id, &self.services) {
             // These doubts do not cover domains.cfg.
-            None | Some(Reason::RealmDeleted) => {
+            None | Some(TerminationReason::RealmDeleted) => {
                 Verdict::Stays { expire: user.account().map_or(0, |account| account.user.expire) }
             }
             Some(reason) => Verdict::Leaves(reason),
@@ -95,7 +127,7 @@ impl<'a> Rules<'a> {
     }
 }
 
-impl Reason {
+impl TerminationReason {
     /// The damage that could have made up this reason.
     #[deprecated(note = "`pveauth doctor` reports this damage")]
     pub fn doubt(self, doubts: &Doubts) -> Option<&Problem> {

@@ -16,8 +16,10 @@ mod sync;
 mod used_codes;
 mod watch;
 
+#[allow(deprecated)]
+pub use compat::judge_for_parent;
 pub use engine::{LOGGED_SERVICES, serve_connection};
-pub use one_shot::judge_for_parent;
+pub use one_shot::run_login_engine;
 pub use serve::serve;
 pub use site::Source;
 pub use sync::SyncReport;
@@ -26,6 +28,6 @@ pub use watch::watch;
 /// What only the `pveauth` command needs. It is private, and may change in any release.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::sessions::policy::{Decision, SessionPolicy};
+    pub use crate::sessions::policy::{SessionDecision, SessionPolicy};
     pub use crate::sync::{NodeSync, SetAsideKeys};
 }

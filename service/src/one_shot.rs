@@ -10,7 +10,7 @@ use pveauth_auth::second_factor::internal::write_in_the_background;
 use crate::{engine, used_codes};
 
 /// The whole life of the process, whose standard input is the socket to the module.
-pub fn judge_for_parent() {
+pub fn run_login_engine() {
     let _ = nix::sys::prctl::set_name(c"pveauth-login");
     engine::keep_secrets();
     leave_the_users_reach();

@@ -8,7 +8,7 @@ use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::Duration;
 
 use pveauth_auth::second_factor::internal::write_in_the_background;
-use pveauth_auth::second_factor::mend_empty_counters;
+use pveauth_auth::second_factor::repair_empty_counters;
 use pveauth_auth::{Host, parsed};
 use pveauth_common::settings::Config;
 use pveauth_common::store::{Store, keep_parsed_files};
@@ -16,7 +16,7 @@ use signal_hook::consts::SIGTERM;
 use signal_hook::iterator::Signals;
 
 use crate::listener::Listener;
-use crate::sessions::Reaper;
+use crate::sessions::SessionTerminator;
 use crate::site::Source;
 use crate::used_codes::WriterThread;
 use crate::watch::watch_with_tfa_cfg;
@@ -32,7 +32,7 @@ pub fn serve(source: Source) -> io::Result<Infallible> {
     memory::tune();
     keep_parsed_files();
     let listener = Listener::bind()?;
-    mend_empty_counters(&Host::default());
+    repair_empty_counters(&Host::default());
 
     let (ended, any_ended) = mpsc::channel();
     let start = |name: &'static str, job: Box<dyn FnOnce() + Send>| {
@@ -107,7 +107,7 @@ fn take_in_changes(reaping: &Switch) {
 }
 
 fn end_sessions(reaping: &Switch) {
-    let mut reaper = Reaper::default();
+    let mut reaper = SessionTerminator::default();
     let mut site: Option<(Config, Store)> = None;
     loop {
         reaping.wait_until_on();
@@ -115,7 +115,7 @@ fn end_sessions(reaping: &Switch) {
         let has_news = reaping.was_set.swap(false, Ordering::Relaxed);
         if has_news || site.as_ref().is_none_or(|(_, store)| reaper.is_due(store)) {
             site = Source::default().open().ok().filter(|(config, _)| config.end_sessions);
-            site.iter().for_each(|(config, store)| reaper.look(config, store));
+            site.iter().for_each(|(config, store)| reaper.check(config, store));
         }
         std::thread::sleep(REAPING_INTERVAL);
     }

@@ -8,7 +8,7 @@ use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use pveauth_auth::second_factor::deliver_lock_outs;
-use pveauth_auth::second_factor::internal::Writer;
+use pveauth_auth::second_factor::internal::UsedCodeWriter;
 use pveauth_auth::{Denial, Host, directory};
 use pveauth_common::accounts::ssh_keys::{self, KeyFile};
 use pveauth_common::accounts::{self, LocalAccounts, SyncError, Synced};
@@ -113,7 +113,7 @@ impl NodeSync<'_> {
         if !self.is_node_store {
             return Ok(());
         }
-        let written = Writer::without_delay().run(&Host::default(), self.store);
+        let written = UsedCodeWriter::without_delay().run(&Host::default(), self.store);
         match written.and(self.store.remove_leftovers().map_err(Denial::from)) {
             // A busy lock or a lack of quorum is not this node's fault, and `doctor` reports both.
             Ok(())

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use nix::fcntl::Flock;
 use pveauth_auth::second_factor::deliver_lock_outs;
-use pveauth_auth::second_factor::internal::{Progress, Writer};
+use pveauth_auth::second_factor::internal::{UsedCodeWriter, WriterProgress};
 use pveauth_auth::{Denial, Host, parsed};
 use pveauth_common::protocol::RUN_DIR;
 use pveauth_common::state_dir::StateDir;
@@ -64,7 +64,7 @@ impl WriterThread {
     }
 
     pub(crate) fn run(&self) -> ! {
-        let (mut writer, mut warnings) = (Writer::default(), Warnings::default());
+        let (mut writer, mut warnings) = (UsedCodeWriter::default(), Warnings::default());
         let (mut last_success, mut leftovers_due) = (Instant::now(), Instant::now());
         let mut timeout = Duration::ZERO;
         loop {
@@ -81,8 +81,8 @@ impl WriterThread {
                     writer.run(&Host::default(), &store)
                 });
             timeout = match &result {
-                Ok(Progress::Done) => IDLE_INTERVAL,
-                Ok(Progress::Unfinished) => Duration::ZERO,
+                Ok(WriterProgress::Done) => IDLE_INTERVAL,
+                Ok(WriterProgress::Unfinished) => Duration::ZERO,
                 Err(_) => ERROR_PAUSE,
             };
             match &result {
@@ -94,7 +94,7 @@ impl WriterThread {
                     .replace_with(vec![format!("warning: tfa.cfg cannot get used codes: {error}")]),
                 Err(_) => {}
             }
-            if result == Ok(Progress::Done) && self.state().has_work {
+            if result == Ok(WriterProgress::Done) && self.state().has_work {
                 memory::give_back();
             }
             self.state().has_work = may_succeed_soon(&result);
@@ -117,8 +117,8 @@ impl WriterThread {
     }
 }
 
-fn may_succeed_soon(result: &Result<Progress, Denial>) -> bool {
-    matches!(result, Ok(Progress::Unfinished) | Err(Denial::Store(StoreError::Locked { .. })))
+fn may_succeed_soon(result: &Result<WriterProgress, Denial>) -> bool {
+    matches!(result, Ok(WriterProgress::Unfinished) | Err(Denial::Store(StoreError::Locked { .. })))
 }
 
 /// For the engine of a login that has used a code. It returns at once if others do the work.
@@ -128,7 +128,7 @@ pub(crate) fn write_without_the_service(dir: &Path, timeout: Duration) {
     if turn.as_ref().is_err_and(|error| error.kind() == ErrorKind::WouldBlock) {
         return;
     }
-    let (host, mut writer) = (Host::default(), Writer::default());
+    let (host, mut writer) = (Host::default(), UsedCodeWriter::default());
     let (start, mut last_work) = (Instant::now(), Instant::now());
     while last_work.elapsed() < ENGINE_QUIET_TIME && start.elapsed() < ENGINE_LIFETIME {
         sleep(INTERVAL);
@@ -142,7 +142,7 @@ pub(crate) fn write_without_the_service(dir: &Path, timeout: Duration) {
         if result.is_err() {
             sleep(ERROR_PAUSE);
         }
-        if result != Ok(Progress::Done) {
+        if result != Ok(WriterProgress::Done) {
             last_work = Instant::now();
         }
     }

@@ -14,7 +14,7 @@ use pveauth_common::domains::{Realm, RealmLogin};
 use pveauth_common::settings::{self, DirectoryCheck};
 
 use super::{Access, Purpose, Target, once};
-use crate::directory::{Answer, DirectoryClient};
+use crate::directory::{DirectoryClient, StatusReport};
 use crate::second_factor::Challenge;
 use crate::{Account, Denial, Lookup, ownership, sudo};
 
@@ -62,7 +62,7 @@ pub struct Assessment<'a> {
     lookup: Rc<Lookup>,
     service: String,
     /// Shared with the same user's assessments for other services.
-    status: Rc<OnceCell<Result<Answer, Denial>>>,
+    status: Rc<OnceCell<Result<StatusReport, Denial>>>,
 }
 
 impl<'a> Assessment<'a> {
@@ -92,7 +92,7 @@ impl<'a> Assessment<'a> {
     }
 
     /// Whether sudo gives the user root: `[sudo] require`, and all that a login to sudo takes.
-    pub fn root(&self) -> Result<(), Denial> {
+    pub fn allowed_sudo(&self) -> Result<(), Denial> {
         let for_sudo = self.for_service(sudo::SERVICE);
         let account = for_sudo.allowed_by_proxmox()?;
         account.check_passes(&self.access.config.sudo_require, &for_sudo.params()?)?;
@@ -129,10 +129,10 @@ impl<'a> Assessment<'a> {
         };
         let mut answer = self.status_from(&client)?.clone();
         answer.is_confirmed_by_bind |= after_a_bind && client.is_ad();
-        if self.access.purpose == Purpose::Survey && answer.is_unreachable() {
+        if self.access.purpose == Purpose::Listing && answer.is_unreachable() {
             return answer.status.denial().map_or(Ok(()), Err);
         }
-        answer.admits(check)
+        answer.check(check)
     }
 
     /// The user.
@@ -173,7 +173,7 @@ impl<'a> Assessment<'a> {
     }
 
     /// What the directory says of the account. `None` if there is no directory to ask.
-    pub fn account_status(&self) -> Option<Result<&Answer, Denial>> {
+    pub fn account_status(&self) -> Option<Result<&StatusReport, Denial>> {
         self.directory().map(|client| self.status_from(&client))
     }
 
@@ -183,7 +183,7 @@ impl<'a> Assessment<'a> {
         answer.failure.as_deref().filter(|_| !answer.is_confirmed_by_bind)
     }
 
-    fn status_from(&self, client: &DirectoryClient<'_>) -> Result<&Answer, Denial> {
+    fn status_from(&self, client: &DirectoryClient<'_>) -> Result<&StatusReport, Denial> {
         once(&self.status, || self.access.account_status(client, &self.account()?.id))
     }
 

@@ -66,7 +66,7 @@ impl Assessment<'_> {
     }
 
     /// The changes to the ACL after which the user passes `[sudo] require`.
-    pub fn fixes_for_root(&self) -> Vec<Fix> {
+    pub fn fixes_for_sudo(&self) -> Vec<Fix> {
         self.for_service(sudo::SERVICE).grants_for(&self.access.config.sudo_require)
     }
 

@@ -12,12 +12,12 @@ use pveauth_common::text::records;
 
 use super::{Assessment, LinuxAccount, Purpose, SSH_SERVICE, Target};
 use crate::directory::{AccountStatus, Failure};
-use crate::second_factor::{self, Demand};
+use crate::second_factor::{self, RequiredFactors};
 use crate::{Denial, openid};
 
 /// A way to prove who one is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Method {
+pub enum LoginMethod {
     Password,
     OpenId,
     /// A key from `pveauth ssh-key add`.
@@ -28,7 +28,7 @@ pub enum Method {
     DirectoryKey,
 }
 
-impl Method {
+impl LoginMethod {
     /// Its name in the output of `who` and `explain`.
     pub fn as_str(self) -> &'static str {
         match self {
@@ -49,13 +49,13 @@ pub struct SshKeys {
 }
 
 /// What a user has to log in with, and which of it works.
-pub struct Methods {
+pub struct LoginMethods {
     /// Whether a right password would be accepted.
     pub password: Result<(), Denial>,
     /// The provider's issuer. `None` unless the realm has `device_login`.
     pub openid: Option<Result<String, Denial>>,
     /// What is asked after the password or the approval. `None` if that is enough.
-    pub second_factor: Result<Option<Demand>, Denial>,
+    pub second_factor: Result<Option<RequiredFactors>, Denial>,
     /// There are none for a service other than sshd.
     pub keys: Result<SshKeys, Denial>,
     pub has_authorized_keys_file: bool,
@@ -64,12 +64,12 @@ pub struct Methods {
     /// The same for a key. It can differ, since Active Directory checks the account with the password.
     pub is_allowed_without_a_prompt: bool,
     /// The methods by which a login passes from start to end.
-    pub working: Vec<Method>,
+    pub working: Vec<LoginMethod>,
 }
 
 impl Assessment<'_> {
     /// Works out each login method, without a password or a code.
-    pub fn methods(&self) -> Methods {
+    pub fn methods(&self) -> LoginMethods {
         let (password, openid, second_factor) =
             (self.password(), self.openid(), self.second_factor());
         let (keys, has_file) = (self.stored_keys(), self.has_authorized_keys_file());
@@ -77,7 +77,7 @@ impl Assessment<'_> {
             LinuxAccount::Indexed(_) | LinuxAccount::Exported => true,
             LinuxAccount::NoShell => false,
             LinuxAccount::Missing | LinuxAccount::Outdated => {
-                self.access.purpose == Purpose::Survey
+                self.access.purpose == Purpose::Listing
             }
         });
         let is_permitted = has_account && self.allowed_by_proxmox().is_ok();
@@ -87,13 +87,13 @@ impl Assessment<'_> {
             |of: fn(&SshKeys) -> &[Key]| keys.as_ref().is_ok_and(|it| !of(it).is_empty());
         let passes_prompts = by_prompt && second_factor.is_ok();
         let all = [
-            (Method::Password, passes_prompts && password.is_ok()),
-            (Method::OpenId, passes_prompts && matches!(openid, Some(Ok(_)))),
-            (Method::ClusterKey, by_key && has_keys(|keys| &keys.from_cluster)),
-            (Method::AuthorizedKeysFile, by_key && has_file),
-            (Method::DirectoryKey, by_key && has_keys(|keys| &keys.from_directory)),
+            (LoginMethod::Password, passes_prompts && password.is_ok()),
+            (LoginMethod::OpenId, passes_prompts && matches!(openid, Some(Ok(_)))),
+            (LoginMethod::ClusterKey, by_key && has_keys(|keys| &keys.from_cluster)),
+            (LoginMethod::AuthorizedKeysFile, by_key && has_file),
+            (LoginMethod::DirectoryKey, by_key && has_keys(|keys| &keys.from_directory)),
         ];
-        Methods {
+        LoginMethods {
             working: all
                 .into_iter()
                 .filter_map(|(method, works)| works.then_some(method))
@@ -159,7 +159,7 @@ impl Assessment<'_> {
         };
         let failed = || Denial::DirectoryFailed(answer.failure.clone().unwrap_or_default());
         match answer.failure_kind {
-            Some(Failure::Unreachable) if self.access.purpose == Purpose::Survey => Ok(()),
+            Some(Failure::Unreachable) if self.access.purpose == Purpose::Listing => Ok(()),
             Some(Failure::Unreachable) => {
                 client.offline_until(&self.account()?.id)?.map(drop).ok_or_else(failed)
             }
@@ -176,14 +176,15 @@ impl Assessment<'_> {
     }
 
     /// `None` unless the name is in an OpenID realm with `device_login`.
-    pub(crate) fn openid_client(&self) -> Option<Result<openid::Client, Denial>> {
+    pub(crate) fn openid_client(&self) -> Option<Result<openid::OpenIdClient, Denial>> {
         let (realm, _) = self.realm().ok()?;
         let has_device_login =
             realm.kind == RealmKind::OpenId && self.access.config.realm(&realm.name).device_login;
-        has_device_login.then(|| openid::Client::of(realm, self.access.config, self.access.store))
+        has_device_login
+            .then(|| openid::OpenIdClient::of(realm, self.access.config, self.access.store))
     }
 
-    fn second_factor(&self) -> Result<Option<Demand>, Denial> {
+    fn second_factor(&self) -> Result<Option<RequiredFactors>, Denial> {
         let (access, challenge) = (self.access, self.challenge()?);
         if challenge.policy.second_factor == SecondFactor::Never {
             return Ok(None);
@@ -194,7 +195,7 @@ impl Assessment<'_> {
                 || second_factor::failures(access.host, challenge.id, challenge.policy.timeout);
             is_visible.then(read).and_then(Result::ok).unwrap_or_default()
         };
-        challenge.foresee(access.factors()?.file(access.store)?, access.has_quorum()?, failures)
+        challenge.predict(access.factors()?.file(access.store)?, access.has_quorum()?, failures)
     }
 }
 

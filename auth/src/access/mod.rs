@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 pub use assessment::{AccessCheck, Assessment, LinuxAccount};
 
 pub use fix::Fix;
-pub use methods::{Method, Methods, SshKeys};
+pub use methods::{LoginMethod, LoginMethods, SshKeys};
 use pveauth_common::accounts::ledger::Ledger;
 use pveauth_common::accounts::ssh_keys::KeyFile;
 use pveauth_common::accounts::{Cluster, LocalAccounts, NotExported, Plan};
@@ -29,7 +29,7 @@ use pveauth_common::settings::Config;
 use pveauth_common::store::{Store, StoreError};
 use pveauth_common::{node, shadow, user_cfg};
 
-use crate::directory::{Answer, DirectoryClient};
+use crate::directory::{DirectoryClient, StatusReport};
 use crate::{Denial, Host, Lookup, parsed, password};
 
 /// sshd's name for itself in PAM.
@@ -46,7 +46,7 @@ pub enum Purpose {
     /// A question about one user, for which the directory is asked again.
     Inspection,
     /// A list of users. It leaves nobody out for an outage of the directory or a pending sync.
-    Survey,
+    Listing,
 }
 
 /// Where the login would happen.
@@ -169,15 +169,19 @@ impl<'a> Access<'a> {
         all
     }
 
-    fn account_status(&self, client: &DirectoryClient<'_>, id: &UserId) -> Result<Answer, Denial> {
+    fn account_status(
+        &self,
+        client: &DirectoryClient<'_>,
+        id: &UserId,
+    ) -> Result<StatusReport, Denial> {
         match self.purpose {
-            Purpose::Login => client.answer(id),
-            Purpose::Inspection => client.ask_afresh(id),
-            Purpose::Survey => self.survey(client, id),
+            Purpose::Login => client.account_status(id),
+            Purpose::Inspection => client.refresh_account_status(id),
+            Purpose::Listing => self.survey(client, id),
         }
     }
 
-    fn survey(&self, client: &DirectoryClient<'_>, id: &UserId) -> Result<Answer, Denial> {
+    fn survey(&self, client: &DirectoryClient<'_>, id: &UserId) -> Result<StatusReport, Denial> {
         let mut surveys = self.surveys.borrow_mut();
         let survey = surveys.entry(id.realm().into()).or_default();
         if survey.spent > SURVEY_TIME {
@@ -196,7 +200,7 @@ impl<'a> Access<'a> {
 
     /// `name` is without the realm.
     fn has_password(&self, name: &str) -> Result<bool, StoreError> {
-        if self.purpose != Purpose::Survey {
+        if self.purpose != Purpose::Listing {
             let file = parsed::shadow(self.store)?;
             return Ok(shadow::hash_of(&file, name).is_some_and(password::can_match));
         }

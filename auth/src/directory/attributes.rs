@@ -5,7 +5,7 @@
 use chrono::{DateTime, NaiveDate};
 use pveauth_common::public_key::Key;
 
-use super::records::Standing;
+use super::formats::EntryState;
 use super::session::Entry;
 
 /// Active Directory has this in every user's entry.
@@ -70,7 +70,7 @@ pub(super) fn status_attributes() -> impl Iterator<Item = &'static str> {
 /// What all of an entry's values say together.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct Validity {
-    pub standing: Standing,
+    pub standing: EntryState,
     /// Unix time, or 0.
     pub valid_from: u64,
     /// An attribute with a value that is not understood.
@@ -79,18 +79,18 @@ pub(super) struct Validity {
 
 /// The strictest value counts.
 pub(super) fn validity(entry: &Entry) -> Validity {
-    let mut all = Validity { standing: Standing::Active, valid_from: 0, unclear: None };
+    let mut all = Validity { standing: EntryState::Active, valid_from: 0, unclear: None };
     for (name, read) in ATTRIBUTES {
         for value in entry.values_of(name) {
             match (read(value.trim()), all.standing) {
                 (None, _) => all.unclear = Some(name),
-                (Some(Limit::Disabled), _) => all.standing = Standing::Disabled,
+                (Some(Limit::Disabled), _) => all.standing = EntryState::Disabled,
                 (Some(Limit::From(start)), _) => all.valid_from = all.valid_from.max(start),
-                (Some(Limit::Until(end)), Standing::Active) => {
-                    all.standing = Standing::ActiveUntil(end);
+                (Some(Limit::Until(end)), EntryState::Active) => {
+                    all.standing = EntryState::ActiveUntil(end);
                 }
-                (Some(Limit::Until(end)), Standing::ActiveUntil(other)) => {
-                    all.standing = Standing::ActiveUntil(end.min(other));
+                (Some(Limit::Until(end)), EntryState::ActiveUntil(other)) => {
+                    all.standing = EntryState::ActiveUntil(end.min(other));
                 }
                 (Some(Limit::None | Limit::Until(_)), _) => {}
             }
@@ -226,7 +226,7 @@ fn may_end_in_options(comment: &str) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use super::Standing::{Active, ActiveUntil, Disabled};
+    use super::EntryState::{Active, ActiveUntil, Disabled};
     use super::*;
 
     const NEW_YEAR_2020: u64 = 1_577_836_800;

@@ -7,7 +7,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use pveauth_common::names::UserId;
 use pveauth_common::state_dir::StateDir;
 
-use super::records::Record;
+use super::formats::CacheRecord;
 use crate::Host;
 
 const DIRECTORY: &str = "directory";
@@ -74,7 +74,7 @@ impl UserCache<'_> {
         Ok(users)
     }
 
-    pub(super) fn read<T: Record>(&self) -> io::Result<Option<T>> {
+    pub(super) fn read<T: CacheRecord>(&self) -> io::Result<Option<T>> {
         if !self.has(T::ENDING)? {
             return Ok(None);
         }
@@ -86,14 +86,17 @@ impl UserCache<'_> {
         content.map(|content| T::parse(&content).ok_or_else(damaged)).transpose()
     }
 
-    pub(super) fn write<T: Record>(&self, record: &T) -> io::Result<()> {
+    pub(super) fn write<T: CacheRecord>(&self, record: &T) -> io::Result<()> {
         let dir = self.open()?;
         let _alone = dir.lock(LOCK, LOCK_TIMEOUT)?;
         dir.replace(&self.name(T::ENDING), record.to_text()?.as_bytes(), 0o600)
     }
 
     /// Changes a record, if there is one, with no other writer in between. Returns it as changed.
-    pub(super) fn change<T: Record>(&self, change: impl FnOnce(&mut T)) -> io::Result<Option<T>> {
+    pub(super) fn change<T: CacheRecord>(
+        &self,
+        change: impl FnOnce(&mut T),
+    ) -> io::Result<Option<T>> {
         let dir = self.open()?;
         let _alone = dir.lock(LOCK, LOCK_TIMEOUT)?;
         let Some(mut record) = self.read::<T>()? else { return Ok(None) };
@@ -102,7 +105,7 @@ impl UserCache<'_> {
         Ok(Some(record))
     }
 
-    pub(super) fn forget<T: Record>(&self) -> io::Result<()> {
+    pub(super) fn forget<T: CacheRecord>(&self) -> io::Result<()> {
         if !self.has(T::ENDING)? {
             return Ok(());
         }

@@ -15,7 +15,7 @@ use super::visit::{Fault, greet};
 use crate::Denial;
 use crate::net::Heard;
 
-pub struct Client<'a> {
+pub struct RealmServers<'a> {
     pub store: &'a Store,
     pub realm: &'a str,
     pub directory: &'a Directory,
@@ -23,13 +23,13 @@ pub struct Client<'a> {
     pub timeout: Duration,
 }
 
-/// What [`Client::probe`] found out about a server.
+/// What [`RealmServers::probe`] found out about a server.
 pub struct Probe {
     /// Whole days until its certificate expires, if it showed one.
     pub certificate_days_left: Option<i32>,
 }
 
-impl Client<'_> {
+impl RealmServers<'_> {
     /// Goes as far with one server as a login would before it names the user.
     pub fn probe(&self, server: &str) -> Result<Probe, Denial> {
         self.probe_with(server, None)

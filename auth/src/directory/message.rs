@@ -8,6 +8,9 @@ use std::io::{self, Read};
 use pveauth_common::internal::{Comparison, LdapFilter};
 use pveauth_common::secret::Secret;
 
+#[allow(deprecated)]
+pub use crate::compat::message::*;
+
 /// Room for a photograph, since some proxies send every attribute whatever was asked for.
 const MAX_MESSAGE_BYTES: usize = 4 << 20;
 const MAX_VALUES: usize = 10_000;
@@ -20,9 +23,9 @@ const SEQUENCE: u8 = 0x30;
 const SET: u8 = 0x31;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Status(pub u32);
+pub struct ResultCode(pub u32);
 
-impl Status {
+impl ResultCode {
     pub const SUCCESS: Self = Self(0);
     pub const SIZE_LIMIT_EXCEEDED: Self = Self(4);
     pub(super) const INAPPROPRIATE_AUTHENTICATION: Self = Self(48);
@@ -31,7 +34,7 @@ impl Status {
     pub const UNAVAILABLE: Self = Self(52);
 }
 
-impl fmt::Display for Status {
+impl fmt::Display for ResultCode {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let meaning = match self.0 {
             8 | 13 => " (the server demands TLS; set the realm's mode)",
@@ -48,19 +51,19 @@ impl fmt::Display for Status {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Reply {
-    pub status: Status,
+pub struct LdapResult {
+    pub status: ResultCode,
     pub text: String,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Response {
-    Bind(Reply),
+    Bind(LdapResult),
     /// Its DN.
     Entry(String),
     Reference,
-    SearchDone(Reply),
-    Extended(Reply),
+    SearchDone(LdapResult),
+    Extended(LdapResult),
 }
 
 /// Enough to see that a name is there twice, or that there are users beside the base and ourselves.
@@ -269,10 +272,10 @@ fn values(mut attributes: &[u8]) -> Option<Values> {
     Some(values)
 }
 
-fn reply(mut content: &[u8]) -> Option<Reply> {
-    let status = Status(number(expect(&mut content, ENUMERATED)?)?);
+fn reply(mut content: &[u8]) -> Option<LdapResult> {
+    let status = ResultCode(number(expect(&mut content, ENUMERATED)?)?);
     let _matched_dn = expect(&mut content, STRING)?;
-    Some(Reply {
+    Some(LdapResult {
         status,
         text: String::from_utf8_lossy(expect(&mut content, STRING)?).into_owned(),
     })

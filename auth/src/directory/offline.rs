@@ -10,7 +10,7 @@ use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
 use super::cache::{UserCache, is_within};
-use super::records::LastPassword;
+use super::formats::CachedPassword;
 use crate::Denial;
 
 const MAX_WRONG_TRIES: u32 = 10;
@@ -55,7 +55,7 @@ impl Offline<'_> {
         }
         let mut salt = [0; 16];
         salt.copy_from_slice(&Secret::random(16)?);
-        let last = LastPassword {
+        let last = CachedPassword {
             at: self.cache.host.now(),
             realm: self.realm.clone(),
             uid: self.ledger.and_then(|ledger| ledger.id_of(self.cache.user.as_str())),
@@ -73,13 +73,14 @@ impl Offline<'_> {
             return self.forget().map(|()| None);
         }
         // Counted first, so that neither a crash nor many tries at once get more than their share.
-        let count = |last: &mut LastPassword| last.wrong_tries = last.wrong_tries.saturating_add(1);
+        let count =
+            |last: &mut CachedPassword| last.wrong_tries = last.wrong_tries.saturating_add(1);
         let Some(last) = self.cache.change(count)? else { return Ok(None) };
         if last.wrong_tries > MAX_WRONG_TRIES {
             return Ok(None);
         }
         if is_hash_of(&last, password)? {
-            let kept = self.cache.change(|last: &mut LastPassword| last.wrong_tries = 0)?;
+            let kept = self.cache.change(|last: &mut CachedPassword| last.wrong_tries = 0)?;
             return Ok(kept.map(|_| Ok(last.salt)));
         }
         if last.wrong_tries == MAX_WRONG_TRIES {
@@ -101,14 +102,14 @@ impl Offline<'_> {
     }
 
     pub(super) fn delete(cache: &UserCache<'_>) -> io::Result<()> {
-        cache.forget::<LastPassword>()
+        cache.forget::<CachedPassword>()
     }
 
-    fn usable(&self) -> io::Result<Option<LastPassword>> {
+    fn usable(&self) -> io::Result<Option<CachedPassword>> {
         if self.seconds() == 0 {
             return Ok(None);
         }
-        let last = self.cache.read::<LastPassword>()?;
+        let last = self.cache.read::<CachedPassword>()?;
         Ok(last.filter(|last| {
             self.covers(last.at, last.uid)
                 && last.realm == self.realm
@@ -121,7 +122,7 @@ impl Offline<'_> {
     }
 }
 
-fn is_hash_of(last: &LastPassword, password: &[u8]) -> io::Result<bool> {
+fn is_hash_of(last: &CachedPassword, password: &[u8]) -> io::Result<bool> {
     Ok(hash(password, &last.salt)?.ct_eq(&last.hash).into())
 }
 

@@ -7,12 +7,12 @@ use pveauth_common::domains::DirectoryKind;
 use pveauth_common::names::UserId;
 
 use super::cache::Mark;
-use super::client::Client;
-use super::message::{Reply, Status};
+use super::client::RealmServers;
+use super::formats::{CachedStatus, EntryState, EntryStatus};
+use super::message::{LdapResult, ResultCode};
 use super::pool::{Connection, Reader};
 use super::query::{self, Query};
 use super::realm_client::DirectoryClient;
-use super::records::{Found, LastAnswer, Standing};
 use super::search::principal;
 use super::visit::{Fault, Visit};
 use crate::net::Heard;
@@ -46,7 +46,8 @@ impl DirectoryClient<'_> {
         typed: &[u8],
         log: &mut dyn Dialogue,
     ) -> Result<DirectoryProof, Denial> {
-        let client = Client { timeout: self.config.login_for(service).timeout, ..self.client() };
+        let client =
+            RealmServers { timeout: self.config.login_for(service).timeout, ..self.client() };
         let query = (!self.is_ad()).then(|| self.query(user)).transpose()?;
         // Saved before the bind, which may wait a minute for a tap on a phone.
         let mut save = |found| drop(self.save(user, found));
@@ -62,7 +63,7 @@ impl DirectoryClient<'_> {
             Verdict::AccountRefused(why, standing) => {
                 // Without searches, nothing could take back that an entry is gone.
                 if let Some(standing) =
-                    standing.filter(|it| *it != Standing::Gone || self.can_search())
+                    standing.filter(|it| *it != EntryState::Gone || self.can_search())
                 {
                     self.save(user, standing.into());
                 }
@@ -133,11 +134,11 @@ impl DirectoryClient<'_> {
         let cache = self.cache(user);
         cache.unmark(&[Mark::Silence, Mark::Stall])?;
         // A bind takes back only what a bind has said. What a search has shown takes a search.
-        let cached = cache.read::<LastAnswer>().unwrap_or(None);
+        let cached = cache.read::<CachedStatus>().unwrap_or(None);
         if cached.is_some_and(|last| last.found.is_from_a_bind()) {
-            cache.forget::<LastAnswer>()?;
+            cache.forget::<CachedStatus>()?;
         } else if self.is_ad() && self.can_search() && self.has_cached_refusal(user) {
-            self.ask_afresh(user)?;
+            self.refresh_account_status(user)?;
         }
         if self.is_ad() {
             cache.mark(Mark::Bound)?;
@@ -155,7 +156,7 @@ enum Verdict {
     /// A refusal that says nothing lasting, such as a lock that a guesser can cause.
     Inconclusive(Denial),
     /// With the account's standing, if the refusal tells it.
-    AccountRefused(Denial, Option<Standing>),
+    AccountRefused(Denial, Option<EntryState>),
     /// No server sent a byte, and the password went to none. It says why, for each.
     Unreachable(String),
 }
@@ -164,11 +165,11 @@ enum Verdict {
 ///
 /// `query` finds the entry in an LDAP realm, and `on_status` gets the account status that it shows.
 fn check(
-    client: &Client<'_>,
+    client: &RealmServers<'_>,
     query: Option<&Query>,
     name: &str,
     password: &[u8],
-    on_status: &mut dyn FnMut(Found),
+    on_status: &mut dyn FnMut(EntryStatus),
     log: &mut dyn Dialogue,
 ) -> Result<Verdict, Denial> {
     let (route, heard) = (client.route()?, Heard::default());
@@ -211,7 +212,7 @@ fn prepare_bind(
     visit: &Visit<'_>,
     query: Option<&Query>,
     name: &str,
-    on_status: &mut dyn FnMut(Found),
+    on_status: &mut dyn FnMut(EntryStatus),
 ) -> Result<Option<(Connection, String)>, Fault> {
     if let DirectoryKind::Ad { domain } = &visit.route.directory.kind {
         let connection = visit.line_for_a_bind(&Reader::default())?;
@@ -223,20 +224,22 @@ fn prepare_bind(
     result.dn.map(|dn| Ok((visit.line_for_a_bind(&query.reader)?, dn))).transpose()
 }
 
-fn verdict(reply: &Reply) -> Result<Verdict, Denial> {
+fn verdict(reply: &LdapResult) -> Result<Verdict, Denial> {
     let refusal = Denial::DirectoryRefuses(reply.status.0);
     Ok(match reply.status {
-        Status::SUCCESS => Verdict::Accepted,
-        Status::INVALID_CREDENTIALS => ad_verdict(&reply.text).unwrap_or(Verdict::WrongPassword),
+        ResultCode::SUCCESS => Verdict::Accepted,
+        ResultCode::INVALID_CREDENTIALS => {
+            ad_verdict(&reply.text).unwrap_or(Verdict::WrongPassword)
+        }
         // 389 DS and FreeIPA say this of a disabled account.
-        Status(53) if reply.text.contains("inactivated") => {
-            Verdict::AccountRefused(refusal, Some(Standing::Disabled))
+        ResultCode(53) if reply.text.contains("inactivated") => {
+            Verdict::AccountRefused(refusal, Some(EntryState::Disabled))
         }
         // They say these after too many wrong passwords, whatever the password is.
-        Status(19 | 53) => Verdict::Inconclusive(refusal),
-        Status(32) => Verdict::AccountRefused(refusal, Some(Standing::Gone)),
+        ResultCode(19 | 53) => Verdict::Inconclusive(refusal),
+        ResultCode(32) => Verdict::AccountRefused(refusal, Some(EntryState::Gone)),
         // The entry has no password, or a policy forbids its bind.
-        Status(48 | 50) => Verdict::AccountRefused(refusal, None),
+        ResultCode(48 | 50) => Verdict::AccountRefused(refusal, None),
         // Without its text, in which a server could echo the password.
         status => return Err(Denial::DirectoryFailed(format!("the user's bind got {status}"))),
     })
@@ -249,8 +252,8 @@ fn ad_verdict(text: &str) -> Option<Verdict> {
     Some(match text.split_once(", data ")?.1.split(',').next()? {
         "530" | "531" => of_account("the account may not log in at this time or place", None),
         "532" => of_account("the password has expired", None),
-        "533" => of_account("the account is disabled", Some(Standing::Disabled)),
-        "701" => of_account("the account has expired", Some(Standing::ActiveUntil(0))),
+        "533" => of_account("the account is disabled", Some(EntryState::Disabled)),
+        "701" => of_account("the account has expired", Some(EntryState::ActiveUntil(0))),
         "773" => of_account("the password has expired and must be changed", None),
         "775" => Verdict::Inconclusive(Denial::DirectoryAccount("the account is locked")),
         _ => return None,

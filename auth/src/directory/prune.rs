@@ -9,9 +9,9 @@ use pveauth_common::settings::Config;
 use pveauth_common::store::{Store, StoreError};
 
 use super::cache::{Mark, UserCache};
+use super::formats::CachedStatus;
 use super::offline::Offline;
 use super::realm_client::DirectoryClient;
-use super::records::LastAnswer;
 use crate::{Denial, Host};
 
 /// Deletes the offline hashes and cached statuses of deleted users and of realms whose setting is
@@ -51,13 +51,13 @@ fn is_deleted(complete: &CompleteStore, user: &UserId) -> bool {
 
 fn delete_all(cache: &UserCache<'_>) -> Result<(), Denial> {
     Offline::delete(cache)?;
-    cache.forget::<LastAnswer>()?;
+    cache.forget::<CachedStatus>()?;
     Ok(cache.unmark(&[Mark::Bound, Mark::Silence, Mark::Stall])?)
 }
 
 fn delete_unused(client: &DirectoryClient<'_>, user: &UserId) -> Result<(), Denial> {
     if !client.is_status_used() {
-        client.cache(user).forget::<LastAnswer>()?;
+        client.cache(user).forget::<CachedStatus>()?;
     }
     let offline = client.offline(user)?;
     match offline.ends_at() {

@@ -7,8 +7,8 @@ use pveauth_common::internal::LdapFilter;
 use pveauth_common::public_key::Key;
 
 use super::attributes::{self, AD_EXPIRY, AD_FLAGS, CHANGE_MARKS, Validity};
+use super::formats::{EntryState, EntryStatus};
 use super::pool::Reader;
-use super::records::{Found, Standing};
 use super::route::Route;
 use super::search::{Finder, Match, Tree};
 use super::session::Session;
@@ -42,7 +42,7 @@ pub(super) struct SearchResult {
     /// Text that changes with the entry's password. It is empty if the server has no such thing.
     pub version: String,
     /// The error says why the search shows no status.
-    pub found: Result<Found, String>,
+    pub found: Result<EntryStatus, String>,
 }
 
 /// Why no server gave the account status.
@@ -53,7 +53,7 @@ pub(super) struct NoAnswer {
 
 impl Query {
     /// Returns the first server's result that has a status, and the entry's version.
-    pub(super) fn ask(self) -> Result<(Found, String), NoAnswer> {
+    pub(super) fn ask(self) -> Result<(EntryStatus, String), NoAnswer> {
         let (query, heard) = (Arc::new(self), Heard::default());
         let deadline = Instant::now() + TIMEOUT;
         let (sender, answers) = mpsc::channel();
@@ -92,7 +92,7 @@ impl Query {
         Err(NoAnswer { why: reasons.join("; "), kind })
     }
 
-    fn status_from(&self, visit: &Visit<'_>) -> Result<(Found, String), NoAnswer> {
+    fn status_from(&self, visit: &Visit<'_>) -> Result<(EntryStatus, String), NoAnswer> {
         let failure = |why, kind| NoAnswer { why: format!("{}: {why}", visit.server), kind };
         let SearchResult { dn, version, found } =
             self.ask_one(visit).map_err(|fault| failure(fault.to_string(), Failure::NoEntry))?;
@@ -110,7 +110,7 @@ impl Query {
         let mut finder = Finder::new(&self.tree, session, &self.reader)?;
         let Some(user) = finder.user(&self.name, &wanted)? else {
             let found = unless_refused(finder.proves_absence(&self.name, self.was_seen))?;
-            let found = found.map(|()| Standing::Gone.into());
+            let found = found.map(|()| EntryState::Gone.into());
             return Ok(SearchResult { dn: None, version: String::new(), found });
         };
         let is_filtered_out = match &self.access_filter {
@@ -125,16 +125,20 @@ impl Query {
         })
     }
 
-    fn read(&self, user: &Match, is_filtered_out: Result<bool, String>) -> Result<Found, String> {
+    fn read(
+        &self,
+        user: &Match,
+        is_filtered_out: Result<bool, String>,
+    ) -> Result<EntryStatus, String> {
         let Validity { standing, valid_from, unclear } = attributes::validity(&user.entry);
         let is_hidden = |name| {
             matches!(self.tree, Tree::Ad { .. }) && user.entry.values_of(name).next().is_none()
         };
         let is_filtered_out = match is_filtered_out {
-            Err(_) if standing == Standing::Disabled => false,
+            Err(_) if standing == EntryState::Disabled => false,
             other => other.map_err(|why| format!("access_filter could not be applied: {why}"))?,
         };
-        if standing == Standing::Active && valid_from == 0 && !is_filtered_out {
+        if standing == EntryState::Active && valid_from == 0 && !is_filtered_out {
             if let Some(name) = unclear {
                 return Err(format!("the entry's {name} is not understood"));
             }
@@ -146,7 +150,7 @@ impl Query {
         let values = attribute.into_iter().flat_map(|name| user.entry.values_of(name));
         let keys: Vec<_> = values.flat_map(attributes::ssh_keys).collect();
         let ssh_keys: Vec<_> = keys.iter().flatten().take(MAX_KEYS).map(Key::line).collect();
-        Ok(Found {
+        Ok(EntryStatus {
             standing,
             valid_from,
             is_filtered_out,

@@ -15,13 +15,13 @@ use pveauth_common::store::{Store, StoreError};
 use sha2::{Digest, Sha256};
 
 use super::cache::{Mark, UserCache, is_within};
-use super::client::Client;
+use super::client::RealmServers;
+use super::formats::{CachedStatus, EntryState, EntryStatus};
 use super::offline::Offline;
 use super::pool::Reader;
 use super::query::{NoAnswer, Query, TIMEOUT};
-use super::records::{Found, LastAnswer, Standing};
 use super::search::{Finder, Tree};
-use super::status::{AccountStatus, Answer, Failure};
+use super::status::{AccountStatus, Failure, StatusReport};
 use super::visit::Visit;
 use crate::net::Heard;
 use crate::{Denial, Host};
@@ -52,15 +52,15 @@ impl<'a> DirectoryClient<'a> {
     }
 
     /// The account status, which may be a minute old. It waits two seconds at most.
-    pub fn answer(&self, user: &UserId) -> Result<Answer, Denial> {
+    pub fn account_status(&self, user: &UserId) -> Result<StatusReport, Denial> {
         let is_confirmed_by_bind = self.is_ad() && self.cache(user).is_marked(Mark::Bound);
-        Ok(Answer { is_confirmed_by_bind, ..self.recent_answer(user, is_confirmed_by_bind)? })
+        Ok(StatusReport { is_confirmed_by_bind, ..self.recent_answer(user, is_confirmed_by_bind)? })
     }
 
-    fn recent_answer(&self, user: &UserId, has_bound: bool) -> Result<Answer, Denial> {
+    fn recent_answer(&self, user: &UserId, has_bound: bool) -> Result<StatusReport, Denial> {
         let cache = self.cache(user);
         if let Some(last) = self.cached_within(CACHE_SECONDS, user) {
-            return Ok(Answer::of(last, self.host.now()));
+            return Ok(StatusReport::of(last, self.host.now()));
         }
         let recent_failure = |why: &str, kind| NoAnswer { why: why.into(), kind };
         let timed_out = "no answer in time, a moment ago";
@@ -74,39 +74,39 @@ impl<'a> DirectoryClient<'a> {
                 recent_failure("the realm has no bind_dn", Failure::NoEntry),
             )
         } else {
-            self.ask_afresh(user)
+            self.refresh_account_status(user)
         }
     }
 
-    /// As [`Self::answer`], but it asks the directory even if the cache is fresh.
-    pub fn ask_afresh(&self, user: &UserId) -> Result<Answer, Denial> {
+    /// As [`Self::account_status`], but it asks the directory even if the cache is fresh.
+    pub fn refresh_account_status(&self, user: &UserId) -> Result<StatusReport, Denial> {
         match self.search(user)? {
-            Ok((found, _)) => Ok(Answer::of(self.save(user, found), self.host.now())),
+            Ok((found, _)) => Ok(StatusReport::of(self.save(user, found), self.host.now())),
             Err(failure) => self.without_an_answer(user, failure),
         }
     }
 
-    /// As [`Self::ask_afresh`], for a list of users. It caches a status only if a refusal is
+    /// As [`Self::refresh_account_status`], for a list of users. It caches a status only if a refusal is
     /// involved, so that no user gets offline keys on a node just by being listed.
-    pub(crate) fn survey(&self, user: &UserId) -> Result<Answer, Denial> {
+    pub(crate) fn survey(&self, user: &UserId) -> Result<StatusReport, Denial> {
         match self.search(user)? {
             Ok((found, _)) if self.is_refusal(&found) || self.has_cached_refusal(user) => {
-                Ok(Answer::of(self.save(user, found), self.host.now()))
+                Ok(StatusReport::of(self.save(user, found), self.host.now()))
             }
-            Ok((found, _)) => Ok(Answer::of(self.record(user, found), self.host.now())),
+            Ok((found, _)) => Ok(StatusReport::of(self.record(user, found), self.host.now())),
             Err(failure) => self.without_an_answer(user, failure),
         }
     }
 
     /// The cached status, however old. It asks no server.
-    pub(crate) fn cached(&self, user: &UserId, why: &str) -> Result<Answer, Denial> {
+    pub(crate) fn cached(&self, user: &UserId, why: &str) -> Result<StatusReport, Denial> {
         self.without_an_answer(user, NoAnswer { why: why.into(), kind: Failure::Unreachable })
     }
 
-    /// As [`Answer::ssh_keys`]. Without `ssh_key_attribute` it asks nobody.
+    /// As [`StatusReport::ssh_keys`]. Without `ssh_key_attribute` it asks nobody.
     pub fn ssh_keys(&self, user: &UserId) -> Result<Vec<Key>, Denial> {
         match self.settings().ssh_key_attribute {
-            Some(_) => Ok(self.answer(user)?.ssh_keys),
+            Some(_) => Ok(self.account_status(user)?.ssh_keys),
             None => Ok(Vec::new()),
         }
     }
@@ -117,7 +117,7 @@ impl<'a> DirectoryClient<'a> {
     }
 
     /// Whether a search on this server shows users. The error says why not.
-    pub fn try_search(&self, server: &str) -> Result<(), String> {
+    pub fn check_search(&self, server: &str) -> Result<(), String> {
         self.look_for(server, self.tree().user_attribute(), None)
     }
 
@@ -143,7 +143,7 @@ impl<'a> DirectoryClient<'a> {
     pub(super) fn search(
         &self,
         user: &UserId,
-    ) -> Result<Result<(Found, String), NoAnswer>, Denial> {
+    ) -> Result<Result<(EntryStatus, String), NoAnswer>, Denial> {
         let (cache, began) = (self.cache(user), Instant::now());
         let result = match self.query(user) {
             Ok(query) => query.ask(),
@@ -161,10 +161,10 @@ impl<'a> DirectoryClient<'a> {
     }
 
     /// Caches what the directory has said, and returns the record that counts now.
-    pub(super) fn save(&self, user: &UserId, found: Found) -> LastAnswer {
+    pub(super) fn save(&self, user: &UserId, found: EntryStatus) -> CachedStatus {
         let (cache, new) = (self.cache(user), self.record(user, found));
         if !self.is_status_used() {
-            if new.found.standing == Standing::Gone {
+            if new.found.standing == EntryState::Gone {
                 let _ = self.note_refusal(user);
             }
             return new;
@@ -173,14 +173,14 @@ impl<'a> DirectoryClient<'a> {
         if is_refusal {
             let _ = self.note_refusal(user);
         }
-        match cache.read::<LastAnswer>().unwrap_or(None) {
+        match cache.read::<CachedStatus>().unwrap_or(None) {
             // Each write waits for the disk.
             Some(old) if old.says_the_same(&new) && self.is_within(CACHE_SECONDS / 2, &old) => new,
             Some(old) if !is_refusal && self.outlasts(&old.found, &new.found) => old,
             _ => {
                 // The old record may hold keys that are withdrawn, or refuse a user who is back.
                 if cache.write(&new).is_err() && !(is_refusal && self.has_cached_refusal(user)) {
-                    let _ = cache.forget::<LastAnswer>();
+                    let _ = cache.forget::<CachedStatus>();
                 }
                 new
             }
@@ -188,33 +188,33 @@ impl<'a> DirectoryClient<'a> {
     }
 
     /// A server that does not show the expiry cannot take one back.
-    fn outlasts(&self, old: &Found, new: &Found) -> bool {
+    fn outlasts(&self, old: &EntryStatus, new: &EntryStatus) -> bool {
         new.hides_expiry && AccountStatus::of(old, self.host.now()) == AccountStatus::Expired
     }
 
-    fn record(&self, user: &UserId, found: Found) -> LastAnswer {
+    fn record(&self, user: &UserId, found: EntryStatus) -> CachedStatus {
         let has_offline_keys = self.settings().offline_days > 0 && !found.ssh_keys.is_empty();
         let ledger = has_offline_keys.then(|| self.ledger().ok()).flatten();
         let uid = ledger.and_then(|ledger| ledger.id_of(user.as_str()));
-        LastAnswer { at: self.host.now(), asked_with: self.settings_digest(), uid, found }
+        CachedStatus { at: self.host.now(), asked_with: self.settings_digest(), uid, found }
     }
 
     /// The cached status, for when the directory gives none.
-    fn without_an_answer(&self, user: &UserId, failure: NoAnswer) -> Result<Answer, Denial> {
-        let cached = self.cache(user).read::<LastAnswer>()?;
+    fn without_an_answer(&self, user: &UserId, failure: NoAnswer) -> Result<StatusReport, Denial> {
+        let cached = self.cache(user).read::<CachedStatus>()?;
         let is_current = cached.as_ref().is_some_and(|it| it.asked_with == self.settings_digest());
         let answer = match cached {
-            None => Answer::new(AccountStatus::Unknown),
+            None => StatusReport::new(AccountStatus::Unknown),
             Some(mut last) => {
                 // A key may have been withdrawn since, so it stands in only as a password does.
                 let is_outage = is_current && failure.kind == Failure::Unreachable;
                 if !(is_outage && self.offline(user).is_ok_and(|it| it.covers(last.at, last.uid))) {
                     last.found.ssh_keys.clear();
                 }
-                Answer::of(last, self.host.now())
+                StatusReport::of(last, self.host.now())
             }
         };
-        Ok(Answer {
+        Ok(StatusReport {
             failure: Some(failure.why),
             failure_kind: Some(failure.kind),
             lacks_filter_result: self.settings().access_filter.is_some() && !is_current,
@@ -222,25 +222,25 @@ impl<'a> DirectoryClient<'a> {
         })
     }
 
-    fn cached_within(&self, seconds: u64, user: &UserId) -> Option<LastAnswer> {
-        let last = self.cache(user).read::<LastAnswer>().ok()??;
+    fn cached_within(&self, seconds: u64, user: &UserId) -> Option<CachedStatus> {
+        let last = self.cache(user).read::<CachedStatus>().ok()??;
         (self.is_within(seconds, &last) && last.asked_with == self.settings_digest())
             .then_some(last)
     }
 
-    fn is_within(&self, seconds: u64, last: &LastAnswer) -> bool {
+    fn is_within(&self, seconds: u64, last: &CachedStatus) -> bool {
         is_within(seconds, last.at, self.host.now())
     }
 
     /// A damaged record refuses the user in an outage.
     pub(super) fn has_cached_refusal(&self, user: &UserId) -> bool {
-        match self.cache(user).read::<LastAnswer>() {
+        match self.cache(user).read::<CachedStatus>() {
             Ok(last) => last.is_some_and(|last| self.is_refusal(&last.found)),
             Err(_) => true,
         }
     }
 
-    fn is_refusal(&self, found: &Found) -> bool {
+    fn is_refusal(&self, found: &EntryStatus) -> bool {
         AccountStatus::of(found, self.host.now()) != AccountStatus::Active
     }
 
@@ -319,9 +319,9 @@ impl<'a> DirectoryClient<'a> {
         self.config.realm(&self.realm.name)
     }
 
-    pub(super) fn client(&self) -> Client<'a> {
+    pub(super) fn client(&self) -> RealmServers<'a> {
         let Self { store, realm, directory, .. } = *self;
-        Client { store, realm: &realm.name, directory, timeout: self.config.login.timeout }
+        RealmServers { store, realm: &realm.name, directory, timeout: self.config.login.timeout }
     }
 
     fn reader(&self) -> Result<Reader, Denial> {

@@ -5,7 +5,7 @@ use pveauth_common::internal::{Comparison, LdapFilter};
 
 use super::attributes::AD_FLAGS;
 use super::dn;
-use super::message::{Scope, Search, Status};
+use super::message::{ResultCode, Scope, Search};
 use super::pool::Reader;
 use super::session::{Entry, Session};
 use super::visit::Fault;
@@ -243,7 +243,7 @@ impl<'a> Finder<'a> {
         }
         match reply.status {
             _ if has_others(&found) => Ok(()),
-            Status::SUCCESS | Status::SIZE_LIMIT_EXCEEDED => {
+            ResultCode::SUCCESS | ResultCode::SIZE_LIMIT_EXCEEDED => {
                 Err(Fault::Refused("the search shows no users; check what bind_dn may read".into()))
             }
             _ => Err(Fault::refusal("the search", &reply)),
@@ -254,8 +254,10 @@ impl<'a> Finder<'a> {
 /// The first few entries that match, in the server's order.
 fn entries(session: &mut Session, search: &Search<'_>) -> Result<Vec<Entry>, Fault> {
     match session.search(search)? {
-        (entries, reply) if reply.status == Status::SUCCESS => Ok(entries),
-        (entries, reply) if reply.status == Status::SIZE_LIMIT_EXCEEDED && !entries.is_empty() => {
+        (entries, reply) if reply.status == ResultCode::SUCCESS => Ok(entries),
+        (entries, reply)
+            if reply.status == ResultCode::SIZE_LIMIT_EXCEEDED && !entries.is_empty() =>
+        {
             Ok(entries)
         }
         (_, reply) => Err(Fault::refusal("the search", &reply)),

@@ -5,7 +5,9 @@ use std::time::Instant;
 
 use openssl::asn1::Asn1Time;
 
-use super::message::{self, MAX_ENTRIES, Message, Reply, Response, Search, Status, Values};
+use super::message::{
+    self, LdapResult, MAX_ENTRIES, Message, Response, ResultCode, Search, Values,
+};
 use crate::net::{Socket, Stream, TlsClient};
 
 pub(super) struct Session {
@@ -43,7 +45,7 @@ impl Session {
         if by_starttls {
             socket.write_all(&message::envelope(1, &message::start_tls()))?;
             match receive(&mut socket, 1)?.response {
-                Response::Extended(Reply { status: Status::SUCCESS, .. }) => {}
+                Response::Extended(LdapResult { status: ResultCode::SUCCESS, .. }) => {}
                 Response::Extended(reply) => {
                     return Err(io::Error::other(format!(
                         "it refused STARTTLS with {}",
@@ -56,7 +58,7 @@ impl Session {
         Ok(Self { stream: client.handshake(host, socket)?, last_id: 1 })
     }
 
-    pub(super) fn bind(&mut self, dn: &str, password: &[u8]) -> io::Result<Reply> {
+    pub(super) fn bind(&mut self, dn: &str, password: &[u8]) -> io::Result<LdapResult> {
         self.send(&message::bind(dn, password))?;
         match receive(&mut self.stream, self.last_id)?.response {
             Response::Bind(reply) => unless_unavailable(reply),
@@ -65,7 +67,7 @@ impl Session {
     }
 
     /// The first entries found. References to other servers are passed over.
-    pub(super) fn search(&mut self, search: &Search<'_>) -> io::Result<(Vec<Entry>, Reply)> {
+    pub(super) fn search(&mut self, search: &Search<'_>) -> io::Result<(Vec<Entry>, LdapResult)> {
         self.send(&message::search(search))?;
         let mut entries = Vec::new();
         loop {
@@ -124,9 +126,11 @@ fn out_of_turn() -> io::Error {
 }
 
 /// A server that says so has judged nothing.
-fn unless_unavailable(reply: Reply) -> io::Result<Reply> {
+fn unless_unavailable(reply: LdapResult) -> io::Result<LdapResult> {
     match reply.status {
-        Status::BUSY | Status::UNAVAILABLE => Err(io::Error::other(reply.status.to_string())),
+        ResultCode::BUSY | ResultCode::UNAVAILABLE => {
+            Err(io::Error::other(reply.status.to_string()))
+        }
         _ => Ok(reply),
     }
 }

@@ -3,7 +3,7 @@
 use pveauth_common::public_key::Key;
 use pveauth_common::settings::DirectoryCheck;
 
-use super::records::{Found, LastAnswer, Standing};
+use super::formats::{CachedStatus, EntryState, EntryStatus};
 use crate::Denial;
 
 const HIDDEN_EXPIRY: &str = "the server shows no accountExpires, so an expiry cannot be seen; a global \
@@ -26,14 +26,14 @@ pub enum AccountStatus {
 }
 
 impl AccountStatus {
-    pub(super) fn of(found: &Found, now: u64) -> Self {
+    pub(super) fn of(found: &EntryStatus, now: u64) -> Self {
         match found.standing {
-            Standing::Gone => Self::Gone,
-            Standing::Disabled => Self::Disabled,
-            Standing::ActiveUntil(end) if end <= now => Self::Expired,
+            EntryState::Gone => Self::Gone,
+            EntryState::Disabled => Self::Disabled,
+            EntryState::ActiveUntil(end) if end <= now => Self::Expired,
             _ if now < found.valid_from => Self::NotYetValid,
             _ if found.is_filtered_out => Self::FilteredOut,
-            Standing::Active | Standing::ActiveUntil(_) => Self::Active,
+            EntryState::Active | EntryState::ActiveUntil(_) => Self::Active,
         }
     }
 
@@ -67,7 +67,7 @@ pub(crate) enum Failure {
 #[derive(Clone, PartialEq, Eq)]
 #[non_exhaustive]
 #[allow(deprecated)]
-pub struct Answer {
+pub struct StatusReport {
     pub status: AccountStatus,
     #[deprecated(note = "use `status`")]
     pub word: super::Word,
@@ -88,7 +88,7 @@ pub struct Answer {
     pub(crate) is_confirmed_by_bind: bool,
 }
 
-impl Answer {
+impl StatusReport {
     pub(super) fn new(status: AccountStatus) -> Self {
         #[allow(deprecated)]
         Self {
@@ -106,9 +106,9 @@ impl Answer {
     }
 
     /// What a cached answer means now.
-    pub(super) fn of(last: LastAnswer, now: u64) -> Self {
+    pub(super) fn of(last: CachedStatus, now: u64) -> Self {
         let status = AccountStatus::of(&last.found, now);
-        let Found { entries, ssh_keys, other_values, hides_expiry, .. } = last.found;
+        let EntryStatus { entries, ssh_keys, other_values, hides_expiry, .. } = last.found;
         let keys = ssh_keys.iter().filter(|_| status == AccountStatus::Active);
         let keys = keys.filter_map(|line| Key::parse(line).ok());
         let failure =
@@ -134,7 +134,7 @@ impl Answer {
     }
 
     /// Whether the account passes this `directory_check`. The login method makes no difference.
-    pub fn admits(&self, check: DirectoryCheck) -> Result<(), Denial> {
+    pub fn check(&self, check: DirectoryCheck) -> Result<(), Denial> {
         if check == DirectoryCheck::Never {
             return Ok(());
         }

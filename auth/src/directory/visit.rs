@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use pveauth_common::text::printable;
 
-use super::message::{Reply, Status};
+use super::message::{LdapResult, ResultCode};
 use super::pool::{Connection, Purpose, Reader};
 use super::route::Route;
 use super::session::Session;
@@ -26,7 +26,7 @@ pub(super) enum Fault {
 }
 
 impl Fault {
-    pub(super) fn refusal(request: &str, reply: &Reply) -> Self {
+    pub(super) fn refusal(request: &str, reply: &LdapResult) -> Self {
         let detail: String = printable(&reply.text).chars().take(200).collect();
         Self::Refused(format!("{request} got {} {detail}", reply.status).trim_end().to_owned())
     }
@@ -115,11 +115,11 @@ pub(super) fn greet(session: &mut Session, reader: &Reader) -> Result<(), Fault>
 
 fn bind_as(session: &mut Session, reader: &Reader) -> Result<(), Fault> {
     match session.bind(&reader.dn, &reader.password)?.status {
-        Status::SUCCESS => Ok(()),
-        Status::INAPPROPRIATE_AUTHENTICATION if reader.dn.is_empty() => Ok(()),
+        ResultCode::SUCCESS => Ok(()),
+        ResultCode::INAPPROPRIATE_AUTHENTICATION if reader.dn.is_empty() => Ok(()),
         // Without its text, in which a server could echo the password.
         status => {
-            Err(Fault::refusal("the bind as bind_dn", &Reply { status, text: String::new() }))
+            Err(Fault::refusal("the bind as bind_dn", &LdapResult { status, text: String::new() }))
         }
     }
 }

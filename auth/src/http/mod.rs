@@ -17,14 +17,14 @@ const SYSTEM_AUTHORITIES: &str = "/etc/ssl/certs";
 
 /// An error names the host and never repeats the URL, which may hold a secret. Its kind is
 /// `InvalidData` if the server answered, and the answer is of no use.
-pub(crate) struct Client<'a> {
+pub(crate) struct HttpClient<'a> {
     /// For `https` only: a proxy could read anything else.
     pub proxy: Option<&'a Proxy>,
     pub deadline: Instant,
     pub max_bytes: u64,
 }
 
-impl Client<'_> {
+impl HttpClient<'_> {
     /// The body of a successful reply.
     pub fn get(&self, url: &str) -> io::Result<Vec<u8>> {
         let request = Request::get(url).body(Vec::new());

@@ -7,7 +7,7 @@ use super::Login;
 use crate::access::{AccessCheck, Assessment};
 use crate::dialogue::checked;
 use crate::directory::DirectoryProof;
-use crate::second_factor::Demand;
+use crate::second_factor::RequiredFactors;
 use crate::{Denial, Password, password};
 
 /// What a right password was checked against.
@@ -21,7 +21,7 @@ pub(super) enum PasswordProof {
 enum Progress {
     /// With what was checked.
     Passed(String),
-    NeedsCode(PasswordProof, Demand),
+    NeedsCode(PasswordProof, RequiredFactors),
 }
 
 impl Login<'_> {
@@ -61,14 +61,16 @@ impl Login<'_> {
         let challenge = user.challenge()?;
         // If the factors are at fault, the answer counts as a password alone, and the fault shows
         // once that has proved right.
-        if let Some(Ok(Some(demand))) = challenge.policy.combined.then(|| challenge.demand()) {
+        if let Some(Ok(Some(demand))) =
+            challenge.policy.combined.then(|| challenge.required_factors())
+        {
             let code = self.check_combined(user, &demand, answer)?;
             let factor = challenge.verify(&demand, &code, self.dialogue)?;
             return Ok(Progress::Passed(format!("password and {factor}")));
         }
 
         let mut proof = self.check_password(user, answer)?;
-        let Some(demand) = challenge.demand()? else {
+        let Some(demand) = challenge.required_factors()? else {
             return Ok(Progress::Passed("password".into()));
         };
         if let (PasswordProof::Directory(proof), Some(directory)) = (&mut proof, user.directory()) {
@@ -77,7 +79,7 @@ impl Login<'_> {
         Ok(Progress::NeedsCode(proof, demand))
     }
 
-    pub(super) fn ask_for_code(&mut self, demand: &Demand) -> Result<Secret, Denial> {
+    pub(super) fn ask_for_code(&mut self, demand: &RequiredFactors) -> Result<Secret, Denial> {
         demand.check_unlocked(self.host.now())?;
         checked(self.dialogue.ask(&demand.prompt()))
     }
@@ -89,7 +91,7 @@ impl Login<'_> {
         code: &Secret,
     ) -> Result<&'static str, Denial> {
         let challenge = user.challenge()?;
-        let demand = challenge.demand()?.ok_or(Denial::WrongCode)?;
+        let demand = challenge.required_factors()?.ok_or(Denial::WrongCode)?;
         challenge.verify(&demand, code, self.dialogue)
     }
 
@@ -146,7 +148,7 @@ impl Login<'_> {
     fn check_combined(
         &mut self,
         user: &Assessment<'_>,
-        demand: &Demand,
+        demand: &RequiredFactors,
         typed: &Secret,
     ) -> Result<Secret, Denial> {
         let splits = demand.splits(typed, self.host.now());

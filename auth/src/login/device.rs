@@ -10,11 +10,11 @@ use super::authenticate::check_active;
 use crate::Denial;
 use crate::access::{AccessCheck, Assessment};
 use crate::dialogue::checked;
-use crate::openid::{Client, Flow, Place, Progress, Prompts, Source};
+use crate::openid::{Flow, OpenIdClient, Place, Progress, Prompts, Source};
 
 /// What a sign-in begins with.
 pub(super) struct DeviceLogin {
-    client: Client,
+    client: OpenIdClient,
     realm: String,
     node: String,
     timeout: Duration,
@@ -51,7 +51,7 @@ impl Login<'_> {
         let demand = self.with_current_state(|_, user| {
             confirm_approval(user, &start.client)?;
             place.succeed()?;
-            user.challenge()?.demand()
+            user.challenge()?.required_factors()
         })?;
         let Some(demand) = demand else { return Ok("OpenID".into()) };
         let code = self.ask_for_code(&demand)?;
@@ -84,7 +84,7 @@ impl Login<'_> {
 }
 
 /// Whether an approval by way of this client still counts for the user.
-fn confirm_approval(user: &Assessment<'_>, client: &Client) -> Result<(), Denial> {
+fn confirm_approval(user: &Assessment<'_>, client: &OpenIdClient) -> Result<(), Denial> {
     user.realm()?;
     if user.openid_client().transpose()?.as_ref() != Some(client) {
         return Err(Denial::SignIn("began before a change to the realm"));

@@ -8,7 +8,7 @@ use pveauth_common::store::StoreError;
 use pveauth_common::user_cfg::User;
 
 use super::Login;
-use crate::second_factor::{Challenge, Demand};
+use crate::second_factor::{Challenge, RequiredFactors};
 use crate::{Denial, Lookup, Password};
 
 impl Login<'_> {
@@ -48,7 +48,7 @@ impl Login<'_> {
     fn with_factors_of<T>(
         &mut self,
         id: &UserId,
-        step: impl FnOnce(&mut Self, &Challenge<'_>, Demand) -> Result<T, Denial>,
+        step: impl FnOnce(&mut Self, &Challenge<'_>, RequiredFactors) -> Result<T, Denial>,
     ) -> Result<Option<T>, Denial> {
         let config = (self.read_settings)()?;
         let policy = config.login_for(self.service);
@@ -62,7 +62,7 @@ impl Login<'_> {
             Err(_) => (&unlisted, None),
         };
         let challenge = Challenge { store, host: self.host, policy, id, user, realm };
-        challenge.demand()?.map(|demand| step(self, &challenge, demand)).transpose()
+        challenge.required_factors()?.map(|demand| step(self, &challenge, demand)).transpose()
     }
 }
 

@@ -44,7 +44,7 @@ impl Login<'_> {
 
     /// The question of sudo's group plugin.
     pub fn check_sudo(&mut self) -> Result<String, Denial> {
-        self.with_current_state(|_, user| user.root().map(|()| "may use sudo".into()))
+        self.with_current_state(|_, user| user.allowed_sudo().map(|()| "may use sudo".into()))
     }
 
     /// Reads the settings and the store, and runs a step on what they say of the typed name.

@@ -8,6 +8,4 @@ mod tls;
 
 pub(crate) use authorities::Trust;
 pub(crate) use socket::{Heard, Socket, Stream};
-#[allow(deprecated)]
-pub use tls::load_openssl_with;
 pub(crate) use tls::{TlsClient, is_unknown_issuer};

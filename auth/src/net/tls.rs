@@ -15,10 +15,6 @@ use super::authorities::{Sources, Trust};
 use super::socket::{Socket, Stream};
 use super::{identity, ldap_names};
 
-/// Does nothing.
-#[deprecated(note = "OpenSSL is linked as any library is")]
-pub fn load_openssl_with(_load: fn() -> io::Result<()>) {}
-
 /// How a server's certificate is judged.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Rules {

@@ -14,7 +14,7 @@ use pveauth_common::problem::quoted;
 use serde_json::Value;
 use zeroize::Zeroizing;
 
-use super::config::Client;
+use super::config::OpenIdClient;
 use super::failure::{Failure, Rejection, one_line, with_causes};
 use super::provider::Provider;
 use super::replies::{Object, successful};
@@ -136,7 +136,7 @@ fn payload(token: &str) -> Option<Object> {
     serde_json::from_slice(&BASE64URL_NOPAD.decode(encoded.as_bytes()).ok()?).ok()
 }
 
-fn check_party_and_class(client: &Client, claims: &Object) -> Result<(), Denial> {
+fn check_party_and_class(client: &OpenIdClient, claims: &Object) -> Result<(), Denial> {
     let text = |name| claims.get(name).and_then(Value::as_str);
     if let Some(party) = text("azp").filter(|party| *party != client.id) {
         return Err(not_accepted(format!("the ID token was issued to client {}", quoted(party))));

@@ -6,7 +6,7 @@
 use data_encoding::BASE64;
 use openidconnect::url::form_urlencoded;
 
-use super::config::Client;
+use super::config::OpenIdClient;
 use super::failure::Rejection;
 use super::replies::Unusable;
 
@@ -36,19 +36,19 @@ pub(super) enum AuthMethod {
 impl AuthMethod {
     /// The value of the `Authorization` header. OAuth encodes both parts as in a form, before HTTP
     /// encodes the pair.
-    pub fn header(self, client: &Client) -> Option<String> {
+    pub fn header(self, client: &OpenIdClient) -> Option<String> {
         let secret = client.secret.as_ref().filter(|_| self != Self::Post)?;
         let pair = format!("{}:{}", form_encoded(&client.id), form_encoded(secret));
         Some(format!("Basic {}", BASE64.encode(pair.as_bytes())))
     }
 
     /// The form's `client_id`.
-    pub fn id_field(self, client: &Client) -> Option<(&'static str, &str)> {
+    pub fn id_field(self, client: &OpenIdClient) -> Option<(&'static str, &str)> {
         (self != Self::Basic).then_some(("client_id", &client.id))
     }
 
     /// The form's `client_secret`.
-    pub fn secret_field(self, client: &Client) -> Option<(&'static str, &str)> {
+    pub fn secret_field(self, client: &OpenIdClient) -> Option<(&'static str, &str)> {
         Some(("client_secret", client.secret.as_ref().filter(|_| self == Self::Post)?))
     }
 }

@@ -22,7 +22,7 @@ use crate::http::Proxy;
 const MAX_SECRET_BYTES: usize = 4096;
 
 #[derive(PartialEq, Eq)]
-pub struct Client {
+pub struct OpenIdClient {
     pub(super) issuer: IssuerUrl,
     pub(super) id: String,
     /// `None` for a public client.
@@ -37,7 +37,7 @@ pub struct Client {
     pub(super) proxy: Option<Proxy>,
 }
 
-impl Client {
+impl OpenIdClient {
     pub fn of(realm: &Realm, settings: &Config, store: &Store) -> Result<Self, Denial> {
         let damaged = |problem| Denial::from(store.damaged(problem));
         let (section, own) = (&realm.section, settings.realm(&realm.name));

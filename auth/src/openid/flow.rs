@@ -6,10 +6,10 @@
 use std::time::{Duration, Instant};
 
 use super::claims::{Grant, GrantError, Tokens};
-use super::config::Client;
+use super::config::OpenIdClient;
 use super::failure::{Failure, FailureKind};
 use super::provider::Provider;
-use super::replies::{INTERVAL, Invitation, TokenReply};
+use super::replies::{DeviceAuthorization, INTERVAL, TokenReply};
 use crate::{Denial, Host};
 
 /// A program that answers every prompt at once must not poll for minutes.
@@ -32,7 +32,7 @@ const EXPIRED: Denial = Denial::SignIn("has expired");
 
 pub(crate) struct Flow<'a> {
     provider: Provider<'a>,
-    pub invitation: Invitation,
+    pub invitation: DeviceAuthorization,
     timeout: Duration,
     next_request: Instant,
     end: Instant,
@@ -53,7 +53,7 @@ pub(crate) enum Progress {
 }
 
 impl<'a> Flow<'a> {
-    pub fn start(client: &'a Client, timeout: Duration) -> Result<Self, Denial> {
+    pub fn start(client: &'a OpenIdClient, timeout: Duration) -> Result<Self, Denial> {
         let deadline = Instant::now() + timeout;
         let mut provider = Provider::discover(client, deadline)?;
         let invitation = provider.invite(deadline)?;

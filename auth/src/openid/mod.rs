@@ -12,14 +12,17 @@ mod prompt;
 mod provider;
 mod replies;
 
-pub use config::Client;
+pub use config::OpenIdClient;
 pub(crate) use flow::{Flow, Progress};
 pub(crate) use place::Place;
-pub use places::Places;
+pub use places::RateLimitTable;
 pub(crate) use places::Source;
 pub(crate) use prompt::Prompts;
 pub use provider::check_provider;
-pub use replies::{Invitation, TokenReply};
+pub use replies::{DeviceAuthorization, TokenReply};
+
+#[allow(deprecated)]
+pub use crate::compat::openid::*;
 
 /// What only pveauth's other crates need. It is private, and may change in any release.
 #[doc(hidden)]

@@ -9,7 +9,7 @@ use pveauth_common::protocol::RUN_DIR;
 use pveauth_common::secret::Secret;
 use pveauth_common::state_dir::StateDir;
 
-use super::places::{Places, Source};
+use super::places::{RateLimitTable, Source};
 use crate::{Denial, Host};
 
 /// Dropping it ends the sign-in.
@@ -64,11 +64,15 @@ impl Drop for Place<'_> {
 
 impl Table {
     /// The table admits nobody, so one that cannot be parsed starts afresh.
-    fn read(&self) -> io::Result<Places> {
-        Ok(self.dir.read(&self.file)?.and_then(|bytes| Places::parse(&bytes)).unwrap_or_default())
+    fn read(&self) -> io::Result<RateLimitTable> {
+        Ok(self
+            .dir
+            .read(&self.file)?
+            .and_then(|bytes| RateLimitTable::parse(&bytes))
+            .unwrap_or_default())
     }
 
-    fn change<T>(&self, change: impl FnOnce(&mut Places) -> T) -> io::Result<T> {
+    fn change<T>(&self, change: impl FnOnce(&mut RateLimitTable) -> T) -> io::Result<T> {
         let _alone = self.dir.lock("lock", self.timeout)?;
         let before = self.read()?;
         let mut places = before.clone();

@@ -54,20 +54,20 @@ struct Taken {
 
 /// One realm's places on this node.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
-pub struct Places {
+pub struct RateLimitTable {
     version: u32,
     taken: Vec<Taken>,
     /// The remote sources from which a user has signed in, with the last time.
     familiar: BTreeMap<String, u64>,
 }
 
-impl Default for Places {
+impl Default for RateLimitTable {
     fn default() -> Self {
         Self { version: VERSION, taken: Vec::new(), familiar: BTreeMap::new() }
     }
 }
 
-impl Places {
+impl RateLimitTable {
     pub fn parse(bytes: &[u8]) -> Option<Self> {
         serde_json::from_slice(bytes).ok().filter(|places: &Self| places.version == VERSION)
     }
@@ -135,14 +135,14 @@ mod tests {
     }
 
     /// Returns how many of a hundred tries got a place. Their IDs are `ADDRESS/TIME/NUMBER`.
-    fn flood(places: &mut Places, address: &str, now: u64) -> usize {
+    fn flood(places: &mut RateLimitTable, address: &str, now: u64) -> usize {
         let source = remote(address);
         (0..100).filter(|n| places.take(&format!("{address}/{now}/{n}"), &source, now)).count()
     }
 
     #[test]
     fn a_source_starts_ten_a_minute_whether_it_ends_them_or_leaves_them_open() {
-        let mut places = Places::default();
+        let mut places = RateLimitTable::default();
         assert_eq!(flood(&mut places, "192.0.2.1", 0), 10);
         (0..5).for_each(|n| places.close(&format!("192.0.2.1/0/{n}")));
         assert_eq!(flood(&mut places, "192.0.2.1", 59), 0);
@@ -154,7 +154,7 @@ mod tests {
 
     #[test]
     fn strangers_shut_out_neither_local_nor_familiar_sources_and_displace_the_greediest() {
-        let (mut places, office) = (Places::default(), remote("198.51.100.1"));
+        let (mut places, office) = (RateLimitTable::default(), remote("198.51.100.1"));
         places.succeed("earlier", &office, 0);
         assert!(places.take("slow", &remote("198.51.100.2"), 0));
         let started = (0..20).map(|n| flood(&mut places, &format!("192.0.2.{n}"), 10));
@@ -168,13 +168,13 @@ mod tests {
 
     #[test]
     fn a_clock_that_is_set_back_frees_the_places() {
-        let mut places = Places::default();
+        let mut places = RateLimitTable::default();
         assert_eq!([5000, 1000].map(|now| flood(&mut places, "192.0.2.1", now)), [10, 10]);
     }
 
     #[test]
     fn only_the_latest_sources_stay_familiar() {
-        let mut places = Places::default();
+        let mut places = RateLimitTable::default();
         (0..300).for_each(|n| places.succeed("", &remote(&format!("host{n}")), n));
         assert_eq!((places.familiar.len(), places.familiar.values().min()), (256, Some(&44)));
     }
@@ -191,7 +191,7 @@ mod tests {
     #[test]
     fn a_stored_table_of_version_1_opens() {
         let stored = include_bytes!("../../../tests/data/stored/openid-places-1");
-        let places = Places::parse(stored).unwrap_or_default();
+        let places = RateLimitTable::parse(stored).unwrap_or_default();
         assert!(places.holds("5f1c0a9e7b3d2c48") && places.familiar.contains_key("198.51.100.1"));
     }
 }

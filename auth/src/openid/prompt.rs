@@ -2,7 +2,7 @@
 
 use pveauth_common::text::printable;
 
-use super::replies::Invitation;
+use super::replies::DeviceAuthorization;
 use crate::{Denial, Dialogue, qr_code};
 
 /// A larger QR code would not fit 80 columns.
@@ -16,8 +16,13 @@ pub(crate) struct Prompts {
 }
 
 impl Prompts {
-    pub fn new(invitation: &Invitation, user: &str, node: &str, dialogue: &dyn Dialogue) -> Self {
-        let Invitation { user_code, address, complete_address, .. } = invitation;
+    pub fn new(
+        invitation: &DeviceAuthorization,
+        user: &str,
+        node: &str,
+        dialogue: &dyn Dialogue,
+    ) -> Self {
+        let DeviceAuthorization { user_code, address, complete_address, .. } = invitation;
         let user: String = user.chars().take(100).collect();
         let text = format!(
             "To sign in as {} on {}, open\n  {address}\nand enter the code {user_code}\n\

@@ -23,9 +23,9 @@ use zeroize::Zeroizing;
 
 use super::address::may_be_asked;
 use super::client_auth::{Attempts, AuthMethod, Endpoint, form_encoded};
-use super::config::Client;
+use super::config::OpenIdClient;
 use super::failure::{Failure, FailureKind, Rejection, with_causes};
-use super::replies::{Invitation, TokenReply, Unusable};
+use super::replies::{DeviceAuthorization, TokenReply, Unusable};
 use crate::{Denial, http};
 
 const MAX_REPLY_BYTES: u64 = 256 << 10;
@@ -56,7 +56,7 @@ type Metadata = ProviderMetadata<
 
 /// A provider, for the length of one sign-in.
 pub(super) struct Provider<'a> {
-    pub client: &'a Client,
+    pub client: &'a OpenIdClient,
     metadata: Metadata,
     /// The last one that the provider accepted.
     auth_method: AuthMethod,
@@ -69,7 +69,7 @@ type Answer<T> = Result<T, Attempts>;
 
 /// Gets a device code and polls once with it, since some providers check the client's secret only
 /// at the token endpoint. The code is left to expire.
-pub fn check_provider(client: &Client, timeout: Duration) -> Result<(), Denial> {
+pub fn check_provider(client: &OpenIdClient, timeout: Duration) -> Result<(), Denial> {
     let deadline = Instant::now() + timeout;
     let mut provider = Provider::discover(client, deadline)?;
     let invitation = provider.invite(deadline)?;
@@ -83,14 +83,14 @@ pub fn check_provider(client: &Client, timeout: Duration) -> Result<(), Denial> 
 }
 
 impl<'a> Provider<'a> {
-    pub fn discover(client: &'a Client, deadline: Instant) -> Result<Self, Failure> {
+    pub fn discover(client: &'a OpenIdClient, deadline: Instant) -> Result<Self, Failure> {
         let metadata =
             Metadata::discover(&client.issuer, &|request| get(client, request, deadline))
                 .map_err(|error| discovery_failure("discovery", error))?;
         Ok(Self { client, metadata, auth_method: AuthMethod::BasicWithId, code_verifier: None })
     }
 
-    pub fn invite(&mut self, deadline: Instant) -> Result<Invitation, Failure> {
+    pub fn invite(&mut self, deadline: Instant) -> Result<DeviceAuthorization, Failure> {
         // Found now, a lack spares the person an approval that leads nowhere.
         self.url_of(Endpoint::Token)?;
         if self.client.asks_for_userinfo {
@@ -108,7 +108,7 @@ impl<'a> Provider<'a> {
         answer.map_err(|attempts| self.rejected("device", &attempts))
     }
 
-    fn ask_for_code(&mut self, deadline: Instant) -> Result<Answer<Invitation>, Failure> {
+    fn ask_for_code(&mut self, deadline: Instant) -> Result<Answer<DeviceAuthorization>, Failure> {
         let client = self.client;
         let acr_values = client.acr_values.join(" ");
         let mut fields = vec![("scope", client.scope.as_str()), ("acr_values", &acr_values)];
@@ -119,13 +119,13 @@ impl<'a> Provider<'a> {
                 ("code_challenge_method", "S256"),
             ]);
         }
-        self.post_as_client(Endpoint::Device, &fields, Invitation::parse, deadline)
+        self.post_as_client(Endpoint::Device, &fields, DeviceAuthorization::parse, deadline)
     }
 
     /// A request is repeated here only after a rejection, which spends no approval.
     pub fn poll(
         &mut self,
-        invitation: &Invitation,
+        invitation: &DeviceAuthorization,
         deadline: Instant,
     ) -> Result<TokenReply, Failure> {
         let verifier = self.code_verifier.clone().unwrap_or_default();
@@ -277,7 +277,11 @@ fn is_about_pkce<T>(answer: &Answer<T>) -> bool {
 }
 
 /// For the requests that openidconnect makes, whose errors would lose `Retry-After`.
-fn get(client: &Client, request: HttpRequest, deadline: Instant) -> Result<HttpResponse, Failure> {
+fn get(
+    client: &OpenIdClient,
+    request: HttpRequest,
+    deadline: Instant,
+) -> Result<HttpResponse, Failure> {
     let reply = send(client, request, deadline)?;
     let status = reply.status().as_u16();
     let rejection = Rejection::new(&reply, Unusable::Status(status));
@@ -298,7 +302,11 @@ fn discovery_failure(step: &str, error: DiscoveryError<Failure>) -> Failure {
 }
 
 /// Every request passes here.
-fn send(client: &Client, request: HttpRequest, deadline: Instant) -> Result<HttpResponse, Failure> {
+fn send(
+    client: &OpenIdClient,
+    request: HttpRequest,
+    deadline: Instant,
+) -> Result<HttpResponse, Failure> {
     let url = Url::parse(&request.uri().to_string()).map_err(Failure::permanent)?;
     if !may_be_asked(&url, client.issuer.url()) {
         let place = format!("{}://{}", url.scheme(), url.host_str().unwrap_or_default());
@@ -306,7 +314,7 @@ fn send(client: &Client, request: HttpRequest, deadline: Instant) -> Result<Http
         return Err(Failure::permanent(cause));
     }
     let proxy = client.proxy.as_ref();
-    Ok(http::Client { proxy, deadline, max_bytes: MAX_REPLY_BYTES }.send(request)?)
+    Ok(http::HttpClient { proxy, deadline, max_bytes: MAX_REPLY_BYTES }.send(request)?)
 }
 
 #[cfg(test)]

@@ -18,7 +18,7 @@ pub(super) type Object = Map<String, Value>;
 
 /// The start of a flow. Its public texts are fit for a terminal.
 #[non_exhaustive]
-pub struct Invitation {
+pub struct DeviceAuthorization {
     pub user_code: String,
     pub address: String,
     /// An address that holds the code too.
@@ -67,7 +67,7 @@ impl Unusable {
     }
 }
 
-impl Invitation {
+impl DeviceAuthorization {
     pub fn parse(status: u16, body: &[u8]) -> Result<Self, Unusable> {
         let reply = successful(status, body)?;
         let is_code = |code: &str| code.len() <= 64 && !code.chars().any(is_control);

@@ -4,7 +4,7 @@ use pveauth_common::domains::RealmTfa;
 use pveauth_common::secret::Secret;
 
 use super::challenge::Challenge;
-use super::demand::{Demand, Shape};
+use super::demand::{RequiredFactors, Shape};
 use super::spend::Claim;
 
 use crate::{Denial, Dialogue, yubico};
@@ -13,7 +13,7 @@ impl Challenge<'_> {
     /// Returns the kind of factor that passed.
     pub(crate) fn verify(
         &self,
-        demand: &Demand,
+        demand: &RequiredFactors,
         answer: &[u8],
         dialogue: &mut dyn Dialogue,
     ) -> Result<&'static str, Denial> {

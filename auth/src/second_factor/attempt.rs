@@ -7,13 +7,13 @@ use super::counters::Failures;
 use super::pending::PendingLockOut;
 use super::used_code::UsedCode;
 use super::used_steps::Use;
-use super::{Challenge, Demand, UsedSteps, outbox};
+use super::{Challenge, RequiredFactors, UsedSteps, outbox};
 use crate::{Denial, parsed};
 
 pub(super) struct Attempt<'a> {
     challenge: &'a Challenge<'a>,
     takes_lock_outs: bool,
-    demand: Demand,
+    demand: RequiredFactors,
     now: u64,
 }
 
@@ -23,7 +23,7 @@ impl<'a> Attempt<'a> {
         let store = challenge.store;
         let tfa_cfg = parsed::tfa(store)?;
         let file = tfa_cfg.file(store)?;
-        let demand = challenge.demand_in(file)?.ok_or(Denial::WrongCode)?;
+        let demand = challenge.required_factors_in(file)?.ok_or(Denial::WrongCode)?;
         let takes_lock_outs = file.takes_lock_outs();
         Ok(Self { challenge, takes_lock_outs, demand, now: challenge.host.now() })
     }
@@ -89,7 +89,7 @@ impl<'a> Attempt<'a> {
         Ok(())
     }
 
-    /// Takes no cluster lock. tfa.cfg gets the step later, from a [`super::writer::Writer`].
+    /// Takes no cluster lock. tfa.cfg gets the step later, from a [`super::writer::UsedCodeWriter`].
     pub(super) fn spend_totp(&self, code: &[u8]) -> Result<(), Denial> {
         let Challenge { store, host, policy, id, .. } = self.challenge;
         // Every key that gives the code, but one that is enrolled twice only once.

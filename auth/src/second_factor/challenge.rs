@@ -7,7 +7,7 @@ use pveauth_common::store::Store;
 use pveauth_common::tfa::TfaCfg;
 use pveauth_common::user_cfg::User;
 
-use super::demand::Demand;
+use super::demand::RequiredFactors;
 use super::pending::{PendingLockOut, deliver_for};
 use crate::{Denial, Host, parsed};
 
@@ -24,23 +24,26 @@ pub struct Challenge<'a> {
 
 impl Challenge<'_> {
     /// What the user must give, or `None` if the password is enough.
-    pub fn demand(&self) -> Result<Option<Demand>, Denial> {
+    pub fn required_factors(&self) -> Result<Option<RequiredFactors>, Denial> {
         if self.policy.second_factor == SecondFactor::Never {
             return Ok(None);
         }
         // A lock-out that waits counts here, whether or not the cluster takes it now.
         let _ = deliver_for(self.host, self.store, self.id, self.policy.timeout);
-        self.demand_in(parsed::tfa(self.store)?.file(self.store)?)
+        self.required_factors_in(parsed::tfa(self.store)?.file(self.store)?)
     }
 
-    /// As [`Self::demand`], with tfa.cfg at hand.
-    pub fn demand_in(&self, file: &TfaCfg<'_>) -> Result<Option<Demand>, Denial> {
+    /// As [`Self::required_factors`], with tfa.cfg at hand.
+    pub fn required_factors_in(
+        &self,
+        file: &TfaCfg<'_>,
+    ) -> Result<Option<RequiredFactors>, Denial> {
         let mut factors = file
             .factors(self.id, self.user, self.realm)
             .map_err(|problem| self.store.damaged(problem))?;
         if !factors.is_empty() {
             PendingLockOut::of(self.host, self.id)?.unwrap_or_default().put_on(&mut factors);
         }
-        Demand::of(factors, self.realm, self.policy.second_factor)
+        RequiredFactors::of(factors, self.realm, self.policy.second_factor)
     }
 }

@@ -106,7 +106,7 @@ pub fn failures(host: &Host, user: &UserId, timeout: Duration) -> io::Result<Fai
 }
 
 /// Fills the empty files that version 0.1 left, on which Proxmox's unlock fails.
-pub fn mend_empty_counters(host: &Host) {
+pub fn repair_empty_counters(host: &Host) {
     for file in host.run_dir.join(DIRECTORY).read_dir().into_iter().flatten().flatten() {
         let is_empty = file.metadata().is_ok_and(|status| status.len() == 0);
         if let Some(user) = file.file_name().to_str().and_then(UserId::parse).filter(|_| is_empty) {

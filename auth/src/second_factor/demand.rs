@@ -11,7 +11,7 @@ use crate::{Denial, yubico};
 
 /// At least one factor that a terminal can take.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Demand(Factors);
+pub struct RequiredFactors(Factors);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Shape {
@@ -20,7 +20,7 @@ pub(super) enum Shape {
     Recovery,
 }
 
-impl Demand {
+impl RequiredFactors {
     /// `None` if the password is enough.
     pub fn of(
         mut factors: Factors,

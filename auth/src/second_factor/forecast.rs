@@ -2,18 +2,18 @@
 
 use pveauth_common::tfa::TfaCfg;
 
-use super::{Challenge, Demand, Failures, PendingLockOut};
+use super::{Challenge, Failures, PendingLockOut, RequiredFactors};
 use crate::Denial;
 
 impl Challenge<'_> {
     /// What would be asked, or why no answer could pass. `failures` are this node's counts.
-    pub fn foresee(
+    pub fn predict(
         &self,
         file: &TfaCfg<'_>,
         has_quorum: bool,
         failures: impl FnOnce() -> Failures,
-    ) -> Result<Option<Demand>, Denial> {
-        let Some(demand) = self.demand_in(file)? else { return Ok(None) };
+    ) -> Result<Option<RequiredFactors>, Denial> {
+        let Some(demand) = self.required_factors_in(file)? else { return Ok(None) };
         demand.check_unlocked(self.host.now())?;
         let factors = demand.factors();
         let counts =

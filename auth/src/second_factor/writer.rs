@@ -42,7 +42,7 @@ pub(super) fn follow_up(host: &Host, store: &Store, timeout: Duration) {
     match WAKE.get() {
         Some(wake) => wake(store.dir(), timeout),
         // The record stays, so a failure only leaves the write to the next login.
-        None => drop(Writer::without_delay().run(host, store)),
+        None => drop(UsedCodeWriter::without_delay().run(host, store)),
     }
 }
 
@@ -53,7 +53,7 @@ pub fn unwritten_codes(store: &Store) -> Result<Vec<UsedCode>, StoreError> {
 
 /// What is left to do after a run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Progress {
+pub enum WriterProgress {
     /// Nothing, until a code is used, tfa.cfg changes or a record expires.
     Done,
     /// It should run again in a moment.
@@ -61,7 +61,7 @@ pub enum Progress {
 }
 
 /// What a writer has seen in its earlier runs.
-pub struct Writer {
+pub struct UsedCodeWriter {
     batch_time: Duration,
     /// Each record, and when it was first seen.
     known: BTreeMap<UsedCode, Instant>,
@@ -71,13 +71,13 @@ pub struct Writer {
     compared_with: Option<Option<Secret>>,
 }
 
-impl Default for Writer {
+impl Default for UsedCodeWriter {
     fn default() -> Self {
         Self { batch_time: BATCH_TIME, ..Self::without_delay() }
     }
 }
 
-impl Writer {
+impl UsedCodeWriter {
     /// A writer for a single run, which waits for no further code.
     pub fn without_delay() -> Self {
         let (known, unwritten) = Default::default();
@@ -85,7 +85,7 @@ impl Writer {
     }
 
     /// Does what is due. After an error nothing is lost, and it can run again.
-    pub fn run(&mut self, host: &Host, store: &Store) -> Result<Progress, Denial> {
+    pub fn run(&mut self, host: &Host, store: &Store) -> Result<WriterProgress, Denial> {
         let delivered = outbox::deliver(host, store);
         self.compare(store)?;
         let written = if self.is_write_due() { self.write(host, store) } else { Ok(()) };
@@ -93,7 +93,7 @@ impl Writer {
         let has_more_to_remove = self.remove_obsolete(host, store).unwrap_or(false);
         delivered.and(written)?;
         let is_done = !has_more_to_remove && self.unwritten.is_empty();
-        Ok(if is_done { Progress::Done } else { Progress::Unfinished })
+        Ok(if is_done { WriterProgress::Done } else { WriterProgress::Unfinished })
     }
 
     fn compare(&mut self, store: &Store) -> Result<(), StoreError> {

@@ -10,6 +10,8 @@ use pveauth_common::domains::YubicoService;
 use pveauth_common::secret::Secret;
 use zeroize::Zeroizing;
 
+#[allow(deprecated)]
+pub use crate::compat::judge_reply;
 use crate::{Denial, http};
 
 /// The encrypted part of an OTP, which follows the key's public ID.
@@ -58,17 +60,17 @@ pub fn validate(
             [separator, name, "="].into_iter().chain(utf8_percent_encode(value, NON_ALPHANUMERIC)),
         );
     }
-    let client = http::Client {
+    let client = http::HttpClient {
         proxy: None,
         deadline: Instant::now() + timeout,
         max_bytes: MAX_REPLY_BYTES,
     };
     let reply = client.get(&url).map_err(|error| Denial::YubicoFailed(error.to_string()))?;
-    judge_reply(&reply, &service.key, otp, &nonce)
+    verify_reply(&reply, &service.key, otp, &nonce)
 }
 
 /// Passes only an "OK" that is signed with our key and echoes our OTP and nonce.
-pub fn judge_reply(reply: &[u8], key: &[u8], otp: &str, nonce: &str) -> Result<(), Denial> {
+pub fn verify_reply(reply: &[u8], key: &[u8], otp: &str, nonce: &str) -> Result<(), Denial> {
     let failed = |why: &str| Denial::YubicoFailed(why.to_owned());
     let mut fields = parse(reply).ok_or_else(|| failed("the reply is malformed"))?;
     match fields.get("status").copied() {

@@ -1,7 +1,7 @@
 //! `pveauth explain`.
 
 use clap::Args;
-use pveauth_auth::internal::{Assessment, Methods, Purpose, SSH_SERVICE, Target};
+use pveauth_auth::internal::{Assessment, LoginMethods, Purpose, SSH_SERVICE, Target};
 use pveauth_auth::{Denial, Host};
 use pveauth_common::accounts::is_local_user;
 use pveauth_common::names::UserId;
@@ -103,7 +103,7 @@ impl Explain {
 ///
 /// Another node's sudoers cannot be seen. There it is taken for granted of an administrator who
 /// has an SSH key and no password.
-fn needs_no_password(user: &Assessment<'_>, id: &UserId, methods: &Methods) -> bool {
+fn needs_no_password(user: &Assessment<'_>, id: &UserId, methods: &LoginMethods) -> bool {
     if !is_sudo(user.service()) {
         return false;
     }
@@ -112,7 +112,7 @@ fn needs_no_password(user: &Assessment<'_>, id: &UserId, methods: &Methods) -> b
     }
     matches!(methods.password, Err(Denial::NoPassword | Denial::OpenId))
         && methods.working.is_empty()
-        && user.root().is_ok()
+        && user.allowed_sudo().is_ok()
         && !user.for_service(SSH_SERVICE).methods().working.is_empty()
 }
 

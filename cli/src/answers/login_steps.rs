@@ -1,16 +1,16 @@
 //! Puts each part of an access decision into words, as a step of `explain`. It decides nothing.
 
-use pveauth_auth::directory::{AccountStatus, Answer};
+use pveauth_auth::directory::{AccountStatus, StatusReport};
 use pveauth_auth::internal::{
-    AccessCheck, Assessment, Fix, LinuxAccount, Methods, SSH_SERVICE, Target,
+    AccessCheck, Assessment, Fix, LinuxAccount, LoginMethods, SSH_SERVICE, Target,
 };
-use pveauth_auth::second_factor::Demand;
+use pveauth_auth::second_factor::RequiredFactors;
 use pveauth_auth::{Account, Denial, sudo};
 use pveauth_common::domains::RealmKind;
 use pveauth_common::names::Subject;
 use pveauth_common::settings::DirectoryCheck;
 use pveauth_service::LOGGED_SERVICES;
-use pveauth_service::internal::{Decision, SessionPolicy};
+use pveauth_service::internal::{SessionDecision, SessionPolicy};
 
 use super::step::State::{Failed, Passed, Unused};
 use super::step::Step;
@@ -23,7 +23,7 @@ use crate::sudo::drop_in;
 pub struct LoginSteps<'a> {
     pub user: &'a Assessment<'a>,
     pub account: &'a Account,
-    pub methods: &'a Methods,
+    pub methods: &'a LoginMethods,
     /// Whether sudoers spares the user the password.
     pub needs_no_password: bool,
 }
@@ -237,9 +237,9 @@ impl LoginSteps<'_> {
         let access = Some(self.user.access).filter(|access| access.config.end_sessions)?;
         let decision = SessionPolicy::new(access).map(|policy| policy.decide_now(self.user));
         let (state, detail) = match decision {
-            Ok(Decision::Keep) => (Passed, "stay open".into()),
-            Ok(Decision::End(reason)) => (Failed, format!("are ended, since {reason}")),
-            Ok(Decision::Postpone(why)) => (Unused, format!("stay open for now: {why}")),
+            Ok(SessionDecision::Keep) => (Passed, "stay open".into()),
+            Ok(SessionDecision::End(reason)) => (Failed, format!("are ended, since {reason}")),
+            Ok(SessionDecision::Postpone(why)) => (Unused, format!("stay open for now: {why}")),
             Err(why) => (Unused, format!("stay open for now: {why}")),
         };
         Some(Step::new("sessions", state, detail))
@@ -248,7 +248,8 @@ impl LoginSteps<'_> {
     /// Only a question about sudo itself gets the walk and the fix: root is not for everyone.
     fn sudo(&self) -> Step {
         let (name, is_the_question) = ("sudo", is_sudo(self.user.service()));
-        let mut step = match (self.user.root(), lacks_sudo_set_up(self.user.access.target)) {
+        let mut step = match (self.user.allowed_sudo(), lacks_sudo_set_up(self.user.access.target))
+        {
             (Ok(()), false) if self.user.access.target == Target::ThisMachine => {
                 Step::new(name, Passed, "gives root, by the 'sudo.require' setting")
             }
@@ -274,7 +275,7 @@ impl LoginSteps<'_> {
         }
         let params = self.user.for_service(sudo::SERVICE).params().unwrap_or_default();
         step.walks = walk::walks(self.account, &self.user.access.config.sudo_require, &params);
-        self.with_fixes(step, self.user.fixes_for_root())
+        self.with_fixes(step, self.user.fixes_for_sudo())
     }
 
     fn cluster_log(&self) -> Step {
@@ -343,7 +344,7 @@ fn reason(why: &Denial) -> String {
     }
 }
 
-fn describe_status(answer: &Answer) -> String {
+fn describe_status(answer: &StatusReport) -> String {
     let said = match answer.status.denial() {
         Some(Denial::DirectorySays(state)) => format!("the account {state}"),
         _ => "the account is active".into(),
@@ -365,7 +366,7 @@ fn describe_status(answer: &Answer) -> String {
 }
 
 /// The types of second factor that a login takes.
-pub fn factor_types(demand: &Demand) -> Vec<&'static str> {
+pub fn factor_types(demand: &RequiredFactors) -> Vec<&'static str> {
     let factors = demand.factors();
     let all = [
         (!factors.totp.is_empty() && !factors.totp_locked, "totp"),

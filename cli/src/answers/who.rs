@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use clap::Args;
-use pveauth_auth::internal::{Assessment, Methods, Purpose, SSH_SERVICE};
+use pveauth_auth::internal::{Assessment, LoginMethods, Purpose, SSH_SERVICE};
 use pveauth_auth::{Account, Denial, Host, sudo};
 use serde_json::{Value, json};
 
@@ -36,7 +36,7 @@ impl Who {
 
         let (mut site, host) = (context.open()?, Host::default());
         let cluster = site.cluster()?;
-        let access = self.place.access(&mut site, &host, Purpose::Survey)?;
+        let access = self.place.access(&mut site, &host, Purpose::Listing)?;
         let (mut rows, mut left_out, mut withheld, mut damage) =
             (Vec::new(), 0, 0, BTreeSet::new());
         // With --sudo, the methods are those by which the user gets the shell to run sudo in.
@@ -44,8 +44,11 @@ impl Who {
         access.assess_all(cluster, service, |user| {
             let Ok(account) = user.account() else { return };
             withheld += usize::from(user.is_withheld());
-            let decision =
-                if is_about_root { user.root() } else { user.allowed_by_proxmox().map(drop) };
+            let decision = if is_about_root {
+                user.allowed_sudo()
+            } else {
+                user.allowed_by_proxmox().map(drop)
+            };
             if decision.is_err() || user.linux_account().is_err() {
                 return;
             }
@@ -116,7 +119,7 @@ fn root_entries(user: &Assessment<'_>, account: &Account) -> Vec<Value> {
     walk::admitting_entries(account, &user.access.config.sudo_require, &params)
 }
 
-fn row(account: &Account, methods: &Methods, acl: Vec<Value>) -> Value {
+fn row(account: &Account, methods: &LoginMethods, acl: Vec<Value>) -> Value {
     let demand = methods.second_factor.as_ref().ok().and_then(Option::as_ref);
     json!({
         "userid": account.id.as_str(),

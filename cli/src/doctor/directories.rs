@@ -2,7 +2,7 @@
 //! settings that rest on them.
 
 use pveauth_auth::Host;
-use pveauth_auth::directory::{Client, DirectoryClient};
+use pveauth_auth::directory::{DirectoryClient, RealmServers};
 use pveauth_common::accounts::{Cluster, exported_realms};
 use pveauth_common::domains::{Directory, Mode, Realm};
 use pveauth_common::settings::{Config, DirectoryCheck};
@@ -80,17 +80,18 @@ impl Subject<'_> {
     fn examine_server(&self, server: &str, found: &mut Findings) {
         let (realm, directory) = (self.realm.name.as_str(), self.directory);
         let timeout = self.site.settings.login.timeout;
-        let probe =
-            match (Client { store: &self.site.store, realm, directory, timeout }).probe(server) {
-                Ok(probe) => probe,
-                Err(why) => {
-                    let cure = "check that server, and the realm's section in domains.cfg";
-                    return found.problem(
-                        format!("realm {realm}: {why}"),
-                        format!("{cure} (port {})", directory.port),
-                    );
-                }
-            };
+        let probe = match (RealmServers { store: &self.site.store, realm, directory, timeout })
+            .probe(server)
+        {
+            Ok(probe) => probe,
+            Err(why) => {
+                let cure = "check that server, and the realm's section in domains.cfg";
+                return found.problem(
+                    format!("realm {realm}: {why}"),
+                    format!("{cure} (port {})", directory.port),
+                );
+            }
+        };
         let certificate = format!("realm {realm}: the certificate of {server}");
         match probe.certificate_days_left {
             Some(..0) => found.problem(format!("{certificate} has expired"), "renew it"),
@@ -108,7 +109,7 @@ impl Subject<'_> {
         let Some(client) = DirectoryClient::of(&self.site.store, config, &host, self.realm) else {
             return;
         };
-        let Err(why) = client.try_search(server) else {
+        let Err(why) = client.check_search(server) else {
             if !client.filter_matches_anyone(server) {
                 let realm = &self.realm.name;
                 found.problem(

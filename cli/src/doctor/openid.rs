@@ -1,7 +1,7 @@
 //! Tries the provider of each realm with `device_login`.
 
 use pveauth_auth::Denial;
-use pveauth_auth::openid::{Client, check_provider};
+use pveauth_auth::openid::{OpenIdClient, check_provider};
 use pveauth_common::accounts::Cluster;
 use pveauth_common::domains::RealmKind;
 use pveauth_common::settings::RealmSettings;
@@ -19,7 +19,7 @@ pub fn examine(site: &Site, cluster: &Cluster, found: &mut Findings) -> Result<S
             continue;
         };
         tried += 1;
-        let answer = Client::of(realm, &site.settings, &site.store)
+        let answer = OpenIdClient::of(realm, &site.settings, &site.store)
             .and_then(|client| check_provider(&client, site.settings.login.timeout));
         match answer {
             Ok(()) => {}

@@ -68,8 +68,8 @@ pub fn examine(site: Option<&Site>, found: &mut Findings) -> Result<String> {
 fn permitted_users(site: &Site) -> Result<Vec<String>> {
     let (host, mut users) = (Host::default(), Vec::new());
     let cluster = Cluster::read(&site.settings, &site.store)?;
-    site.access(&host, Purpose::Survey).assess_all(cluster, sudo::SERVICE, |user| {
-        users.extend(user.root().and(user.account()).map(|account| account.id.to_string()));
+    site.access(&host, Purpose::Listing).assess_all(cluster, sudo::SERVICE, |user| {
+        users.extend(user.allowed_sudo().and(user.account()).map(|account| account.id.to_string()));
     })?;
     // Whom NSS does not know is another check's concern.
     users.retain(|user| nix::unistd::User::from_name(user).is_ok_and(|user| user.is_some()));

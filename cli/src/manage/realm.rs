@@ -3,7 +3,7 @@
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, Subcommand};
 use data_encoding::HEXLOWER;
-use pveauth_auth::directory::Client;
+use pveauth_auth::directory::RealmServers;
 use pveauth_common::accounts::Cluster;
 use pveauth_common::domains::{
     self, Editor, Realm, RealmKind, RealmTfa, bind_password_files, parse_boolean,
@@ -235,7 +235,7 @@ fn check_connection(site: &Site, realm: &Realm, password: Option<&Secret>) -> Re
     let directory = realm.login.as_ref().ok().and_then(|login| login.directory.as_ref());
     let directory = directory.ok_or("only ldap and ad realms have a connection to check")?;
     let timeout = site.settings.login.timeout;
-    let client = Client { store: &site.store, realm: &realm.name, directory, timeout };
+    let client = RealmServers { store: &site.store, realm: &realm.name, directory, timeout };
     let mut failures = Vec::new();
     for server in &directory.servers {
         match client.probe_with(server, password) {

@@ -67,7 +67,7 @@ fn warn_of_users_without_a_factor(site: &Site, key: &[String]) -> Result<()> {
     };
     let (host, mut locked_out) = (Host::default(), Vec::new());
     // As for another store, so that no directory is asked.
-    let access = site.access(&host, Purpose::Survey).with(Purpose::Survey, Target::ThisNode);
+    let access = site.access(&host, Purpose::Listing).with(Purpose::Listing, Target::ThisNode);
     access.assess_all(Cluster::read(&site.settings, &site.store)?, SSH_SERVICE, |user| {
         let is_locked_out = |service: &&str| {
             let user = user.for_service(service);

@@ -64,7 +64,7 @@ fn directory_keys(site: &Site, user: &UserId) -> Result<Vec<Key>> {
     let client =
         realm.and_then(|realm| DirectoryClient::of(&site.store, &site.settings, &host, realm));
     let Some(client) = client else { return Ok(Vec::new()) };
-    let answer = client.ask_afresh(user)?;
+    let answer = client.refresh_account_status(user)?;
     if let Some(why) = &answer.failure {
         output::warn(format!("the directory's keys are those that this node last got: {why}"));
     }

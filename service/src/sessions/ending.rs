@@ -9,7 +9,7 @@ use nix::sys::signal::Signal;
 use pveauth_common::names::UserId;
 
 use super::belonging::sessions_of;
-use super::policy::Reason;
+use super::policy::TerminationReason;
 use super::process::{self, Process};
 use super::terminal;
 
@@ -26,7 +26,7 @@ const KILL_ROUNDS: usize = 5;
 pub(super) struct RevokedUser {
     pub uid: u32,
     pub id: UserId,
-    pub reason: Reason,
+    pub reason: TerminationReason,
 }
 
 pub(super) struct Sessions {

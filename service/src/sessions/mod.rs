@@ -13,8 +13,8 @@ mod process;
 mod reaper;
 mod terminal;
 
-pub use policy::{Reason, Unreadable};
-pub use reaper::Reaper;
+pub use policy::{SessionCheckError, TerminationReason};
+pub use reaper::SessionTerminator;
 
 #[allow(deprecated)]
-pub use crate::compat::{Doubts, Rules, Verdict};
+pub use crate::compat::sessions::*;

@@ -21,7 +21,7 @@ const ANY_OTHER_SERVICE: &str = "other";
 /// What could not be read, so that no session can be ended.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
-pub enum Unreadable {
+pub enum SessionCheckError {
     #[error(transparent)]
     Store(#[from] StoreError),
     #[error(transparent)]
@@ -31,7 +31,7 @@ pub enum Unreadable {
 /// Why a user's sessions end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
-pub enum Reason {
+pub enum TerminationReason {
     #[error("the account is disabled")]
     Disabled,
     #[error("the account has expired")]
@@ -52,9 +52,9 @@ pub enum Reason {
 
 /// What becomes of a user's sessions.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Decision {
+pub enum SessionDecision {
     Keep,
-    End(Reason),
+    End(TerminationReason),
     /// The user is denied, but the sessions stay open for now.
     Postpone(Obstacle),
 }
@@ -95,52 +95,55 @@ impl<'a> SessionPolicy<'a> {
     }
 
     /// For a user who has just been assessed: as [`Self::decide`], and it asks the directory too.
-    pub fn decide_now(&self, user: &Assessment<'_>) -> Decision {
-        match user.account().map_or(Decision::Keep, |account| self.decide(&account.id, None)) {
-            Decision::Keep | Decision::Postpone(_) if is_refused_by_directory(user) => {
-                Decision::End(Reason::Directory)
+    pub fn decide_now(&self, user: &Assessment<'_>) -> SessionDecision {
+        match user.account().map_or(SessionDecision::Keep, |account| self.decide(&account.id, None))
+        {
+            SessionDecision::Keep | SessionDecision::Postpone(_)
+                if is_refused_by_directory(user) =>
+            {
+                SessionDecision::End(TerminationReason::Directory)
             }
             other => other,
         }
     }
 
     /// It asks no directory. Without `uid`, the sessions have the name's current UID.
-    pub fn decide(&self, id: &UserId, uid: Option<SessionUid>) -> Decision {
+    pub fn decide(&self, id: &UserId, uid: Option<SessionUid>) -> SessionDecision {
         let is_retired = uid.is_some_and(|it| it.uid != it.current);
         let is_allowed = |user| reason(&user, id, &self.services).is_none();
         if !is_retired && self.access.assess(id.as_str(), ANY_OTHER_SERVICE).is_ok_and(is_allowed) {
-            return Decision::Keep;
+            return SessionDecision::Keep;
         }
         let (config, store) = (self.access.config, self.access.store);
         let complete = match self.complete.get_or_init(|| CompleteStore::read(config, store)) {
             Ok(complete) => complete,
-            Err(why) => return Decision::Postpone(Obstacle::Incomplete(why.clone())),
+            Err(why) => return SessionDecision::Postpone(Obstacle::Incomplete(why.clone())),
         };
         let is_cut = |uid| complete.users().is_cut_name(id, uid, &config.accounts.id_range);
         if uid.is_some_and(|it| is_cut(it.uid) || is_cut(it.current)) {
-            return Decision::Keep;
+            return SessionDecision::Keep;
         }
         if is_retired {
-            return Decision::End(Reason::UidRetired);
+            return SessionDecision::End(TerminationReason::UidRetired);
         }
 
         // Assessed again, by the very text that has proved complete.
         let (roster, domains) = complete.as_read();
         let user = self.access.assess_in(roster, domains, id, ANY_OTHER_SERVICE);
-        let Some(reason) = reason(&user, id, &self.services) else { return Decision::Keep };
+        let Some(reason) = reason(&user, id, &self.services) else { return SessionDecision::Keep };
         if let Some(damage) = damage_behind(reason, id, complete) {
-            return Decision::Postpone(Obstacle::Incomplete(store.damaged(damage.clone())));
+            return SessionDecision::Postpone(Obstacle::Incomplete(store.damaged(damage.clone())));
         }
         let mut listed = config.accounts.realms.iter().flatten();
-        if let Some(realm) =
-            listed.find(|realm| reason == Reason::RealmNotExported && domains.find(realm).is_none())
-        {
-            return Decision::Postpone(Obstacle::UnknownRealm(realm.clone()));
+        if let Some(realm) = listed.find(|realm| {
+            reason == TerminationReason::RealmNotExported && domains.find(realm).is_none()
+        }) {
+            return SessionDecision::Postpone(Obstacle::UnknownRealm(realm.clone()));
         }
-        if reason == Reason::Expired && self.access.has_quorum() != Ok(true) {
-            return Decision::Postpone(Obstacle::NoQuorum);
+        if reason == TerminationReason::Expired && self.access.has_quorum() != Ok(true) {
+            return SessionDecision::Postpone(Obstacle::NoQuorum);
         }
-        Decision::End(reason)
+        SessionDecision::End(reason)
     }
 }
 
@@ -157,10 +160,10 @@ pub(crate) fn reason(
     user: &Assessment<'_>,
     id: &UserId,
     services: &BTreeSet<String>,
-) -> Option<Reason> {
+) -> Option<TerminationReason> {
     // Where case does not count, the name may now mean a user who is spelt differently.
     if user.account().is_ok_and(|account| account.id != *id) {
-        return Some(Reason::Deleted);
+        return Some(TerminationReason::Deleted);
     }
     let is_forbidden = |service: &String| {
         matches!(
@@ -170,25 +173,29 @@ pub(crate) fn reason(
     };
     let checks = [AccessCheck::Enabled, AccessCheck::Account, AccessCheck::Permission];
     checks.into_iter().find_map(|check| match user.check(check).err()? {
-        Denial::UnknownUser => Some(Reason::Deleted),
-        Denial::Disabled => Some(Reason::Disabled),
-        Denial::Expired => Some(Reason::Expired),
-        Denial::NotExported(NotExported::UnknownRealm) => Some(Reason::RealmDeleted),
-        Denial::NotExported(NotExported::RealmNotListed) => Some(Reason::RealmNotExported),
-        Denial::NotPermitted(_) if services.iter().all(is_forbidden) => Some(Reason::NotPermitted),
+        Denial::UnknownUser => Some(TerminationReason::Deleted),
+        Denial::Disabled => Some(TerminationReason::Disabled),
+        Denial::Expired => Some(TerminationReason::Expired),
+        Denial::NotExported(NotExported::UnknownRealm) => Some(TerminationReason::RealmDeleted),
+        Denial::NotExported(NotExported::RealmNotListed) => {
+            Some(TerminationReason::RealmNotExported)
+        }
+        Denial::NotPermitted(_) if services.iter().all(is_forbidden) => {
+            Some(TerminationReason::NotPermitted)
+        }
         _ => None,
     })
 }
 
 /// The damage that could have made up this reason.
 fn damage_behind<'a>(
-    reason: Reason,
+    reason: TerminationReason,
     id: &UserId,
     complete: &'a CompleteStore,
 ) -> Option<&'a Problem> {
     match reason {
-        Reason::NotPermitted => complete.users().damage_to_permissions(id),
-        Reason::RealmDeleted => complete.domains().err(),
+        TerminationReason::NotPermitted => complete.users().damage_to_permissions(id),
+        TerminationReason::RealmDeleted => complete.domains().err(),
         _ => complete.users().damage_to_user(id),
     }
 }

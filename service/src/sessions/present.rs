@@ -6,12 +6,12 @@ use pveauth_common::names::UserId;
 use pveauth_common::store::Store;
 
 use super::belonging::shows_a_session;
-use super::policy::{SessionUid, Unreadable};
+use super::policy::{SessionCheckError, SessionUid};
 use super::process::{self, Process};
 
 /// By the ledger, since the index forgets a user who is deleted. A name or a number that a local
 /// account has is that account's.
-pub(super) fn users(store: &Store) -> Result<Vec<(SessionUid, UserId)>, Unreadable> {
+pub(super) fn users(store: &Store) -> Result<Vec<(SessionUid, UserId)>, SessionCheckError> {
     let local = LocalAccounts::read()?;
     let mut strangers = process::by_user()?;
     strangers.retain(|uid, _| ASSIGNABLE.contains(uid) && !local.has_id(*uid));

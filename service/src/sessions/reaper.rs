@@ -19,7 +19,9 @@ use pveauth_common::{domains, user_cfg};
 
 use super::directories::Directories;
 use super::ending::{self, RevokedUser, Sessions};
-use super::policy::{Decision, Obstacle, Reason, SessionPolicy, Unreadable};
+use super::policy::{
+    Obstacle, SessionCheckError, SessionDecision, SessionPolicy, TerminationReason,
+};
 use super::present;
 use crate::journal::{self, Warnings};
 
@@ -45,7 +47,7 @@ struct Inputs {
 
 /// Ends sessions. It lives as long as the service, on a thread of its own.
 #[derive(Default)]
-pub struct Reaper {
+pub struct SessionTerminator {
     inputs: Option<Inputs>,
     /// The last search's. A file that is read while an editor writes it must end nothing, so a
     /// decision counts when two searches in a row reach it.
@@ -59,10 +61,10 @@ pub struct Reaper {
     warnings: Warnings,
 }
 
-impl Reaper {
+impl SessionTerminator {
     /// Called at most once a second while `end_sessions` is on, with settings that were read in full.
-    pub fn look(&mut self, config: &Config, store: &Store) {
-        if let Err(error) = self.try_look(config, store) {
+    pub fn check(&mut self, config: &Config, store: &Store) {
+        if let Err(error) = self.try_check(config, store) {
             self.revoked.clear();
             self.next_search = Some(Instant::now() + RETRY);
             self.report(Some(error.to_string()));
@@ -84,7 +86,7 @@ impl Reaper {
         self.next_search.is_none_or(|at| at <= Instant::now())
     }
 
-    fn try_look(&mut self, config: &Config, store: &Store) -> Result<(), Unreadable> {
+    fn try_check(&mut self, config: &Config, store: &Store) -> Result<(), SessionCheckError> {
         let inputs = Inputs::read(config, store)?;
         if self.inputs.as_ref() != Some(&inputs) {
             self.inputs = Some(inputs);
@@ -106,20 +108,20 @@ impl Reaper {
         config: &Config,
         store: &Store,
         refused: &[UserId],
-    ) -> Result<Vec<RevokedUser>, Unreadable> {
+    ) -> Result<Vec<RevokedUser>, SessionCheckError> {
         let host = Host::default();
         let access = Access::new(config, store, &host);
         let policy = SessionPolicy::new(&access)?;
         let (mut revoked, mut others, mut obstacle) = (Vec::new(), Vec::new(), None);
         for (uid, id) in present::users(store)? {
             let reason = match policy.decide(&id, Some(uid)) {
-                Decision::End(reason) => reason,
-                _ if refused.contains(&id) => Reason::Directory,
-                Decision::Keep => {
+                SessionDecision::End(reason) => reason,
+                _ if refused.contains(&id) => TerminationReason::Directory,
+                SessionDecision::Keep => {
                     others.push(id);
                     continue;
                 }
-                Decision::Postpone(why) => {
+                SessionDecision::Postpone(why) => {
                     if !matches!(
                         why,
                         Obstacle::Incomplete(StoreError::Damaged(_)) | Obstacle::UnknownRealm(_)
@@ -144,8 +146,9 @@ impl Reaper {
     /// On a thread of its own, so that one user's grace period does not delay the next user.
     fn end(&mut self, mut users: Vec<RevokedUser>) -> io::Result<()> {
         let earlier = std::mem::replace(&mut self.revoked, users.clone());
-        let is_confirmed =
-            |user: &RevokedUser| user.reason == Reason::Directory || earlier.contains(user);
+        let is_confirmed = |user: &RevokedUser| {
+            user.reason == TerminationReason::Directory || earlier.contains(user)
+        };
         if !users.iter().all(is_confirmed) {
             self.next_search = None;
         }

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 const VERSION: u32 = 1;
 
-pub trait Record: Serialize + DeserializeOwned {
+pub trait CacheRecord: Serialize + DeserializeOwned {
     /// The file is named after the user, with a dot and this.
     const ENDING: &str;
 
@@ -22,17 +22,17 @@ pub trait Record: Serialize + DeserializeOwned {
 
 /// The directory's last answer.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct LastAnswer {
+pub struct CachedStatus {
     pub at: u64,
     /// A digest of the realm's settings at that time.
     pub asked_with: String,
     /// The user's UID at that time, if the keys may have to stand in for the directory.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub uid: Option<u32>,
-    pub found: Found,
+    pub found: EntryStatus,
 }
 
-impl LastAnswer {
+impl CachedStatus {
     pub(super) fn says_the_same(&self, other: &Self) -> bool {
         (&self.asked_with, self.uid, &self.found) == (&other.asked_with, other.uid, &other.found)
     }
@@ -40,8 +40,8 @@ impl LastAnswer {
 
 /// What the directory showed of a user.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Found {
-    pub standing: Standing,
+pub struct EntryStatus {
+    pub standing: EntryState,
     /// The Unix time before which the account is not valid, or 0.
     #[serde(default)]
     pub valid_from: u64,
@@ -58,15 +58,15 @@ pub struct Found {
     pub other_values: usize,
 }
 
-impl Found {
+impl EntryStatus {
     /// Whether a refused bind gave the status. A search also gives the entry's DN.
     pub(super) fn is_from_a_bind(&self) -> bool {
-        self.entries.is_empty() && self.standing != Standing::Gone
+        self.entries.is_empty() && self.standing != EntryState::Gone
     }
 }
 
-impl From<Standing> for Found {
-    fn from(standing: Standing) -> Self {
+impl From<EntryState> for EntryStatus {
+    fn from(standing: EntryState) -> Self {
         Self {
             standing,
             valid_from: 0,
@@ -81,7 +81,7 @@ impl From<Standing> for Found {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Standing {
+pub enum EntryState {
     Gone,
     Disabled,
     Active,
@@ -91,7 +91,7 @@ pub enum Standing {
 
 /// The last password that the directory accepted. The version fixes how it is hashed.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct LastPassword {
+pub struct CachedPassword {
     pub at: u64,
     /// A digest of those of the realm's settings that say whom a name means.
     pub realm: String,
@@ -103,10 +103,10 @@ pub struct LastPassword {
     pub wrong_tries: u32,
 }
 
-impl Record for LastAnswer {
+impl CacheRecord for CachedStatus {
     const ENDING: &str = "answer";
 }
 
-impl Record for LastPassword {
+impl CacheRecord for CachedPassword {
     const ENDING: &str = "password";
 }
