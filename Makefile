@@ -1,9 +1,11 @@
 # Each target installs the Debian packages that it needs, through sudo when not run as root.
 
-.PHONY: build deb install demo sandbox test lint bench fuzz build-packages
+.PHONY: build deb install repo signed-repo reproducible audit release
+.PHONY: demo sandbox test lint bench fuzz build-packages
+.NOTPARALLEL:
 
 build: build-packages
-	cargo build --locked --release
+	@PROFILE=release scripts/build
 
 deb: build
 	@scripts/make-debs
@@ -11,10 +13,28 @@ deb: build
 install: deb
 	@scripts/install-debs
 
-demo: build
+repo: deb
+	@scripts/make-repo
+
+# For publishing: it builds nothing, and takes no throw-away key.
+signed-repo:
+	@test -n "$$SIGNING_KEY$$SIGNING_KEY_TEXT" || { echo "Set SIGNING_KEY or SIGNING_KEY_TEXT." >&2; exit 1; }
+	@scripts/make-repo
+
+reproducible: deb
+	@scripts/check-reproducible
+
+audit: build-packages
+	scripts/cargo-deny check advisories
+
+release:
+	@scripts/check-release "$$TAG"
+	@$(MAKE) audit reproducible
+
+demo: build-packages
 	@demo/start /src/demo/tour
 
-sandbox: build
+sandbox: build-packages
 	@demo/start /src/demo/shell
 
 test: lint

@@ -12,6 +12,7 @@ on_each_debian!("crowded":
     the_copyright_file_covers_the_linked_crates,
     each_package_depends_on_the_libraries_that_it_links_or_loads,
     the_modules_are_thin,
+    no_file_names_a_directory_of_the_builder,
 );
 
 const COMMAND: &str = "/usr/bin/pveauth";
@@ -93,4 +94,15 @@ fn the_modules_are_thin(_: &Node) {
         let bytes = fs::metadata(artifact("libpam_pve.so")).unwrap().len();
         assert!(bytes < 800_000, "pam_pve.so has {bytes} bytes");
     }
+}
+
+/// `make reproducible` compares two whole builds. This is the quick part of that.
+fn no_file_names_a_directory_of_the_builder(_: &Node) {
+    install();
+    let checkout = env!("CARGO_MANIFEST_DIR").trim_end_matches("/tests");
+    let sources =
+        sh(&format!(r"grep -aoP '/?\.?cargo/registry/|\Q{checkout}/\E' {COMMAND} | sort -u"));
+    // A debug build keeps the paths, for debuggers.
+    let is_release = std::env::var("PROFILE").unwrap() == "release";
+    assert_eq!(sources.ok() == "/cargo/registry/", is_release, "{sources:#?}");
 }

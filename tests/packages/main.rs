@@ -28,6 +28,7 @@ mod machine;
 mod neighbours;
 mod openid;
 mod recipes;
+mod repository;
 mod service;
 mod sessions;
 mod ssh_policy;

@@ -7,12 +7,12 @@ use pveauth_tests::site::{HEINZ_KEY, JOE_KEY, oathtool, password, totp};
 use pveauth_tests::{Node, Server, Sshd, Terminal, doctor, sh, wait_until};
 
 use crate::machine::{
-    POLICY, copy_site, install, install_on_a_node, login_path, logs_in_on_a_terminal, runs_passwd,
+    POLICY, install, install_on_a_node, login_path, logs_in_on_a_terminal, runs_passwd,
 };
 
 on_each_debian!("clean":
     a_host_without_proxmox_goes_from_nothing_to_a_login_and_a_content_doctor,
-    a_cluster_is_installed_from_another_machine_and_purged,
+
     everything_can_be_turned_off_stays_off_and_comes_on_again,
     the_lines_in_the_modules_page_work_in_place_of_the_profiles,
     the_recipes_for_ssh_work_together_and_leave_ansible_its_key,
@@ -48,25 +48,6 @@ fn a_host_without_proxmox_goes_from_nothing_to_a_login_and_a_content_doctor(_: &
     assert_eq!(sshd.ssh("joe@pve").password().answer(&next_code).run("pwd").ok(), "/home/joe@pve");
     sh(&format!("pveauth ssh-key add joe@pve {}.pub; pveauth doctor", Sshd::KEY)).ok();
     sshd.ssh("joe@pve").by("publickey").run("true").ok();
-}
-
-/// The one machine stands for each node, and its packages are built already.
-fn a_cluster_is_installed_from_another_machine_and_purged(_: &Node) {
-    copy_site("/etc/pve");
-    let sshd = Sshd::start_as_configured();
-    sshd.authorize_key("root");
-    let client =
-        format!("HostName 127.0.0.1\nStrictHostKeyChecking no\nIdentityFile {}\n", Sshd::KEY);
-    fs::write("/root/.ssh/config", client).unwrap();
-    let before = login_path();
-    let recipe = blocks("install.md", "A cluster")[0]
-        .replace("make deb", "mkdir target; ln -s /build/debian target");
-    assert_eq!(sh(&format!("cd /srv; {recipe}")).ok().matches("/pveauth.conf").count(), 3);
-    sh("getent passwd joe@pve").ok();
-
-    sh(&format!("echo y | DEBIAN_FRONTEND=noninteractive {}", blocks("install.md", "Removing")[0]))
-        .ok();
-    assert_eq!(login_path(), before);
 }
 
 fn everything_can_be_turned_off_stays_off_and_comes_on_again(_: &Node) {
