@@ -3,8 +3,8 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
-use pveauth_common::accounts::{self, Cluster, NotExported};
-use pveauth_common::acl::{Check, Params, Roster};
+use pveauth_common::accounts::{self, NotExported, UsersAndRealms};
+use pveauth_common::acl::{Check, IndexedUserCfg, Params};
 use pveauth_common::domains::{Domains, Realm, RealmLogin};
 use pveauth_common::internal::check_acl_is_not_cut;
 use pveauth_common::names::{Subject, UserId};
@@ -20,7 +20,7 @@ pub struct Account {
     /// As stored, whatever case was typed.
     pub id: UserId,
     pub user: User,
-    roster: Arc<Roster>,
+    roster: Arc<IndexedUserCfg>,
 }
 
 /// What the store has for a name.
@@ -43,18 +43,18 @@ impl Lookup {
         Ok(Self::among(&roster, domains, typed))
     }
 
-    pub(crate) fn among(roster: &Arc<Roster>, domains: Domains, typed: &str) -> Self {
+    pub(crate) fn among(roster: &Arc<IndexedUserCfg>, domains: Domains, typed: &str) -> Self {
         let realm = realm_of(typed, &domains).cloned();
         Self { account: Account::find(typed, realm.as_ref(), roster), domains, realm }
     }
 
     /// Visits what [`Self::of`] would give for each user's ID, without reading the store again.
-    pub fn each(cluster: Cluster, mut visit: impl FnMut(&Self)) {
+    pub fn each(cluster: UsersAndRealms, mut visit: impl FnMut(&Self)) {
         Self::each_shared(cluster, |lookup| visit(&lookup));
     }
 
-    pub(crate) fn each_shared(cluster: Cluster, mut visit: impl FnMut(Rc<Self>)) {
-        let roster = Arc::new(Roster::new(cluster.cfg));
+    pub(crate) fn each_shared(cluster: UsersAndRealms, mut visit: impl FnMut(Rc<Self>)) {
+        let roster = Arc::new(IndexedUserCfg::new(cluster.cfg));
         let mut domains = cluster.domains;
         for id in roster.cfg().users.keys() {
             let lookup = Rc::new(Self::among(&roster, domains, id.as_str()));
@@ -92,7 +92,7 @@ fn roster_for(
     realm: Option<&Realm>,
     settings: &Settings,
     store: &Store,
-) -> Result<Roster, Denial> {
+) -> Result<IndexedUserCfg, Denial> {
     let text = store.text(user_cfg::FILE)?;
     check_acl_is_not_cut(&text).map_err(|cut| store.damaged(cut))?;
     let meant: Vec<UserId> = if realm.is_none_or(|realm| realm.case_sensitive) {
@@ -101,7 +101,7 @@ fn roster_for(
         user_cfg::users_in_any_case(&text, typed).into_iter().collect()
     };
     let version = node::pve_version(settings);
-    Ok(Roster::new(match &meant[..] {
+    Ok(IndexedUserCfg::new(match &meant[..] {
         [] => UserCfg::default(),
         [only] => UserCfg::parse_for(&text, version, only),
         _ => UserCfg::parse(&text, version),
@@ -110,7 +110,11 @@ fn roster_for(
 
 impl Account {
     /// The user whom a typed name means in its realm.
-    fn find(typed: &str, realm: Option<&Realm>, roster: &Arc<Roster>) -> Result<Self, Denial> {
+    fn find(
+        typed: &str,
+        realm: Option<&Realm>,
+        roster: &Arc<IndexedUserCfg>,
+    ) -> Result<Self, Denial> {
         let id = match roster.users_in_any_case(typed) {
             _ if realm.is_none_or(|realm| realm.case_sensitive) => UserId::parse(typed),
             [] => None,
@@ -128,7 +132,7 @@ impl Account {
     }
 
     /// As [`Self::cfg`], and quicker to ask.
-    pub fn roster(&self) -> &Roster {
+    pub fn roster(&self) -> &IndexedUserCfg {
         &self.roster
     }
 

@@ -1,7 +1,7 @@
 //! How a login talks to the person who logs in.
 
 use pveauth_common::names::UserId;
-use pveauth_common::protocol::Password;
+use pveauth_common::protocol::PasswordKind;
 use pveauth_common::secret::Secret;
 
 use crate::Denial;
@@ -11,7 +11,7 @@ pub const MAX_ANSWER_BYTES: usize = 512;
 /// `None` is a question that failed or got no answer.
 pub trait Dialogue {
     /// A password, which another module may have asked for already.
-    fn password(&mut self, which: Password) -> Option<Secret>;
+    fn password(&mut self, which: PasswordKind) -> Option<Secret>;
 
     /// The answer is not shown. The prompt may have several lines.
     fn ask(&mut self, prompt: &str) -> Option<Secret>;

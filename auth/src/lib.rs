@@ -29,7 +29,7 @@ pub use compat::load_openssl_with;
 pub use denial::Denial;
 pub use dialogue::{Dialogue, MAX_ANSWER_BYTES};
 pub use host::Host;
-pub use pveauth_common::protocol::{DenialKind, PROXMOX_SERVICE, Password, Phase};
+pub use pveauth_common::protocol::{DenialKind, PROXMOX_SERVICE, PasswordKind as Password, Phase};
 pub use request::{Outcome, Request};
 
 /// The names by which sudo knows us.

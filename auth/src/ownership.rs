@@ -9,7 +9,7 @@ use pveauth_common::accounts::ledger::Ledger;
 use pveauth_common::accounts::{
     NotExported, exported_realms, is_left_to_another_source, is_local_user,
 };
-use pveauth_common::index::{Standing, Unavailable, standing};
+use pveauth_common::index::{NameStatus, Unavailable, name_status};
 use pveauth_common::internal::{NssKey, is_served_by_another_source};
 use pveauth_common::names::UserId;
 use pveauth_common::settings::{Config, Layers};
@@ -53,12 +53,12 @@ pub(crate) fn owner(typed: &str, node_settings: &dyn Fn() -> Option<Layers>, hos
         let own = node.as_ref().and_then(|node| node.config().ok()).unwrap_or_default();
         Name { typed, realm, node, own }
     };
-    let standing = standing(&host.index, typed.as_bytes());
+    let standing = name_status(&host.index, typed.as_bytes());
     let read_ledger = || Ledger::read(&name().open(BRIEF_LOOK)?);
     let resolved = resolve(typed, look_up(typed), &standing, read_ledger);
     let is_ours = match (&standing, resolved) {
         (_, Resolved::OtherSource) => false,
-        (Ok(Standing::User { name, id }), _) => {
+        (Ok(NameStatus::User { name, id }), _) => {
             return Owner::Ours { indexed_as: UserId::parse(name), uid: Some(*id) };
         }
         (_, Resolved::Outdated) => true,
@@ -86,8 +86,8 @@ pub(crate) fn is_local(name: &[u8]) -> bool {
 
 /// Fails unless a session under this user's own name would get this user's UID.
 pub(crate) fn check(id: &UserId, access: &Access<'_>) -> Result<(), Denial> {
-    let standing = standing(&access.host.index, id.as_str().as_bytes());
-    let is_indexed = matches!(standing, Ok(Standing::User { .. }));
+    let standing = name_status(&access.host.index, id.as_str().as_bytes());
+    let is_indexed = matches!(standing, Ok(NameStatus::User { .. }));
     match resolve(id.as_str(), look_up(id.as_str()), &standing, || Ledger::read(access.store)) {
         Resolved::Indexed => Ok(()),
         Resolved::OtherSource => Err(Denial::OtherSource),
@@ -124,11 +124,11 @@ fn look_up_in_nscd(name: &str) -> Option<Entry> {
 fn resolve(
     name: &str,
     entry: Option<Entry>,
-    standing: &Result<Standing, Unavailable>,
+    standing: &Result<NameStatus, Unavailable>,
     read_ledger: impl FnOnce() -> Result<Ledger, StoreError>,
 ) -> Resolved {
     let Some((own_name, uid, gid)) = entry else { return Resolved::Nobody };
-    if matches!(standing, Ok(Standing::User { id, .. }) if *id == uid) {
+    if matches!(standing, Ok(NameStatus::User { id, .. }) if *id == uid) {
         return Resolved::Indexed;
     }
     // Each of our accounts has one number for the user and the group.
@@ -152,7 +152,7 @@ struct Name<'a> {
 }
 
 impl Name<'_> {
-    fn is_in_our_realm(&self, standing: &Result<Standing, Unavailable>) -> bool {
+    fn is_in_our_realm(&self, standing: &Result<NameStatus, Unavailable>) -> bool {
         if self.realm == "pam" {
             return false;
         }
@@ -163,8 +163,8 @@ impl Name<'_> {
             return true;
         }
         match standing {
-            Ok(Standing::User { .. } | Standing::Realm) => true,
-            Ok(Standing::Neither) => self.is_in_a_new_realm().unwrap_or(false),
+            Ok(NameStatus::User { .. } | NameStatus::Realm) => true,
+            Ok(NameStatus::Neither) => self.is_in_a_new_realm().unwrap_or(false),
             // Without an index NSS knows none of our users, so none can get in by another module.
             Err(Unavailable::Missing) => self.is_in_the_store().unwrap_or(false),
             Err(Unavailable::Unusable) => self.is_in_the_store().unwrap_or(true),
@@ -196,10 +196,10 @@ impl Name<'_> {
     }
 
     fn open(&self, longest: Duration) -> Result<Store, StoreError> {
-        Store::open(&self.own.pve_dir, self.own.login.timeout.min(longest))
+        self.own.open_store_with_timeout(self.own.login.timeout.min(longest))
     }
 
     fn config(&self, store: &Store) -> Result<Config, StoreError> {
-        parsed::config(self.node.clone().unwrap_or_default(), store)
+        self.node.clone().unwrap_or_default().config_with_cluster(store)
     }
 }

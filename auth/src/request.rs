@@ -6,11 +6,10 @@ use pveauth_common::names::UserId;
 use pveauth_common::problem::Problem;
 use pveauth_common::protocol::{PROXMOX_SERVICE, Phase};
 use pveauth_common::settings::{Config, Layers, SecondFactor};
-use pveauth_common::store::Store;
 
 use crate::login::Login;
 use crate::ownership::{Owner, is_local, owner};
-use crate::{Denial, Dialogue, Host, parsed};
+use crate::{Denial, Dialogue, Host};
 
 pub struct Request<'a> {
     /// As typed. It may be anything, even a password.
@@ -118,7 +117,7 @@ impl Request<'_> {
             if !self.host.is_privileged {
                 return Err(Denial::NotPrivileged);
             }
-            Ok(parsed::config(node, &Store::open(&own.pve_dir, policy.timeout)?)?)
+            Ok(node.config_with_cluster(&own.open_store_with_timeout(policy.timeout)?)?)
         };
         match in_force() {
             // A local account that this node asks for nothing does not depend on the store.

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use pveauth_common::tfa::{Algorithm, Totp};
+use pveauth_common::tfa::{Totp, TotpAlgorithm};
 use pveauth_tests::sh;
 use serde_json::{Map, json};
 
@@ -38,7 +38,7 @@ impl Site {
     }
 
     pub fn totp(user: usize) -> Totp {
-        Totp::new(Self::totp_key(user).into(), Algorithm::Sha1, 6, 30).unwrap()
+        Totp::new(Self::totp_key(user).into(), TotpAlgorithm::Sha1, 6, 30).unwrap()
     }
 
     /// The user's ID in realm `pve`, the password, and the code of this step.

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::Args;
 use pveauth_auth::Host;
 use pveauth_auth::internal::{Access, Purpose, Target};
-use pveauth_common::accounts::Cluster;
+use pveauth_common::accounts::UsersAndRealms;
 use pveauth_common::problem::Problem;
 use pveauth_common::settings::{Config, Layers, Settings};
 use pveauth_common::store::{Store, StoreError};
@@ -43,20 +43,11 @@ pub fn require_root() -> Result<()> {
 impl Context {
     /// The node's file alone, which says where the store is. [`Self::open`] gives all settings.
     pub fn settings(&self) -> std::result::Result<Settings, Problem> {
-        Ok(self.config_of(&self.node_layer()?)?.settings)
+        Ok(self.node_layer()?.config()?.settings)
     }
 
     pub fn node_layer(&self) -> std::result::Result<Layers, Problem> {
-        Layers::of_node(self.config.as_deref())
-    }
-
-    /// The settings in force, with this call's options.
-    pub fn config_of(&self, layers: &Layers) -> std::result::Result<Config, Problem> {
-        let mut config = layers.config()?;
-        if let Some(dir) = &self.pve_dir {
-            config.settings.pve_dir.clone_from(dir);
-        }
-        Ok(config)
+        Ok(Layers::of_node(self.config.as_deref())?.with_pve_dir(self.pve_dir.as_deref()))
     }
 
     pub fn is_the_nodes(&self) -> bool {
@@ -74,16 +65,15 @@ impl Context {
             require_root()?;
         }
         let layers = self.node_layer()?;
-        let own = self.config_of(&layers)?;
-        let store = Store::open(&own.pve_dir, own.login.timeout)?;
+        let store = layers.open_store()?;
         Ok((layers, store))
     }
 
     pub fn site(&self, layers: &Layers, store: Store) -> std::result::Result<Site, StoreError> {
-        let settings = self.config_of(layers).map_err(StoreError::Damaged)?;
+        let settings = layers.config().map_err(StoreError::Damaged)?;
         // The store was opened before the cluster's timeout was known.
         let store = match layers.cluster.find(&["login", "timeout"]) {
-            Some(_) => Store::open(&settings.pve_dir, settings.login.timeout)?,
+            Some(_) => settings.open_store()?,
             None => store,
         };
         Ok(Site { settings, store, is_the_nodes: self.is_the_nodes() })
@@ -98,8 +88,8 @@ impl Site {
     }
 
     /// For an answer, which a skipped line may change: so each is reported.
-    pub fn cluster(&self) -> Result<Cluster> {
-        let cluster = Cluster::read(&self.settings, &self.store)?;
+    pub fn cluster(&self) -> Result<UsersAndRealms> {
+        let cluster = UsersAndRealms::read(&self.settings, &self.store)?;
         output::warn_of(&cluster.problems(&self.store));
         Ok(cluster)
     }

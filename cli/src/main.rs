@@ -50,7 +50,7 @@ fn main() -> ExitCode {
         let _ = nix::unistd::setgid(0.into());
     }
     match typed.first().and_then(|name| name.to_str()) {
-        Some(store::WORKER_NAME) => store::work_for_parent(),
+        Some(store::WORKER_NAME) => store::run_worker_process(),
         Some(ENGINE_NAME) => pveauth_service::run_login_engine(),
         _ => return run_command(&typed),
     }

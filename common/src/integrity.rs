@@ -7,38 +7,19 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use crate::accounts::ledger::uid_was_made_for;
-use crate::acl::{PveVersion, Roster, built_in_roles};
+use crate::acl::{IndexedUserCfg, PveVersion, built_in_roles};
 use crate::domains::{self, Domains};
 use crate::names::{Subject, UserId};
 use crate::node;
 use crate::problem::Problem;
-use crate::settings::load::CLUSTER_FILE_HEADER;
-use crate::settings::{CLUSTER_FILE, Config};
+use crate::settings::Config;
+use crate::settings::load::cluster_settings;
 use crate::store::{Store, StoreError};
-use crate::text::{Text, records};
+use crate::text::records;
 use crate::user_cfg::{self, Affects, Damage, UserCfg};
 
 /// The user.cfg that `pveauth init` wrote up to version 0.2.0, without Proxmox's empty lines.
 const OLD_INITIAL_USER_CFG: &str = "user:root@pam:1:0::::::\n";
-
-/// The text of the cluster's settings, which is empty if there is no such file.
-///
-/// A file that has been emptied is an error, since the defaults are weaker than most settings.
-pub fn cluster_settings(store: &Store) -> Result<Text, StoreError> {
-    let Some(bytes) = store.read(CLUSTER_FILE)? else { return Ok(Text::default()) };
-    let text = Text::decode(CLUSTER_FILE, bytes).map_err(|problem| store.damaged(problem))?;
-    if is_emptied_settings_file(&text) {
-        let fix = "restore it from a backup, or delete it to use the defaults";
-        return Err(store.damaged(Problem::new(CLUSTER_FILE, "it is empty or cut short", fix)));
-    }
-    Ok(text)
-}
-
-/// Whether a settings file that exists is blank, or stops before the version below our header.
-pub fn is_emptied_settings_file(text: &str) -> bool {
-    let is_only_our_header = text.starts_with(CLUSTER_FILE_HEADER) && records(text).count() == 0;
-    CLUSTER_FILE_HEADER.starts_with(text.trim()) || is_only_our_header
-}
 
 /// Fails if user.cfg stops within an ACL line. Its lost lines may have held a `NoAccess`, so this is
 /// the one kind of cut that could let somebody in.
@@ -92,7 +73,7 @@ impl CompleteStore {
     }
 
     /// The users and realms that were checked.
-    pub fn as_read(&self) -> (&Arc<Roster>, &Domains) {
+    pub fn as_read(&self) -> (&Arc<IndexedUserCfg>, &Domains) {
         (&self.users.roster, &self.domains)
     }
 
@@ -104,7 +85,7 @@ impl CompleteStore {
 
 /// A user.cfg that has lost no user.
 pub struct CompleteUserCfg {
-    roster: Arc<Roster>,
+    roster: Arc<IndexedUserCfg>,
     damage: Vec<Damage>,
 }
 
@@ -130,7 +111,7 @@ impl CompleteUserCfg {
         if is_whole_acl_line {
             damage.push(Damage { affects: Affects::AnyPermission, problem: cut_line() });
         }
-        Ok(Self { roster: Roster::new(cfg).into(), damage })
+        Ok(Self { roster: IndexedUserCfg::new(cfg).into(), damage })
     }
 
     fn cfg(&self) -> &UserCfg {
@@ -270,16 +251,6 @@ mod tests {
         let mistyped = DOMAINS.replace("ldap: dir", "ldp: dir");
         for text in ["", &DOMAINS[..DOMAINS.find("pve: pve").unwrap()], DOMAINS.trim(), &mistyped] {
             assert!(!is_whole(text, false), "{text}");
-        }
-    }
-
-    #[test]
-    fn a_settings_file_is_emptied_until_it_reaches_its_version() {
-        for text in ["", " \n", "# pveauth's set", &format!("{CLUSTER_FILE_HEADER}\n")] {
-            assert!(is_emptied_settings_file(text), "{text:?}");
-        }
-        for text in ["# login.combined = true\n", &format!("{CLUSTER_FILE_HEADER}\nversion = 1")] {
-            assert!(!is_emptied_settings_file(text), "{text:?}");
         }
     }
 }

@@ -5,19 +5,19 @@
 
 pub mod accounts;
 pub mod acl;
+mod acl_path;
 pub mod clock;
+mod compat;
 pub mod domains;
+mod errors;
 pub mod index;
 mod integrity;
 mod lines;
-pub mod link;
 mod lookalike;
 pub mod names;
 pub mod node;
-pub mod problem;
-pub mod protocol;
+mod privileges;
 pub mod public_key;
-pub mod secret;
 pub mod settings;
 pub mod shadow;
 pub mod state_dir;
@@ -26,20 +26,48 @@ pub mod text;
 pub mod tfa;
 pub mod user_cfg;
 
+/// Messages over a Unix socket.
+pub mod link {
+    pub use pveauth_protocol::{Frame, Link, peer_is_root};
+}
+
+/// An error in a file, with its location and its fix.
+pub mod problem {
+    pub use pveauth_protocol::{Problem, quoted};
+}
+
+/// The login protocol between the PAM module and the engine. `pveauth_protocol` describes it.
+pub mod protocol {
+    pub use pveauth_protocol::{
+        Caller, DenialKind, ENGINE_NAME, HEARTBEAT, LoginRequest, MAX_MESSAGE_BYTES, PROGRAMS,
+        PROXMOX_SERVICE, PasswordKind, Phase, ProtocolError, RUN_DIR, SOCKET, SUDO_GROUP, Task,
+        ToEngine, ToModule, Verdict, open, relay, trusted_program,
+    };
+
+    #[doc(hidden)]
+    pub use crate::compat::protocol::*;
+}
+
+/// Bytes that are wiped when dropped and never printed.
+pub mod secret {
+    pub use pveauth_protocol::Secret;
+}
+
 /// What only pveauth's other crates need. It is private, and may change in any release.
 #[doc(hidden)]
 pub mod internal {
+    pub use pveauth_protocol::internal::{
+        RequestDetails, SUDO_SERVICES, Transaction, open_transaction,
+    };
 
     pub use crate::accounts::other_sources::{NssKey, is_served_by_another_source};
-    pub use crate::integrity::{
-        CompleteStore, CompleteUserCfg, check_acl_is_not_cut, cluster_settings,
-        is_emptied_settings_file,
-    };
+    pub use crate::domains::sections::RealmError;
+    pub use crate::errors::summary_and_fix;
+    pub use crate::integrity::{CompleteStore, CompleteUserCfg, check_acl_is_not_cut};
     pub use crate::lookalike::Lookalike;
-    pub use crate::protocol::message::{Details, Transaction};
-    pub use crate::protocol::relay::open_transaction;
-    pub use crate::protocol::terms::SUDO_SERVICES;
     pub use crate::settings::ldap_filter::{Comparison, LdapFilter};
-    pub use crate::settings::load::CLUSTER_FILE_HEADER;
+    pub use crate::settings::load::{
+        CLUSTER_FILE_HEADER, cluster_settings, is_emptied_settings_file,
+    };
     pub use crate::user_cfg::model::INITIAL as INITIAL_USER_CFG;
 }

@@ -9,17 +9,15 @@ use std::time::{Duration, Instant};
 use nix::errno::Errno;
 use nix::fcntl::{Flock, FlockArg, OFlag, openat, renameat};
 use nix::sys::stat::{Mode, mkdirat};
-use nix::unistd::{UnlinkatFlags, geteuid, unlinkat};
+use nix::unistd::{UnlinkatFlags, unlinkat};
 
+pub use pveauth_index::is_trusted;
+
+use crate::problem::Problem;
 use crate::text::MAX_FILE_BYTES;
 
 /// Where a node keeps its own state.
 pub const NODE_STATE: &str = "/var/lib/pveauth";
-
-/// Whether only root, or we ourselves, can write what has this owner and mode.
-pub fn is_trusted(owner: u32, mode: u32) -> bool {
-    (owner == 0 || owner == geteuid().as_raw()) && mode & 0o022 == 0
-}
 
 pub struct StateDir {
     handle: File,
@@ -55,7 +53,7 @@ impl StateDir {
             (Err(error), Err(_)) if error.kind() != io::ErrorKind::AlreadyExists => Err(error),
             (_, opened) => opened,
         };
-        let handle = handle.and_then(trusted).map_err(|error| naming(&path, &error))?;
+        let handle = trusted(&path, handle)?;
         Ok(Self { handle, path })
     }
 
@@ -65,9 +63,9 @@ impl StateDir {
 
     /// Opens a file to read and write. `None` if it is missing.
     pub fn open(&self, name: &str) -> io::Result<Option<File>> {
-        match self.open_at(name, OFlag::O_RDWR).and_then(trusted) {
+        match self.open_at(name, OFlag::O_RDWR) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-            other => other.map(Some).map_err(|error| naming(&self.path.join(name), &error)),
+            opened => trusted(&self.path.join(name), opened).map(Some),
         }
     }
 
@@ -82,8 +80,8 @@ impl StateDir {
     pub fn lock(&self, name: &str, timeout: Duration) -> io::Result<Flock<File>> {
         let deadline = Instant::now() + timeout;
         let named = |error: io::Error| naming(&self.path.join(name), &error);
-        let mut file =
-            self.open_at(name, OFlag::O_RDWR | OFlag::O_CREAT).and_then(trusted).map_err(named)?;
+        let opened = self.open_at(name, OFlag::O_RDWR | OFlag::O_CREAT);
+        let mut file = trusted(&self.path.join(name), opened)?;
         loop {
             file = match Flock::lock(file, FlockArg::LockExclusiveNonblock) {
                 Ok(locked) => return Ok(locked),
@@ -134,21 +132,23 @@ impl StateDir {
     }
 }
 
-fn trusted(file: File) -> io::Result<File> {
-    let metadata = file.metadata()?;
+/// The opened file, if only root can write it. An error names the path.
+fn trusted(path: &Path, opened: io::Result<File>) -> io::Result<File> {
+    let file = opened.map_err(|error| naming(path, &error))?;
+    let metadata = file.metadata().map_err(|error| naming(path, &error))?;
     if is_trusted(metadata.uid(), metadata.mode()) && (metadata.is_file() || metadata.is_dir()) {
-        Ok(file)
-    } else {
-        Err(io::Error::other("someone other than root can write it; mend its owner and mode"))
+        return Ok(file);
     }
+    Err(unsafe_file(path, "someone other than root can write it", "mend its owner and mode"))
 }
 
 fn naming(path: &Path, error: &io::Error) -> io::Error {
     if path.is_symlink() {
-        return io::Error::other(format!(
-            "{}: it is a symbolic link; remove the link",
-            path.display()
-        ));
+        return unsafe_file(path, "it is a symbolic link", "remove the link");
     }
     io::Error::new(error.kind(), format!("{}: {error}", path.display()))
+}
+
+fn unsafe_file(path: &Path, what: &str, fix: &str) -> io::Error {
+    io::Error::other(Problem::new(&path.to_string_lossy(), what, fix))
 }

@@ -4,10 +4,11 @@ use std::borrow::Cow;
 use std::ops::Deref;
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
+use pveauth_protocol::internal::wipe;
+pub use pveauth_protocol::{is_control, printable, records};
 
 use crate::problem::Problem;
-pub use crate::problem::escaping::{is_control, printable};
-use crate::secret::{Secret, wipe};
+use crate::secret::Secret;
 
 /// No file that we read may be longer.
 pub const MAX_FILE_BYTES: usize = 32 << 20;
@@ -92,18 +93,6 @@ pub fn escape_invalid_utf8(bytes: &[u8]) -> Cow<'_, str> {
         );
     }
     Cow::Owned(text)
-}
-
-/// Each line that is neither blank nor a comment, trimmed, with its number.
-pub fn records(text: &str) -> impl Iterator<Item = (usize, &str)> {
-    let mut start = 0;
-    memchr::memchr_iter(b'\n', text.as_bytes()).chain([text.len()]).enumerate().filter_map(
-        move |(index, end)| {
-            let line = text.get(start..end)?.trim_ascii();
-            start = end + 1;
-            (!line.is_empty() && !line.starts_with('#')).then_some((index + 1, line))
-        },
-    )
 }
 
 /// The [`records`] that hold `word`. Searching for it is much faster than splitting every line.

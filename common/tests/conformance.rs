@@ -1,6 +1,6 @@
 //! Our answers against those recorded from Proxmox's own code.
 
-use pveauth_common::acl::{AclPath, Check, Params, PveVersion, Roster, built_in_roles};
+use pveauth_common::acl::{AclPath, Check, IndexedUserCfg, Params, PveVersion, built_in_roles};
 use pveauth_common::names::{Subject, UserId};
 use pveauth_common::user_cfg::UserCfg;
 use serde_json::Value;
@@ -22,7 +22,7 @@ fn all_1080_permission_answers_agree() {
     for row in rows {
         let text = data(&format!("acl/{}", row[0]));
         let (who, path) = (Subject::parse(row[1]).unwrap(), AclPath::parse(row[2]).unwrap());
-        let roster = Roster::new(UserCfg::parse(&text, PveVersion::V9));
+        let roster = IndexedUserCfg::new(UserCfg::parse(&text, PveVersion::V9));
         let whole = roster.cfg().permissions(&who, &path);
         assert_eq!(roster.permissions(&who, &path), whole, "{row:?}");
         assert_eq!(or_dash(whole.held), row[3], "{row:?}");
@@ -47,7 +47,11 @@ fn all_287_check_answers_agree() {
         let params: Params = serde_json::from_value(row["params"].clone()).unwrap();
         let check = Check::from_json(&row["check"]).unwrap();
         assert_eq!(check.allows(&cfg, &caller, &params), row["allowed"], "{line}");
-        assert_eq!(Roster::new(cfg).allows(&check, &caller, &params), row["allowed"], "{line}");
+        assert_eq!(
+            IndexedUserCfg::new(cfg).allows(&check, &caller, &params),
+            row["allowed"],
+            "{line}"
+        );
     }
 }
 

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use pveauth_common::acl::{AclPath, Privileges, PveVersion};
 use pveauth_common::domains::{self, Domains, RealmKind};
 use pveauth_common::names::{Subject, UserId};
-use pveauth_common::user_cfg::{Editor, UserCfg, UserField};
+use pveauth_common::user_cfg::{UserCfg, UserCfgEditor, UserField};
 
 use crate::decoded;
 
@@ -35,9 +35,9 @@ fn keep_grants(cfg: &mut UserCfg, stays: impl Fn(&AclPath, &Subject, &str) -> bo
 
 pub fn user_cfg(input: &[u8]) -> Option<()> {
     let before = meaning(input)?;
-    assert_eq!(&*Editor::new(input).to_bytes(), input);
-    let check = |what: &str, change: &dyn Fn(&mut Editor, &mut UserCfg)| {
-        let (mut editor, mut expected) = (Editor::new(input), before.clone());
+    assert_eq!(&*UserCfgEditor::new(input).to_bytes(), input);
+    let check = |what: &str, change: &dyn Fn(&mut UserCfgEditor, &mut UserCfg)| {
+        let (mut editor, mut expected) = (UserCfgEditor::new(input), before.clone());
         change(&mut editor, &mut expected);
         assert_eq!(meaning(&editor.to_bytes()), Some(expected), "{what}");
     };
@@ -133,13 +133,14 @@ fn realms(file: &[u8]) -> Option<Realms> {
 
 pub fn domains_cfg(input: &[u8]) -> Option<()> {
     let before = realms(input)?;
-    assert_eq!(&*domains::Editor::new(input).to_bytes(), input);
-    let check = |what: &str, change: &dyn Fn(&mut domains::Editor, &mut Realms) -> Option<()>| {
-        let (mut editor, mut expected) = (domains::Editor::new(input), before.clone());
-        if change(&mut editor, &mut expected).is_some() {
-            assert_eq!(realms(&editor.to_bytes()), Some(expected), "{what}");
-        }
-    };
+    assert_eq!(&*domains::DomainsEditor::new(input).to_bytes(), input);
+    let check =
+        |what: &str, change: &dyn Fn(&mut domains::DomainsEditor, &mut Realms) -> Option<()>| {
+            let (mut editor, mut expected) = (domains::DomainsEditor::new(input), before.clone());
+            if change(&mut editor, &mut expected).is_some() {
+                assert_eq!(realms(&editor.to_bytes()), Some(expected), "{what}");
+            }
+        };
     let realm = any(input, before.keys())?;
 
     for (key, value) in [("comment", "ldap: other"), ("tfa", "type=oath")] {

@@ -3,7 +3,9 @@
 
 use std::sync::LazyLock;
 
-use pveauth_common::index::{Account, Contents, ExportedRealm, Index, Kind, Record, build};
+use pveauth_common::index::{
+    AccountKind, ExportedRealm, Index, IndexAccount, IndexContents, IndexRecord, build,
+};
 
 const NAMES: [&str; 6] =
     ["joe@pve", "Pat@corp", "pAT@CORP", "JÜRGEN@corp", "pve-ops", "nobody@pve"];
@@ -13,15 +15,19 @@ static SOUND: LazyLock<Vec<u8>> = LazyLock::new(|| {
     let user = |id, name: &'static str| {
         let (gecos, home, gids) = ("A Name".into(), format!("/home/{name}"), vec![2004]);
         let any_case = name.ends_with("@corp");
-        let kind = Kind::User { gecos, home, shell: "/bin/sh", expire: 9, gids, any_case };
-        Account { id, name: name.into(), kind }
+        let kind = AccountKind::User { gecos, home, shell: "/bin/sh", expire: 9, gids, any_case };
+        IndexAccount { id, name: name.into(), kind }
     };
     let members = vec!["joe@pve", "Pat@corp", "jürgen@corp"];
     let mut accounts: Vec<_> = (2001..).zip(&members).map(|(id, name)| user(id, name)).collect();
-    accounts.push(Account { id: 2004, name: "pve-ops".into(), kind: Kind::Group { members } });
+    accounts.push(IndexAccount {
+        id: 2004,
+        name: "pve-ops".into(),
+        kind: AccountKind::Group { members },
+    });
     let realms = [("pve", true), ("corp", false)]
         .map(|(name, case_sensitive)| ExportedRealm { name: name.into(), case_sensitive });
-    build(&Contents { realms: realms.into(), accounts }).unwrap()
+    build(&IndexContents { realms: realms.into(), accounts }).unwrap()
 });
 
 /// Where the header and each record start.
@@ -93,7 +99,7 @@ fn answers(file: &[u8]) -> Option<Vec<String>> {
     Some(records.iter().map(describe).chain([realms]).collect())
 }
 
-fn describe(record: &Record<'_>) -> String {
+fn describe(record: &IndexRecord<'_>) -> String {
     let user = record.user().map(|user| {
         (user.gecos, user.home, user.shell, user.expire, user.gids().collect::<Vec<_>>())
     });

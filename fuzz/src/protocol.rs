@@ -8,7 +8,8 @@ use std::time::{Duration, Instant};
 use pveauth_auth::Host;
 use pveauth_common::link::Link;
 use pveauth_common::protocol::{
-    self, Caller, MAX_MESSAGE_BYTES, Opening, Password, Phase, Task, ToEngine, ToModule, Verdict,
+    self, Caller, LoginRequest, MAX_MESSAGE_BYTES, PasswordKind, Phase, Task, ToEngine, ToModule,
+    Verdict,
 };
 use pveauth_common::secret::Secret;
 
@@ -29,7 +30,7 @@ fn messages<T>(bytes: &[u8], read: fn(&pveauth_common::link::Frame) -> Option<T>
 struct Person(usize);
 
 impl Caller for Person {
-    fn password(&mut self, _: Password) -> Option<Secret> {
+    fn password(&mut self, _: PasswordKind) -> Option<Secret> {
         self.ask("")
     }
 
@@ -49,13 +50,13 @@ impl Caller for Person {
 
 /// The module takes only a verdict that follows an acceptance, with nothing garbled before it.
 pub fn module(input: &[u8]) -> Option<()> {
-    let sent = messages(input, ToModule::in_frame);
+    let sent = messages(input, ToModule::from_frame);
     if sent.len() > 64 {
         return None;
     }
     let (socket, _engine) = preloaded(input)?;
     let link = Link::new(socket.into(), MAX_MESSAGE_BYTES);
-    let opening = Opening::new(Task::Pam(Phase::Authenticate), b"joe@pve", "sshd");
+    let opening = LoginRequest::new(Task::Pam(Phase::Authenticate), b"joe@pve", "sshd");
     protocol::open(&link, &opening, Duration::from_secs(1)).ok()?;
     let verdict = ToModule::Verdict(protocol::relay(&link, &mut Person(0)).ok()?);
     assert_eq!(sent[0], ToModule::Accepted);
@@ -65,9 +66,9 @@ pub fn module(input: &[u8]) -> Option<()> {
 
 /// The engine ends, says only what a module understands, and without a store admits nobody.
 pub fn engine(input: &[u8]) -> Option<()> {
-    let opening = match messages(input, ToEngine::in_frame).into_iter().next() {
+    let opening = match messages(input, ToEngine::from_frame).into_iter().next() {
         // A path from the fuzzer would have it read this machine's files.
-        Some(ToEngine::Open(Opening { config: Some(_), .. })) => return None,
+        Some(ToEngine::Open(LoginRequest { config: Some(_), .. })) => return None,
         Some(ToEngine::Open(opening)) => Some(opening),
         _ => None,
     };
@@ -76,7 +77,7 @@ pub fn engine(input: &[u8]) -> Option<()> {
     pveauth_service::serve_connection(socket.into(), host);
     let mut said = Vec::new();
     let _ = module.read_to_end(&mut said);
-    let replies = messages(&said, ToModule::in_frame);
+    let replies = messages(&said, ToModule::from_frame);
     let Some(opening) = opening else {
         assert!(replies.iter().all(|reply| *reply == ToModule::Declined));
         return None;

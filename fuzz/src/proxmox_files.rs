@@ -29,6 +29,7 @@ pub fn user_cfg(input: &[u8]) -> Option<()> {
     let named: BTreeSet<UserId> = words.chain(whole.users.keys().cloned()).collect();
     for id in named.iter().cycle().skip(input.len() % named.len()).take(named.len().min(4)) {
         let own = UserCfg::parse_for(&text, PveVersion::V9, id);
+        #[allow(deprecated)]
         let words = UserCfg::words_for(id.as_str());
         let is_picked = |line: &&str| words.iter().any(|word| line.contains(word));
         let picked: String = text.split_inclusive('\n').filter(is_picked).collect();

@@ -7,7 +7,7 @@ use pveauth_auth::second_factor::internal::UsedCode;
 use pveauth_common::domains::RealmTfa;
 use pveauth_common::names::UserId;
 use pveauth_common::tfa::internal::Edits;
-use pveauth_common::tfa::{Entry, Factors, TfaCfg, Totp};
+use pveauth_common::tfa::{Factors, TfaCfg, TfaEntry, Totp};
 use pveauth_common::user_cfg::User;
 
 use crate::decoded;
@@ -27,9 +27,9 @@ pub fn tfa_cfg(input: &[u8]) -> Option<()> {
     for id in before.keys().take(3).chain([&newcomer]) {
         let mut entry = file.entry(id).ok().flatten().unwrap_or_default();
         entry.set_last_count(0, 57_000_000);
-        entry.spend_recovery_key(0);
+        entry.mark_recovery_key_used(0);
         entry.set_totp_locked(true);
-        for entry in [Some(&entry), None::<&Entry>] {
+        for entry in [Some(&entry), None::<&TfaEntry>] {
             let Ok(changed) = file.with_entry(id, entry) else { continue };
             let mut expected = before.clone();
             expected.remove(id);

@@ -2,22 +2,22 @@
 
 use pveauth_common::accounts::ssh_keys::KeyFile;
 use pveauth_common::names::UserId;
-use pveauth_common::public_key::{Key, keys_in};
+use pveauth_common::public_key::{SshKey, keys_in};
 use pveauth_common::text::is_control;
 
 /// What is stored and handed to sshd is one line, with the same key and the same restrictions.
 pub fn key_line(input: &[u8]) -> Option<()> {
-    let key = Key::parse(std::str::from_utf8(input).ok()?).ok()?;
+    let key = SshKey::parse(std::str::from_utf8(input).ok()?).ok()?;
     let line = key.line();
     assert!(!line.contains(is_control));
-    assert!(Key::parse(&line) == Ok(key));
+    assert!(SshKey::parse(&line) == Ok(key));
     Some(())
 }
 
 /// Each key that is found can be stored, and comes back as it was.
 pub fn saved_keys(input: &[u8]) -> Option<()> {
     for key in keys_in(input).ok()? {
-        assert!(Key::parse(&key.line()) == Ok(key));
+        assert!(SshKey::parse(&key.line()) == Ok(key));
     }
     Some(())
 }

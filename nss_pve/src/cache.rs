@@ -8,7 +8,7 @@ use std::cell::UnsafeCell;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
-use pveauth_common::index::{Index, MappedIndex, PATH};
+use pveauth_index::{Index, MappedIndex, PATH};
 
 const FREE: usize = 0;
 /// One thread is filling or emptying the slot.

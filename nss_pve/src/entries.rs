@@ -3,9 +3,7 @@
 use std::ffi::c_char;
 use std::mem::MaybeUninit;
 
-use pveauth_common::accounts::NO_LOGIN_SHELL;
-use pveauth_common::clock::has_expired;
-use pveauth_common::index::Record;
+use pveauth_index::{IndexRecord, NO_LOGIN_SHELL, has_expired};
 
 use crate::cache::now;
 use crate::failure::Failure;
@@ -65,12 +63,12 @@ fn copy(bytes: &[u8], room: &mut [MaybeUninit<u8>]) {
 /// A kind of entry that glibc asks for.
 pub trait Entry: Sized {
     /// Fails with `NotFound` for a record that has no such entry.
-    fn lay_out(record: &Record<'_>, buffer: &mut Buffer<'_>) -> Result<Self, Failure>;
+    fn lay_out(record: &IndexRecord<'_>, buffer: &mut Buffer<'_>) -> Result<Self, Failure>;
 }
 
 impl Entry for libc::passwd {
     #[inline]
-    fn lay_out(record: &Record<'_>, buffer: &mut Buffer<'_>) -> Result<Self, Failure> {
+    fn lay_out(record: &IndexRecord<'_>, buffer: &mut Buffer<'_>) -> Result<Self, Failure> {
         let user = record.user().ok_or(Failure::NotFound)?;
         // Judged here, so that an account expires on time while no sync can run.
         let expired = user.expire != 0 && has_expired(user.expire, now());
@@ -92,7 +90,7 @@ impl Entry for libc::passwd {
 
 impl Entry for libc::group {
     #[inline]
-    fn lay_out(record: &Record<'_>, buffer: &mut Buffer<'_>) -> Result<Self, Failure> {
+    fn lay_out(record: &IndexRecord<'_>, buffer: &mut Buffer<'_>) -> Result<Self, Failure> {
         let (count, members) = record.members();
         Ok(Self {
             gr_name: buffer.string(record.name)?,

@@ -1,6 +1,6 @@
 //! Why a look-up has no answer.
 
-use pveauth_common::index::Damaged;
+use pveauth_index::Damaged;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Failure {

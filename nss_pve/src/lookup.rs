@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use pveauth_common::index::Index;
+use pveauth_index::Index;
 
 use crate::cache::with_index;
 use crate::entries::{Buffer, Entry};

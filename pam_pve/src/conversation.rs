@@ -4,9 +4,7 @@ use pam::constants::{PAM_ERROR_MSG, PAM_PROMPT_ECHO_OFF, PAM_TEXT_INFO, PamMessa
 use pam::conv::Conv;
 use pam::items::AuthTok;
 use pam::module::PamHandle;
-use pveauth_common::protocol::{Caller, Password};
-use pveauth_common::secret::Secret;
-use pveauth_common::text::printable;
+use pveauth_protocol::{Caller, PasswordKind, Secret, printable};
 
 use crate::libpam::{self, Token};
 use crate::sudo_prompt;
@@ -25,11 +23,11 @@ impl Conversation<'_> {
 }
 
 impl Caller for Conversation<'_> {
-    fn password(&mut self, which: Password) -> Option<Secret> {
+    fn password(&mut self, which: PasswordKind) -> Option<Secret> {
         match which {
-            Password::Login | Password::New => libpam::token(self.handle, Token::Current),
-            Password::Old => libpam::token(self.handle, Token::Old),
-            Password::Earlier => {
+            PasswordKind::Login | PasswordKind::New => libpam::token(self.handle, Token::Current),
+            PasswordKind::Old => libpam::token(self.handle, Token::Old),
+            PasswordKind::Earlier => {
                 Some(self.handle.get_item::<AuthTok<'_>>().ok()??.as_bytes().into())
             }
         }

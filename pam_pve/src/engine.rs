@@ -4,9 +4,8 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::time::Duration;
 
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, UnixAddr, connect, socket};
-use pveauth_common::internal::{Transaction, open_transaction};
-use pveauth_common::link::{Link, peer_is_root};
-use pveauth_common::protocol::{self, Caller, MAX_MESSAGE_BYTES, SOCKET, Verdict};
+use pveauth_protocol::internal::{Transaction, open_transaction};
+use pveauth_protocol::{Caller, Link, MAX_MESSAGE_BYTES, SOCKET, Verdict, peer_is_root};
 
 use crate::spawn;
 
@@ -39,7 +38,7 @@ pub fn judge(
         Some(running) => running,
         None => Engine::start(transaction).map_err(NoVerdict::NoEngine)?,
     };
-    let verdict = protocol::relay(&engine.link, caller)
+    let verdict = pveauth_protocol::relay(&engine.link, caller)
         .map_err(|why| NoVerdict::BrokeOff(format!("{} {why}", engine.name)))?;
     Ok((verdict, Some(engine).filter(|engine| engine.name != SERVICE)))
 }
@@ -64,7 +63,7 @@ impl Engine {
     }
 
     fn start(transaction: &Transaction) -> Result<Self, String> {
-        let name = protocol::trusted_program().map_err(|problem| problem.to_string())?;
+        let name = pveauth_protocol::trusted_program().map_err(|problem| problem.to_string())?;
         let link = Link::pair(MAX_MESSAGE_BYTES)
             .and_then(|(link, theirs)| spawn::engine(name, theirs).map(|()| link))
             .map_err(|errno| format!("{name} could not be started: {}", errno.desc()))?;

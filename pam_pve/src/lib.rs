@@ -22,7 +22,7 @@ use std::ffi::CStr;
 use arguments::Arguments;
 use pam::constants::{PAM_CHANGE_EXPIRED_AUTHTOK, PamFlag, PamResultCode};
 use pam::module::{PamHandle, PamHooks};
-use pveauth_common::protocol::Phase;
+use pveauth_protocol::Phase;
 use transaction::run;
 
 const PAM_PRELIM_CHECK: PamFlag = 0x4000;

@@ -6,8 +6,7 @@ use std::sync::Once;
 use std::time::Duration;
 
 use pam::module::PamHandle;
-use pveauth_common::secret::Secret;
-use pveauth_common::text::printable;
+use pveauth_protocol::{Secret, printable};
 
 use crate::passed::Passed;
 

@@ -1,7 +1,7 @@
 //! What the module can tell about a name by itself.
 
-use pveauth_common::accounts::is_local_user;
-use pveauth_common::index::{self, Standing, Unavailable, standing};
+use pveauth_index::{NameStatus, Unavailable, name_status};
+use pveauth_protocol::is_local_user;
 
 /// If /etc/passwd is unreadable, the engine denies a name of ours.
 pub fn is_local(name: &[u8]) -> bool {
@@ -10,16 +10,16 @@ pub fn is_local(name: &[u8]) -> bool {
 
 /// The number of one of our accounts.
 pub fn indexed_id(name: &[u8]) -> Option<u32> {
-    match standing(index::PATH, name) {
-        Ok(Standing::User { id, .. }) => Some(id),
+    match name_status(pveauth_index::PATH, name) {
+        Ok(NameStatus::User { id, .. }) => Some(id),
         _ => None,
     }
 }
 
 /// For when no engine says. Another module's users must not depend on one.
 pub fn may_be_ours(name: &[u8]) -> bool {
-    match standing(index::PATH, name) {
-        Ok(Standing::User { .. } | Standing::Realm) | Err(Unavailable::Unusable) => true,
-        Ok(Standing::Neither) | Err(Unavailable::Missing) => name.ends_with(b"@pve"),
+    match name_status(pveauth_index::PATH, name) {
+        Ok(NameStatus::User { .. } | NameStatus::Realm) | Err(Unavailable::Unusable) => true,
+        Ok(NameStatus::Neither) | Err(Unavailable::Missing) => name.ends_with(b"@pve"),
     }
 }

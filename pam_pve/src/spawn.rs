@@ -13,7 +13,7 @@ use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{
     ForkResult, Gid, Uid, fork, geteuid, seteuid, setgroups, setresgid, setresuid, setsid,
 };
-use pveauth_common::protocol::ENGINE_NAME;
+use pveauth_protocol::ENGINE_NAME;
 
 const LIMITS: [(Resource, rlim_t); 8] = [
     (Resource::RLIMIT_AS, RLIM_INFINITY),

@@ -3,8 +3,7 @@
 use std::ffi::{CStr, c_char, c_int, c_uint, c_void};
 
 use nix::unistd::{Uid, geteuid, seteuid};
-use pveauth_common::protocol::{Caller, Opening, Password, SUDO_GROUP, Task, Verdict};
-use pveauth_common::secret::Secret;
+use pveauth_protocol::{Caller, LoginRequest, PasswordKind, SUDO_GROUP, Secret, Task, Verdict};
 
 use crate::engine::{self, NoVerdict};
 use crate::{libpam, sorting};
@@ -56,7 +55,8 @@ fn may_sudo(name: &[u8], id: u32) -> bool {
         libpam::log_alone(libc::LOG_ERR, "denied sudo: it does not run as root");
         return false;
     };
-    match engine::judge(&Opening::new(Task::Sudo, name, "sudo").into(), None, &mut Unattended) {
+    match engine::judge(&LoginRequest::new(Task::Sudo, name, "sudo").into(), None, &mut Unattended)
+    {
         Ok((verdict, _)) => verdict == Verdict::Passed,
         Err(NoVerdict::NoEngine(why) | NoVerdict::BrokeOff(why)) => {
             libpam::log_alone(libc::LOG_ERR, &format!("denied sudo: {why}"));
@@ -89,7 +89,7 @@ impl Drop for EffectiveRoot {
 pub struct Unattended;
 
 impl Caller for Unattended {
-    fn password(&mut self, _: Password) -> Option<Secret> {
+    fn password(&mut self, _: PasswordKind) -> Option<Secret> {
         None
     }
 

@@ -6,9 +6,10 @@ use std::time::Duration;
 use pam::constants::{PAM_DELETE_CRED, PAM_ERROR_MSG, PAM_SILENT, PamFlag, PamResultCode};
 use pam::items::{RHost, RUser, Service, Tty};
 use pam::module::PamHandle;
-use pveauth_common::internal::{Details, SUDO_SERVICES, Transaction};
-use pveauth_common::protocol::{DenialKind, Opening, PROXMOX_SERVICE, Phase, Task, Verdict};
-use pveauth_common::text::printable;
+use pveauth_protocol::internal::{RequestDetails, SUDO_SERVICES, Transaction};
+use pveauth_protocol::{
+    DenialKind, LoginRequest, PROXMOX_SERVICE, Phase, Task, Verdict, printable,
+};
 
 use crate::arguments::Arguments;
 use crate::conversation::Conversation;
@@ -74,21 +75,26 @@ pub fn run(
     }
 }
 
-fn opening(handle: &PamHandle, name: &CStr, arguments: Arguments, phase: Phase) -> Option<Opening> {
+fn opening(
+    handle: &PamHandle,
+    name: &CStr,
+    arguments: Arguments,
+    phase: Phase,
+) -> Option<LoginRequest> {
     let text = |item: &CStr| item.to_string_lossy().into_owned();
     let Service(service) = handle.get_item().ok()??;
-    Some(Opening {
+    Some(LoginRequest {
         remote_host: handle.get_item().ok()?.map(|RHost(host)| text(host)).unwrap_or_default(),
         terminal: handle.get_item().ok()?.map(|Tty(terminal)| text(terminal)).unwrap_or_default(),
         config: arguments.config,
         wrong_argument: arguments.wrong,
         debug: arguments.debug,
-        ..Opening::new(Task::Pam(phase), name.to_bytes(), &text(service))
+        ..LoginRequest::new(Task::Pam(phase), name.to_bytes(), &text(service))
     })
 }
 
 /// In sudo, the same opening for the user who runs sudo, unless that is a local account.
-fn sudo_caller(handle: &PamHandle, opening: &Opening) -> Option<Opening> {
+fn sudo_caller(handle: &PamHandle, opening: &LoginRequest) -> Option<LoginRequest> {
     let RUser(caller) = handle.get_item().ok()??;
     let caller = caller.to_bytes();
     // sudoers can give its PAM service another name.
@@ -97,20 +103,20 @@ fn sudo_caller(handle: &PamHandle, opening: &Opening) -> Option<Opening> {
             || std::fs::read_link("/proc/self/exe").is_ok_and(|program| program.ends_with("sudo"))
     };
     (caller.contains(&b'@') && is_sudo() && !sorting::is_local(caller))
-        .then(|| Opening { name: caller.into(), ..opening.clone() })
+        .then(|| LoginRequest { name: caller.into(), ..opening.clone() })
 }
 
 /// sudo sets credentials only for a command that it has accepted. A failure here stops nothing.
-fn report_command_start(opening: Opening) {
+fn report_command_start(opening: LoginRequest) {
     if sorting::indexed_id(&opening.name).is_some() {
-        let details = Details { command_starts: true };
+        let details = RequestDetails { command_starts: true };
         let _ = engine::judge(&Transaction { opening, details }, None, &mut Unattended);
     }
 }
 
 /// `engine` is the one that may take the account phase, before the call and after it.
 fn verdict(
-    opening: &Opening,
+    opening: &LoginRequest,
     phase: Phase,
     engine: &mut Option<Engine>,
     conversation: &mut Conversation<'_>,

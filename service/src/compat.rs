@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use pveauth_auth::Host;
 use pveauth_auth::internal::{Access, Purpose, Target};
-use pveauth_common::acl::Roster;
+use pveauth_common::acl::IndexedUserCfg;
 use pveauth_common::domains::{self, Domains};
 use pveauth_common::internal::CompleteUserCfg;
 use pveauth_common::names::UserId;
@@ -75,7 +75,7 @@ pub struct Rules<'a> {
     /// With the node's name filled in, so that a verdict does not read the store.
     config: Config,
     store: std::sync::Mutex<Store>,
-    roster: Arc<Roster>,
+    roster: Arc<IndexedUserCfg>,
     domains: Domains,
     services: BTreeSet<String>,
 }
@@ -92,7 +92,7 @@ impl<'a> Rules<'a> {
         Ok(Self {
             text,
             store: Store::open(store.dir(), config.login.timeout)?.into(),
-            roster: Roster::new(UserCfg::parse(text, node::pve_version(&config))).into(),
+            roster: IndexedUserCfg::new(UserCfg::parse(text, node::pve_version(&config))).into(),
             domains: Domains::parse(&store.text(domains::FILE)?),
             services: policy::services(&config)?,
             config,

@@ -2,7 +2,6 @@
 
 use std::path::PathBuf;
 
-use pveauth_auth::parsed;
 use pveauth_common::settings::{Config, Layers};
 use pveauth_common::store::{Store, StoreError};
 
@@ -17,17 +16,11 @@ pub struct Source {
 
 impl Source {
     pub(crate) fn node_layer(&self) -> Result<Layers, StoreError> {
-        Layers::of_node(self.config.as_deref()).map_err(StoreError::Damaged)
-    }
-
-    pub(crate) fn store(&self, node: &Layers) -> Result<Store, StoreError> {
-        let own = node.config().map_err(StoreError::Damaged)?;
-        Store::open(self.pve_dir.as_ref().unwrap_or(&own.pve_dir), own.login.timeout)
+        let node = Layers::of_node(self.config.as_deref()).map_err(StoreError::Damaged)?;
+        Ok(node.with_pve_dir(self.pve_dir.as_deref()))
     }
 
     pub(crate) fn open(&self) -> Result<(Config, Store), StoreError> {
-        let node = self.node_layer()?;
-        let store = self.store(&node)?;
-        Ok((parsed::config(node, &store)?, store))
+        self.node_layer()?.open()
     }
 }

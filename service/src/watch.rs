@@ -109,7 +109,7 @@ impl Watcher {
             Some((_, layer)) => layer,
             None => self.source.node_layer()?,
         };
-        let store = self.source.store(&self.node_layer.insert((node, layer)).1)?;
+        let store = self.node_layer.insert((node, layer)).1.open_store()?;
         let lock_outs_can_go = has_pending_lock_outs(&Host::default()) && store.has_quorum()?;
         let mut cluster =
             store.stamps(&[user_cfg::FILE, domains::FILE, CLUSTER_FILE, tfa::FILE])?;

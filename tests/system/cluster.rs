@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use pveauth_common::clock;
-use pveauth_common::tfa::{Algorithm, Totp};
+use pveauth_common::tfa::{Totp, TotpAlgorithm};
 use pveauth_tests::pam::{self, Pam};
 use pveauth_tests::site::password;
 use pveauth_tests::{Cluster, Ipc, Member, Node, Pmxcfs, child, on_a_plain_node, wait_until};
@@ -24,7 +24,7 @@ fn id(user: usize) -> String {
 }
 
 fn key(user: usize) -> Totp {
-    Totp::new(format!("key of user {user:08}").into(), Algorithm::Sha1, 6, 30).unwrap()
+    Totp::new(format!("key of user {user:08}").into(), TotpAlgorithm::Sha1, 6, 30).unwrap()
 }
 
 /// Its codes stay valid for more than a minute.

@@ -151,7 +151,7 @@ impl<'a> Assessment<'a> {
     }
 
     /// That service's settings.
-    pub fn policy(&self) -> &'a settings::Login {
+    pub fn policy(&self) -> &'a settings::LoginSettings {
         self.access.config.login_for(&self.service)
     }
 

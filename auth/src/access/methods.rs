@@ -6,7 +6,7 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
 use pveauth_common::domains::RealmKind;
-use pveauth_common::public_key::Key;
+use pveauth_common::public_key::SshKey;
 use pveauth_common::settings::SecondFactor;
 use pveauth_common::text::records;
 
@@ -44,8 +44,8 @@ impl LoginMethod {
 /// The keys that sshd gets from us for a user.
 #[derive(Default)]
 pub struct SshKeys {
-    pub from_cluster: Vec<Key>,
-    pub from_directory: Vec<Key>,
+    pub from_cluster: Vec<SshKey>,
+    pub from_directory: Vec<SshKey>,
 }
 
 /// What a user has to log in with, and which of it works.
@@ -84,7 +84,7 @@ impl Assessment<'_> {
         let by_key = is_permitted && self.check_directory(false).is_ok();
         let by_prompt = is_permitted && self.check_directory(true).is_ok();
         let has_keys =
-            |of: fn(&SshKeys) -> &[Key]| keys.as_ref().is_ok_and(|it| !of(it).is_empty());
+            |of: fn(&SshKeys) -> &[SshKey]| keys.as_ref().is_ok_and(|it| !of(it).is_empty());
         let passes_prompts = by_prompt && second_factor.is_ok();
         let all = [
             (LoginMethod::Password, passes_prompts && password.is_ok()),

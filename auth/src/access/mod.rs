@@ -18,15 +18,16 @@ pub use fix::Fix;
 pub use methods::{LoginMethod, LoginMethods, SshKeys};
 use pveauth_common::accounts::ledger::Ledger;
 use pveauth_common::accounts::ssh_keys::KeyFile;
-use pveauth_common::accounts::{Cluster, LocalAccounts, NotExported, Plan};
-use pveauth_common::acl::Roster;
+use pveauth_common::accounts::{ExportPlan, LocalAccounts, NotExported, UsersAndRealms};
+use pveauth_common::acl::IndexedUserCfg;
 use pveauth_common::domains::Domains;
 use pveauth_common::index::MappedIndex;
 use pveauth_common::internal::check_acl_is_not_cut;
 use pveauth_common::names::UserId;
-use pveauth_common::public_key::Key;
+use pveauth_common::public_key::SshKey;
 use pveauth_common::settings::Config;
 use pveauth_common::store::{Store, StoreError};
+use pveauth_common::tfa::internal::CachedTfaCfg;
 use pveauth_common::{node, shadow, user_cfg};
 
 use crate::directory::{DirectoryClient, StatusReport};
@@ -79,7 +80,7 @@ struct Files {
     has_quorum: OnceCell<Result<bool, StoreError>>,
     /// By name, whether any password matches the user's hash.
     passwords: OnceCell<Result<HashMap<String, bool>, StoreError>>,
-    factors: OnceCell<Result<Arc<parsed::Tfa>, StoreError>>,
+    factors: OnceCell<Result<Arc<CachedTfaCfg>, StoreError>>,
     keys: OnceCell<Result<KeyLines, StoreError>>,
     index: OnceCell<Option<MappedIndex>>,
     withheld: OnceCell<Result<HashMap<String, NotExported>, Denial>>,
@@ -128,7 +129,7 @@ impl<'a> Access<'a> {
     /// As [`Self::assess`], by users and realms that have been read already.
     pub fn assess_in(
         &self,
-        roster: &Arc<Roster>,
+        roster: &Arc<IndexedUserCfg>,
         domains: &Domains,
         id: &UserId,
         service: &str,
@@ -139,7 +140,7 @@ impl<'a> Access<'a> {
     /// Assesses each user of a user.cfg that has been read already.
     pub fn assess_all(
         &self,
-        cluster: Cluster,
+        cluster: UsersAndRealms,
         service: &str,
         mut visit: impl FnMut(&Assessment<'_>),
     ) -> Result<(), StoreError> {
@@ -221,11 +222,11 @@ impl<'a> Access<'a> {
         self.files.index.get_or_init(|| MappedIndex::open(&self.host.index).ok()).as_ref()
     }
 
-    fn factors(&self) -> Result<&parsed::Tfa, StoreError> {
-        once(&self.files.factors, || parsed::tfa(self.store)).map(|file| &**file)
+    fn factors(&self) -> Result<&CachedTfaCfg, StoreError> {
+        once(&self.files.factors, || CachedTfaCfg::read(self.store)).map(|file| &**file)
     }
 
-    fn cluster_keys(&self, id: &UserId) -> Result<Vec<Key>, StoreError> {
+    fn cluster_keys(&self, id: &UserId) -> Result<Vec<SshKey>, StoreError> {
         let all = once(&self.files.keys, || {
             let mut all = KeyLines::new();
             for entry in KeyFile::read(self.store)?.entries().filter(|entry| entry.is_active) {
@@ -233,18 +234,18 @@ impl<'a> Access<'a> {
             }
             Ok(all)
         })?;
-        Ok(all.get(id).into_iter().flatten().filter_map(|line| Key::parse(line).ok()).collect())
+        Ok(all.get(id).into_iter().flatten().filter_map(|line| SshKey::parse(line).ok()).collect())
     }
 
     /// Why a sync would leave the user out of the index, if it would.
     fn withheld(&self, id: &UserId) -> Result<Option<&NotExported>, Denial> {
         let all = once(&self.files.withheld, || {
             let (cluster, local) =
-                (Cluster::read(self.config, self.store)?, LocalAccounts::read()?);
+                (UsersAndRealms::read(self.config, self.store)?, LocalAccounts::read()?);
             // With a damaged ledger the last index stays, and so do its users.
             let ledger = Ledger::read(self.store).unwrap_or_default();
-            let plan = Plan::new(&self.config.accounts, &cluster, &local);
-            Ok(plan.with_numbers(ledger, true).1.into_iter().map(|it| (it.name, it.why)).collect())
+            let plan = ExportPlan::new(&self.config.accounts, &cluster, &local);
+            Ok(plan.with_ids(ledger, true).1.into_iter().map(|it| (it.name, it.why)).collect())
         })?;
         Ok(all.get(id.as_str()).filter(|why| **why != NotExported::Waiting))
     }

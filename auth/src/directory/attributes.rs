@@ -3,7 +3,7 @@
 //! A lock after wrong passwords does not count, or guessers could shut out the holders of keys.
 
 use chrono::{DateTime, NaiveDate};
-use pveauth_common::public_key::Key;
+use pveauth_common::public_key::SshKey;
 
 use super::formats::EntryState;
 use super::session::Entry;
@@ -166,7 +166,7 @@ fn generalized_time(value: &str) -> Option<i64> {
 ///
 /// A value is somebody else's text. A key with options is not used, since dropping an option such
 /// as `from=` would widen the key.
-pub(super) fn ssh_keys(value: &str) -> Vec<Option<Key>> {
+pub(super) fn ssh_keys(value: &str) -> Vec<Option<SshKey>> {
     let lines = value.split(['\n', '\r']).map(str::trim_ascii);
     let mut keys: Vec<_> = lines.filter(|line| !line.is_empty()).flat_map(keys_on_a_line).collect();
     if keys.is_empty() {
@@ -176,7 +176,7 @@ pub(super) fn ssh_keys(value: &str) -> Vec<Option<Key>> {
 }
 
 /// A web form may have joined several keys with spaces or commas.
-fn keys_on_a_line(line: &str) -> Vec<Option<Key>> {
+fn keys_on_a_line(line: &str) -> Vec<Option<SshKey>> {
     const SEPARATORS: [char; 4] = [' ', '\t', ',', ';'];
     /// No line that sshd takes is longer.
     const MAX_BYTES: usize = 16 << 10;
@@ -196,7 +196,7 @@ fn keys_on_a_line(line: &str) -> Vec<Option<Key>> {
         start = end;
     }
     parts.retain(|part| !part.is_empty());
-    let key = |part: &str| Key::parse(part).ok().filter(|key| key.options.is_empty());
+    let key = |part: &str| SshKey::parse(part).ok().filter(|key| key.options.is_empty());
     let is_bare = |at: usize| {
         at == 0 || key(parts[at - 1]).is_some_and(|before| !may_end_in_options(&before.comment))
     };
@@ -304,7 +304,7 @@ mod tests {
         let a = "ssh-ed25519 AAAAC3NzaC1lZDI1NTE5AAAAIJitNZSjZgsklQtxfv/xRQP5bdEy2e1zLQmbWdJXU5iG";
         let b = "ssh-ed25519 AAAAC3NzaC1lZDI1NTE5AAAAIBm/RAlphM3+hUG6wWfcO5bIUIaqMLa2ywxcOK1wMWbh";
         let lines = |value: String| -> Vec<String> {
-            ssh_keys(&value).iter().flatten().map(Key::line).collect()
+            ssh_keys(&value).iter().flatten().map(SshKey::line).collect()
         };
         for between in ["\n", "\r\n\r\n", " ", ",", "; ", "\nSSHKey: ", " SSHKey:"] {
             assert_eq!(lines(format!("{a}{between}{b}\n")), [a, b], "{between:?}");

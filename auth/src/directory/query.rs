@@ -4,7 +4,7 @@ use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use pveauth_common::internal::LdapFilter;
-use pveauth_common::public_key::Key;
+use pveauth_common::public_key::SshKey;
 
 use super::attributes::{self, AD_EXPIRY, AD_FLAGS, CHANGE_MARKS, Validity};
 use super::formats::{EntryState, EntryStatus};
@@ -149,7 +149,7 @@ impl Query {
         let attribute = self.key_attribute.as_deref().filter(|_| user.is_by_login_name);
         let values = attribute.into_iter().flat_map(|name| user.entry.values_of(name));
         let keys: Vec<_> = values.flat_map(attributes::ssh_keys).collect();
-        let ssh_keys: Vec<_> = keys.iter().flatten().take(MAX_KEYS).map(Key::line).collect();
+        let ssh_keys: Vec<_> = keys.iter().flatten().take(MAX_KEYS).map(SshKey::line).collect();
         Ok(EntryStatus {
             standing,
             valid_from,

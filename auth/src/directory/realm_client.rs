@@ -9,7 +9,7 @@ use pveauth_common::accounts::ledger::Ledger;
 use pveauth_common::domains::{Directory, DirectoryKind, Realm};
 use pveauth_common::internal::LdapFilter;
 use pveauth_common::names::UserId;
-use pveauth_common::public_key::Key;
+use pveauth_common::public_key::SshKey;
 use pveauth_common::settings::{Config, DirectoryCheck, RealmSettings};
 use pveauth_common::store::{Store, StoreError};
 use sha2::{Digest, Sha256};
@@ -104,7 +104,7 @@ impl<'a> DirectoryClient<'a> {
     }
 
     /// As [`StatusReport::ssh_keys`]. Without `ssh_key_attribute` it asks nobody.
-    pub fn ssh_keys(&self, user: &UserId) -> Result<Vec<Key>, Denial> {
+    pub fn ssh_keys(&self, user: &UserId) -> Result<Vec<SshKey>, Denial> {
         match self.settings().ssh_key_attribute {
             Some(_) => Ok(self.account_status(user)?.ssh_keys),
             None => Ok(Vec::new()),

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, MutexGuard, Once, PoisonError};
 use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
-use pveauth_common::domains::{Directory, Mode, Tls};
+use pveauth_common::domains::{Directory, LdapMode, Tls};
 use pveauth_common::secret::Secret;
 use pveauth_common::store::{Store, StoreError};
 
@@ -61,14 +61,14 @@ impl Route {
         directory: &Directory,
     ) -> Result<Arc<Self>, Denial> {
         let files = match directory.mode {
-            Mode::Plain => Files::default(),
-            Mode::Ldaps | Mode::StartTls => Files::read(store, &directory.tls)?,
+            LdapMode::Plain => Files::default(),
+            LdapMode::Ldaps | LdapMode::StartTls => Files::read(store, &directory.tls)?,
         };
         let kept = routes().iter().find(|route| route.realm == realm).cloned();
         if let Some(route) = kept.filter(|route| route.is_for(directory, &files)) {
             return Ok(route);
         }
-        let tls = (directory.mode != Mode::Plain).then(|| files.tls_client(&directory.tls));
+        let tls = (directory.mode != LdapMode::Plain).then(|| files.tls_client(&directory.tls));
         let route = Arc::new(Self {
             realm: realm.to_owned(),
             directory: directory.clone(),
@@ -98,7 +98,7 @@ impl Route {
     ) -> io::Result<Session> {
         let open = |tls: Option<&TlsClient>| {
             let socket = Socket::connect(server, self.directory.port, deadline)?;
-            let tls = tls.map(|tls| (tls, self.directory.mode == Mode::StartTls));
+            let tls = tls.map(|tls| (tls, self.directory.mode == LdapMode::StartTls));
             Session::open(server, socket.reporting_to(heard.clone()), tls)
         };
         match open(self.tls.as_ref()) {

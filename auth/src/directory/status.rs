@@ -1,6 +1,6 @@
 //! What a directory says of an account, and what that means for a login.
 
-use pveauth_common::public_key::Key;
+use pveauth_common::public_key::SshKey;
 use pveauth_common::settings::DirectoryCheck;
 
 use super::formats::{CachedStatus, EntryState, EntryStatus};
@@ -78,7 +78,7 @@ pub struct StatusReport {
     /// The DNs of the first entries that match. The first is the user's.
     pub entries: Vec<String>,
     /// The keys in `ssh_key_attribute` that count now. None has options.
-    pub ssh_keys: Vec<Key>,
+    pub ssh_keys: Vec<SshKey>,
     /// How many other things that attribute holds.
     pub other_values: usize,
     pub(crate) failure_kind: Option<Failure>,
@@ -110,7 +110,7 @@ impl StatusReport {
         let status = AccountStatus::of(&last.found, now);
         let EntryStatus { entries, ssh_keys, other_values, hides_expiry, .. } = last.found;
         let keys = ssh_keys.iter().filter(|_| status == AccountStatus::Active);
-        let keys = keys.filter_map(|line| Key::parse(line).ok());
+        let keys = keys.filter_map(|line| SshKey::parse(line).ok());
         let failure =
             (hides_expiry && status == AccountStatus::Active).then(|| HIDDEN_EXPIRY.to_owned());
         Self {

@@ -73,6 +73,6 @@ impl Login<'_> {
     }
 
     fn open_store(&self, config: &Config) -> Result<Store, Denial> {
-        Ok(Store::open(&config.pve_dir, config.login_for(self.service).timeout)?)
+        Ok(config.open_store_with_timeout(config.login_for(self.service).timeout)?)
     }
 }

@@ -1,14 +1,14 @@
 //! One answer, while the user's counts are locked: whether it is right, and the record of its use.
 
 use pveauth_common::store::{Lock, StoreError};
+use pveauth_common::tfa::internal::{CachedTfaCfg, change_entry};
 
-use super::changes::change_entry;
 use super::counters::Failures;
 use super::pending::PendingLockOut;
 use super::used_code::UsedCode;
 use super::used_steps::Use;
 use super::{Challenge, RequiredFactors, UsedSteps, outbox};
-use crate::{Denial, parsed};
+use crate::Denial;
 
 pub(super) struct Attempt<'a> {
     challenge: &'a Challenge<'a>,
@@ -21,10 +21,10 @@ impl<'a> Attempt<'a> {
     /// Reads the user's factors afresh, since they may have changed during the prompt.
     pub(super) fn new(challenge: &'a Challenge<'a>) -> Result<Self, Denial> {
         let store = challenge.store;
-        let tfa_cfg = parsed::tfa(store)?;
+        let tfa_cfg = CachedTfaCfg::read(store)?;
         let file = tfa_cfg.file(store)?;
         let demand = challenge.required_factors_in(file)?.ok_or(Denial::WrongCode)?;
-        let takes_lock_outs = file.takes_lock_outs();
+        let takes_lock_outs = file.can_store_lock_outs();
         Ok(Self { challenge, takes_lock_outs, demand, now: challenge.host.now() })
     }
 
@@ -79,7 +79,7 @@ impl<'a> Attempt<'a> {
         let was_unused = change_entry(store, lock, id, |entry| {
             let mut entry = entry?;
             entry.set_totp_locked(false);
-            entry.spend_recovery_key_by_fingerprint(&recovery_key.fingerprint).then_some(entry)
+            entry.mark_recovery_key_used_by_fingerprint(&recovery_key.fingerprint).then_some(entry)
         })?;
         if !was_unused {
             return Err(Denial::WrongCode);

@@ -5,17 +5,18 @@ use pveauth_common::names::UserId;
 use pveauth_common::settings::{self, SecondFactor};
 use pveauth_common::store::Store;
 use pveauth_common::tfa::TfaCfg;
+use pveauth_common::tfa::internal::CachedTfaCfg;
 use pveauth_common::user_cfg::User;
 
 use super::demand::RequiredFactors;
 use super::pending::{PendingLockOut, deliver_for};
-use crate::{Denial, Host, parsed};
+use crate::{Denial, Host};
 
 /// One user's second step.
 pub struct Challenge<'a> {
     pub store: &'a Store,
     pub host: &'a Host,
-    pub policy: &'a settings::Login,
+    pub policy: &'a settings::LoginSettings,
     pub id: &'a UserId,
     pub user: &'a User,
     /// The factor that the user's realm enforces.
@@ -30,7 +31,7 @@ impl Challenge<'_> {
         }
         // A lock-out that waits counts here, whether or not the cluster takes it now.
         let _ = deliver_for(self.host, self.store, self.id, self.policy.timeout);
-        self.required_factors_in(parsed::tfa(self.store)?.file(self.store)?)
+        self.required_factors_in(CachedTfaCfg::read(self.store)?.file(self.store)?)
     }
 
     /// As [`Self::required_factors`], with tfa.cfg at hand.

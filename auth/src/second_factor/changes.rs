@@ -2,54 +2,20 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use pveauth_common::names::UserId;
 use pveauth_common::secret::Secret;
-use pveauth_common::store::{Lock, PMXCFS_FILE_LIMIT, Store, StoreError};
+use pveauth_common::store::{PMXCFS_FILE_LIMIT, Store, StoreError};
 use pveauth_common::text::MAX_FILE_BYTES;
-use pveauth_common::tfa::internal::Edits;
-use pveauth_common::tfa::{self, Entry, TfaCfg};
+use pveauth_common::tfa::TfaCfg;
+use pveauth_common::tfa::internal::{CachedTfaCfg, Edits};
 
 use super::UsedSteps;
 use super::used_code::{Kind, UsedCode, hash_of};
 use super::used_steps::Use;
-use crate::parsed::{self, Tfa};
 
 /// A key's first `last-count` makes tfa.cfg longer. This much is left for lock-outs.
 const RESERVED_BYTES: usize = 4096;
-
-/// How often a login gives way to a write that Proxmox makes without the lock, and how long.
-const RETRIES: usize = 8;
-const RETRY_PAUSE: Duration = Duration::from_millis(100);
-
-/// Replaces a user's entry with what `change` makes of it. Returns false if that is `None`.
-pub(super) fn change_entry(
-    store: &Store,
-    lock: &Lock<'_>,
-    user: &UserId,
-    change: impl Fn(Option<Entry>) -> Option<Entry>,
-) -> Result<bool, StoreError> {
-    let damaged = |problem| store.damaged(problem);
-    let mut retries = 0;
-    loop {
-        let tfa_cfg = parsed::tfa(store)?;
-        let file = tfa_cfg.file(store)?;
-        // A file that is lost must not be made anew.
-        let entry = change(file.entry(user).map_err(damaged)?).filter(|_| file.takes_lock_outs());
-        let Some(entry) = entry else { return Ok(false) };
-        let content = file.with_entry(user, Some(&entry)).map_err(damaged)?;
-        // A verdict waits for this, so a stream of web logins must not put it off for ever.
-        if retries == RETRIES {
-            return lock.replace(tfa::FILE, &content).map(|()| true);
-        }
-        if lock.replace_if_unchanged(tfa::FILE, tfa_cfg.text(), &content)? {
-            return Ok(true);
-        }
-        retries += 1;
-        std::thread::sleep(RETRY_PAUSE);
-    }
-}
 
 /// What tfa.cfg and the cluster's file of used steps lack of the used codes.
 #[derive(Default)]
@@ -57,7 +23,7 @@ pub(super) struct Changes {
     /// The codes that one of the two files lacks.
     pub codes: Vec<UsedCode>,
     /// tfa.cfg as it was read, and as it should be.
-    tfa_cfg: Option<(Arc<Tfa>, Secret)>,
+    tfa_cfg: Option<(Arc<CachedTfaCfg>, Secret)>,
     /// The steps for which tfa.cfg has no place: its key is in an older form or gone, or it is full.
     steps: Vec<Use>,
 }
@@ -69,7 +35,7 @@ impl Changes {
         if codes.is_empty() {
             return Ok(changes);
         }
-        let tfa_cfg = parsed::tfa(store)?;
+        let tfa_cfg = CachedTfaCfg::read(store)?;
         let file = tfa_cfg.file(store)?;
         let is_past_the_limit = tfa_cfg.text().len() > PMXCFS_FILE_LIMIT;
         let limit = if is_past_the_limit { MAX_FILE_BYTES } else { PMXCFS_FILE_LIMIT };
@@ -139,7 +105,7 @@ fn edit<'a>(
         let before = entry.clone();
         let has_key = match code.kind {
             Kind::Totp { step, .. } => entry.raise_last_count(user, &code.fingerprint, step),
-            Kind::Recovery { .. } => entry.spend_recovery_key_by_fingerprint(&code.fingerprint),
+            Kind::Recovery { .. } => entry.mark_recovery_key_used_by_fingerprint(&code.fingerprint),
         };
         if !has_key {
             edited.without_key.push(code);

@@ -95,7 +95,7 @@ impl RequiredFactors {
     }
 
     pub(super) fn shape_of(&self, code: &[u8]) -> Option<Shape> {
-        if Recovery::has_the_shape(code) {
+        if Recovery::looks_like_key(code) {
             self.0.recovery.is_some().then_some(Shape::Recovery)
         } else if code.iter().all(u8::is_ascii_digit) {
             (!self.0.totp.is_empty()).then_some(Shape::Totp)

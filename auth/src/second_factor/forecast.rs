@@ -17,7 +17,7 @@ impl Challenge<'_> {
         demand.check_unlocked(self.host.now())?;
         let factors = demand.factors();
         let counts =
-            if has_quorum && file.takes_lock_outs() { Failures::default() } else { failures() };
+            if has_quorum && file.can_store_lock_outs() { Failures::default() } else { failures() };
         if counts.lock_all() {
             return Err(Denial::FactorsLocked);
         }

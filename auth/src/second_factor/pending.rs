@@ -8,12 +8,12 @@ use pveauth_common::names::UserId;
 use pveauth_common::problem::Problem;
 use pveauth_common::state_dir::StateDir;
 use pveauth_common::store::Store;
-use pveauth_common::tfa::{self, Entry, Factors};
+use pveauth_common::tfa::internal::{CachedTfaCfg, change_entry};
+use pveauth_common::tfa::{self, Factors, TfaEntry};
 use pveauth_common::user_cfg::{self, UserCfg};
 
-use super::changes::change_entry;
 use super::counters::{Counters, Failures};
-use crate::{Denial, Host, parsed};
+use crate::{Denial, Host};
 
 /// In the node's state directory, with a file for each user.
 const DIRECTORY: &str = "lock-outs";
@@ -89,7 +89,7 @@ impl PendingLockOut {
         }
     }
 
-    pub(super) fn write_into(self, entry: &mut Entry) {
+    pub(super) fn write_into(self, entry: &mut TfaEntry) {
         if self.totp {
             entry.set_totp_locked(true);
         }
@@ -142,9 +142,9 @@ pub(super) fn deliver_for(
     if pending.all_until <= host.now() {
         pending.all_until = 0;
     }
-    let tfa_cfg = parsed::tfa(store)?;
+    let tfa_cfg = CachedTfaCfg::read(store)?;
     let file = tfa_cfg.file(store)?;
-    if !file.takes_lock_outs() {
+    if !file.can_store_lock_outs() {
         return Ok(());
     }
     let has_entry = file.entry(user).map_err(|problem| store.damaged(problem))?.is_some();

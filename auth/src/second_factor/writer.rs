@@ -11,11 +11,12 @@ use std::time::{Duration, Instant};
 use pveauth_common::secret::Secret;
 use pveauth_common::store::{Store, StoreError, keeps_parsed_files};
 use pveauth_common::tfa;
+use pveauth_common::tfa::internal::CachedTfaCfg;
 
 use super::changes::Changes;
 use super::used_code::UsedCode;
 use super::{UsedSteps, outbox};
-use crate::{Denial, Host, parsed};
+use crate::{Denial, Host};
 
 /// How long a code waits for others to share its write. Every node's writer counts from the oldest
 /// code that tfa.cfg lacks, so this also limits the writes of the whole cluster.
@@ -135,7 +136,7 @@ impl UsedCodeWriter {
         }
         if is_written && keeps_parsed_files() {
             // Now, so that no login has to parse our own write.
-            parsed::tfa(store)?;
+            CachedTfaCfg::read(store)?;
         }
         Ok(())
     }

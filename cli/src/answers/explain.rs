@@ -42,7 +42,7 @@ impl Explain {
         let layers = match mend::with_cluster(own.clone(), &store) {
             Ok(layers) => layers,
             Err(broken) if matches!(broken.error, StoreError::Damaged(_)) => {
-                let node = self.place.node(&context.config_of(&own)?.settings, &store)?;
+                let node = self.place.node(&own.config()?.settings, &store)?;
                 let mut step = Step::new("settings", Failed, broken.error);
                 step.cure.extend(broken.command);
                 return self.answer(&node, &[step], &[]);

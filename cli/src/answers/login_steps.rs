@@ -286,7 +286,7 @@ impl LoginSteps<'_> {
             (Unused, "the 'cluster_log' setting is off")
         } else if access.store.has_cluster_log() {
             (Passed, "a login shows in the web interface")
-        } else if access.store.misses_ipc() {
+        } else if access.store.is_fuse_without_ipc() {
             (Unused, "pmxcfs's IPC is out of reach; see 'pveauth doctor'")
         } else {
             (Unused, "only pmxcfs has one")

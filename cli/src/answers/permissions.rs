@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use clap::Args;
-use pveauth_common::acl::{self, AclPath, Privileges, Roster};
+use pveauth_common::acl::{self, AclPath, IndexedUserCfg, Privileges};
 use pveauth_common::user_cfg::UserCfg;
 use serde_json::{Value, json};
 
@@ -28,7 +28,7 @@ pub struct Permissions {
 
 impl Permissions {
     pub fn run(&self, site: &Site, typed: &str) -> Result<()> {
-        let roster = Roster::new(site.cluster()?.cfg);
+        let roster = IndexedUserCfg::new(site.cluster()?.cfg);
         let cfg = roster.cfg();
         let who = names::user_or_token(cfg, typed)?;
         let paths = self.path.clone().map_or_else(|| paths_of_interest(cfg), |path| [path].into());

@@ -5,7 +5,7 @@ use pveauth_common::node;
 use pveauth_common::secret::Secret;
 use pveauth_common::store::Lock;
 use pveauth_common::text::Text;
-use pveauth_common::user_cfg::{self, Editor, UserCfg, token_secrets};
+use pveauth_common::user_cfg::{self, UserCfg, UserCfgEditor, token_secrets};
 use pveauth_common::{domains, shadow, tfa};
 
 use crate::context::Site;
@@ -46,9 +46,9 @@ impl<'a> Change<'a> {
     }
 
     /// What user.cfg says, and the means to change it.
-    pub fn user_cfg(&self) -> Result<(UserCfg, Editor)> {
+    pub fn user_cfg(&self) -> Result<(UserCfg, UserCfgEditor)> {
         let bytes = self.bytes(user_cfg::FILE)?;
-        let editor = Editor::new(&bytes);
+        let editor = UserCfgEditor::new(&bytes);
         let text = self.located(Text::decode(user_cfg::FILE, bytes))?;
         Ok((UserCfg::parse(&text, node::pve_version(&self.site.settings)), editor))
     }
@@ -112,7 +112,7 @@ impl<'a> Change<'a> {
 /// A change to user.cfg alone.
 pub fn edit_user_cfg(
     site: &Site,
-    edit: impl FnOnce(&UserCfg, &mut Editor, &mut Change<'_>) -> Result<()>,
+    edit: impl FnOnce(&UserCfg, &mut UserCfgEditor, &mut Change<'_>) -> Result<()>,
 ) -> Result<()> {
     let mut change = Change::begin(site, &[user_cfg::FILE])?;
     let (cfg, mut editor) = change.user_cfg()?;

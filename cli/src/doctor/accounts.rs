@@ -5,7 +5,9 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use pveauth_common::accounts::ledger::Ledger;
-use pveauth_common::accounts::{Cluster, LocalAccounts, Neighbours, NotExported, Plan};
+use pveauth_common::accounts::{
+    ClashDetector, ExportPlan, LocalAccounts, NotExported, UsersAndRealms,
+};
 use pveauth_common::index::{self, MappedIndex, Unavailable};
 use pveauth_common::names::{UserId, folded};
 use pveauth_common::state_dir::NODE_STATE;
@@ -17,7 +19,11 @@ use crate::output::{self, counted, shell_word};
 
 const SYNC: &str = "run 'pveauth sync', and see that the service pveauth-sync is up";
 
-pub fn examine_names(site: &Site, cluster: &Cluster, found: &mut Findings) -> Result<String> {
+pub fn examine_names(
+    site: &Site,
+    cluster: &UsersAndRealms,
+    found: &mut Findings,
+) -> Result<String> {
     let accounts = &site.settings.accounts;
     for realm in
         accounts.realms.iter().flatten().filter(|name| !cluster.domains.realms.contains_key(*name))
@@ -39,7 +45,7 @@ pub fn examine_names(site: &Site, cluster: &Cluster, found: &mut Findings) -> Re
         }
     }
     let (ledger, local) = (Ledger::read(&site.store)?, LocalAccounts::read()?);
-    let (_, withheld) = Plan::new(accounts, cluster, &local).with_numbers(&ledger, true);
+    let (_, withheld) = ExportPlan::new(accounts, cluster, &local).with_ids(&ledger, true);
     // Names without a number are the index's concern, and those of another source follow below.
     let elsewhere = [NotExported::Waiting, NotExported::RealmNotListed];
     found.about_the_store(|found| {
@@ -49,13 +55,13 @@ pub fn examine_names(site: &Site, cluster: &Cluster, found: &mut Findings) -> Re
             .for_each(|one| found.error(one));
     });
     if site.is_the_nodes {
-        let neighbours = Neighbours::new(&site.settings, cluster, &local, Path::new(NODE_STATE));
+        let neighbours = ClashDetector::new(&site.settings, cluster, &local, Path::new(NODE_STATE));
         examine_neighbours(&neighbours, found)?;
     }
     Ok("every name is exported, and no number clashes".into())
 }
 
-fn examine_neighbours(neighbours: &Neighbours<'_>, found: &mut Findings) -> Result<()> {
+fn examine_neighbours(neighbours: &ClashDetector<'_>, found: &mut Findings) -> Result<()> {
     for problem in neighbours.clashes()?.problems() {
         found.problem(problem.what, problem.cure);
     }
@@ -68,7 +74,11 @@ fn examine_neighbours(neighbours: &Neighbours<'_>, found: &mut Findings) -> Resu
     Ok(())
 }
 
-pub fn examine_index(site: &Site, cluster: &Cluster, found: &mut Findings) -> Result<String> {
+pub fn examine_index(
+    site: &Site,
+    cluster: &UsersAndRealms,
+    found: &mut Findings,
+) -> Result<String> {
     let path = Path::new(NODE_STATE).join(index::NAME);
     if let Err(why) = MappedIndex::open(index::PATH) {
         let state = if why == Unavailable::Missing {
@@ -83,8 +93,8 @@ pub fn examine_index(site: &Site, cluster: &Cluster, found: &mut Findings) -> Re
         .into());
     }
     let (ledger, local) = (Ledger::read(&site.store)?, LocalAccounts::read()?);
-    let plan = Plan::new(&site.settings.accounts, cluster, &local);
-    let (contents, withheld) = plan.with_numbers(&ledger, true);
+    let plan = ExportPlan::new(&site.settings.accounts, cluster, &local);
+    let (contents, withheld) = plan.with_ids(&ledger, true);
     let waiting = withheld.iter().filter(|one| one.why == NotExported::Waiting).count();
     let built = output::time(path.metadata()?.mtime().unsigned_abs());
     if waiting > 0 {
@@ -98,7 +108,11 @@ pub fn examine_index(site: &Site, cluster: &Cluster, found: &mut Findings) -> Re
     Ok(format!("is current; it last changed at {built}"))
 }
 
-pub fn examine_homes(site: &Site, cluster: &Cluster, found: &mut Findings) -> Result<String> {
+pub fn examine_homes(
+    site: &Site,
+    cluster: &UsersAndRealms,
+    found: &mut Findings,
+) -> Result<String> {
     let ledger = Ledger::read(&site.store)?;
     let deleted = ledger.current().filter(|(_, name)| !cluster.cfg.users.contains_key(*name));
     let mut former: Vec<_> = deleted.chain(ledger.retired()).collect();

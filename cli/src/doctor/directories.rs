@@ -3,8 +3,8 @@
 
 use pveauth_auth::Host;
 use pveauth_auth::directory::{DirectoryClient, RealmServers};
-use pveauth_common::accounts::{Cluster, exported_realms};
-use pveauth_common::domains::{Directory, Mode, Realm};
+use pveauth_common::accounts::{UsersAndRealms, exported_realms};
+use pveauth_common::domains::{Directory, LdapMode, Realm};
 use pveauth_common::settings::{Config, DirectoryCheck};
 
 use super::report::Findings;
@@ -15,7 +15,7 @@ use crate::output::counted;
 /// Enough time to renew a certificate.
 const DAYS_OF_NOTICE: i32 = 30;
 
-pub fn examine(site: &Site, cluster: &Cluster, found: &mut Findings) -> Result<String> {
+pub fn examine(site: &Site, cluster: &UsersAndRealms, found: &mut Findings) -> Result<String> {
     let mut tried = 0;
     for exported in exported_realms(&site.settings.accounts, &cluster.domains) {
         let Some(realm) = cluster.domains.find(&exported.name) else { continue };
@@ -54,7 +54,7 @@ struct Subject<'a> {
 impl Subject<'_> {
     fn examine_transport(&self, found: &mut Findings) {
         let (fault, options) = match self.directory.mode {
-            Mode::Plain => ("sends passwords in the clear", "--mode ldap+starttls --verify 1"),
+            LdapMode::Plain => ("sends passwords in the clear", "--mode ldap+starttls --verify 1"),
             _ if self.directory.tls.verify => return,
             _ => ("does not check its servers' certificates", "--verify 1"),
         };

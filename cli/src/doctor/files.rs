@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use pveauth_common::accounts::Cluster;
+use pveauth_common::accounts::UsersAndRealms;
 use pveauth_common::accounts::ssh_keys::KeyFile;
 use pveauth_common::internal::check_acl_is_not_cut;
 use pveauth_common::problem::Problem;
@@ -16,7 +16,7 @@ use crate::manage::required_by_realm;
 use crate::output::shell_word;
 use crate::ssh::shared::{SharedKey, shared_keys};
 
-pub fn examine(site: &Site, cluster: &Cluster, found: &mut Findings) -> Result<String> {
+pub fn examine(site: &Site, cluster: &UsersAndRealms, found: &mut Findings) -> Result<String> {
     cluster.problems(&site.store).into_iter().for_each(|problem| report(problem, found));
     if let Err(cut) = check_acl_is_not_cut(&site.store.text(user_cfg::FILE)?) {
         report(site.store.locate(cut), found);
@@ -34,7 +34,7 @@ fn report(problem: Problem, found: &mut Findings) {
     found.problem(format!("{}{line}: {}", problem.file, problem.what), problem.cure);
 }
 
-fn passwords(site: &Site, cluster: &Cluster, found: &mut Findings) -> Result<()> {
+fn passwords(site: &Site, cluster: &UsersAndRealms, found: &mut Findings) -> Result<()> {
     let text = site.store.text(shadow::FILE)?;
     shadow::misencoded(&text).for_each(|problem| report(site.store.locate(problem), found));
     for entry in shadow::entries(&text) {
@@ -50,7 +50,7 @@ fn passwords(site: &Site, cluster: &Cluster, found: &mut Findings) -> Result<()>
     Ok(())
 }
 
-fn factors(site: &Site, cluster: &Cluster, found: &mut Findings) -> Result<()> {
+fn factors(site: &Site, cluster: &UsersAndRealms, found: &mut Findings) -> Result<()> {
     let text = site.store.text(tfa::FILE)?;
     let file = TfaCfg::parse(&text).map_err(|problem| site.store.damaged(problem))?;
     for (id, user) in &cluster.cfg.users {
@@ -65,7 +65,7 @@ fn factors(site: &Site, cluster: &Cluster, found: &mut Findings) -> Result<()> {
     Ok(())
 }
 
-fn keys(site: &Site, cluster: &Cluster, found: &mut Findings) -> Result<()> {
+fn keys(site: &Site, cluster: &UsersAndRealms, found: &mut Findings) -> Result<()> {
     let file = KeyFile::read(&site.store)?;
     file.skipped_lines(&site.store).into_iter().for_each(|problem| report(problem, found));
     shared_keys(&site.store, &file).into_iter().for_each(|key| found.note(key, SharedKey::FIX));

@@ -19,7 +19,7 @@ mod sudo_defaults;
 mod values;
 
 use clap::Args;
-use pveauth_common::accounts::Cluster;
+use pveauth_common::accounts::UsersAndRealms;
 use report::Report;
 
 use crate::Result;
@@ -77,7 +77,7 @@ fn examine_site(site: &Site, is_about_the_node: bool, report: &mut Report) -> Op
     report.check("locks", |found| store::examine_locks(&site.store, found));
     report.check("sizes", |found| store::examine_sizes(&site.store, found));
     report.check("used-codes", |found| store::examine_used_codes(&site.store, found));
-    let read = |_: &mut _| Ok(Cluster::read(&site.settings, &site.store)?);
+    let read = |_: &mut _| Ok(UsersAndRealms::read(&site.settings, &site.store)?);
     let cluster = &report.need("users", "can be read", read)?;
     report.check("files", |found| {
         values::examine(site, cluster, found);

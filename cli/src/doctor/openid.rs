@@ -2,7 +2,7 @@
 
 use pveauth_auth::Denial;
 use pveauth_auth::openid::{OpenIdClient, check_provider};
-use pveauth_common::accounts::Cluster;
+use pveauth_common::accounts::UsersAndRealms;
 use pveauth_common::domains::RealmKind;
 use pveauth_common::settings::RealmSettings;
 
@@ -11,7 +11,7 @@ use crate::Result;
 use crate::context::Site;
 use crate::output::counted;
 
-pub fn examine(site: &Site, cluster: &Cluster, found: &mut Findings) -> Result<String> {
+pub fn examine(site: &Site, cluster: &UsersAndRealms, found: &mut Findings) -> Result<String> {
     let mut tried = 0;
     for (name, own) in site.settings.realms().filter(|(_, own)| own.device_login) {
         let Some(realm) = cluster.domains.find(name).filter(|one| one.kind == RealmKind::OpenId)

@@ -7,7 +7,9 @@ use std::time::Duration;
 use nix::sys::socket::sockopt::PeerCredentials;
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, UnixAddr, connect, getsockopt, socket};
 use pveauth_common::link::Link;
-use pveauth_common::protocol::{self, Breakdown, MAX_MESSAGE_BYTES, Opening, Phase, SOCKET, Task};
+use pveauth_common::protocol::{
+    self, LoginRequest, MAX_MESSAGE_BYTES, Phase, ProtocolError, SOCKET, Task,
+};
 
 use super::report::Findings;
 use crate::Result;
@@ -38,11 +40,11 @@ pub fn examine_service(found: &mut Findings) -> Result<String> {
     link.hang_up();
     match answer {
         Ok(()) => Ok(format!("answers on {SOCKET}")),
-        Err(Breakdown::Silent) => Err(silent()),
-        Err(Breakdown::Declined | Breakdown::Garbled) => {
+        Err(ProtocolError::Silent) => Err(silent()),
+        Err(ProtocolError::Declined | ProtocolError::Garbled) => {
             Err(format!("it runs another version of pveauth; {RESTART}").into())
         }
-        Err(Breakdown::Ended) => {
+        Err(ProtocolError::Ended) => {
             found.note(
                 "it turns logins away, so each starts a program of its own",
                 "if pve_dir is set, add it to ReadWritePaths= with 'systemctl edit pveauth-sync'",
@@ -73,8 +75,8 @@ fn examine_peer(socket: &OwnedFd, found: &mut Findings) -> Result<()> {
 }
 
 /// Whether root is ours: it reads nothing, and is logged nowhere.
-fn idle_question() -> Opening {
-    Opening::new(Task::Pam(Phase::Claim), b"root", "pveauth-doctor")
+fn idle_question() -> LoginRequest {
+    LoginRequest::new(Task::Pam(Phase::Claim), b"root", "pveauth-doctor")
 }
 
 /// The one that the module starts whenever the service does not answer.

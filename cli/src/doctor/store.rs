@@ -59,7 +59,7 @@ pub fn examine_quorum(store: &Store, found: &mut Findings) -> Result<String> {
 }
 
 pub fn examine_ipc(store: &Store, found: &mut Findings) -> Result<String> {
-    if store.misses_ipc() {
+    if store.is_fuse_without_ipc() {
         found.note(
             "pve_dir is a FUSE mount, but not pmxcfs's own at /etc/pve. So its IPC is out of reach, \
              and its files are opened, which on pmxcfs can make Proxmox skip a second factor",
@@ -91,7 +91,7 @@ pub fn examine_log(site: &Site, found: &mut Findings) -> Result<String> {
     if site.store.has_cluster_log() {
         return Ok("gets admissions and lock-outs".into());
     }
-    if !site.store.misses_ipc() {
+    if !site.store.is_fuse_without_ipc() {
         return Ok("only pmxcfs has one".into());
     }
     found.note(

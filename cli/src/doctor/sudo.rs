@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use pveauth_auth::internal::Purpose;
 use pveauth_auth::{Host, sudo};
-use pveauth_common::accounts::Cluster;
+use pveauth_common::accounts::UsersAndRealms;
 use pveauth_common::settings::Settings;
 
 use super::report::Findings;
@@ -67,7 +67,7 @@ pub fn examine(site: Option<&Site>, found: &mut Findings) -> Result<String> {
 /// Those who pass `sudo.require`.
 fn permitted_users(site: &Site) -> Result<Vec<String>> {
     let (host, mut users) = (Host::default(), Vec::new());
-    let cluster = Cluster::read(&site.settings, &site.store)?;
+    let cluster = UsersAndRealms::read(&site.settings, &site.store)?;
     site.access(&host, Purpose::Listing).assess_all(cluster, sudo::SERVICE, |user| {
         users.extend(user.allowed_sudo().and(user.account()).map(|account| account.id.to_string()));
     })?;
@@ -91,7 +91,7 @@ fn try_users(users: &[String]) -> Result<String> {
 
 /// sudo ignores case by default, so a rule for `%pve-admins` is one for `pve-Admins` too.
 fn examine_names_that_differ_in_case(site: &Site, found: &mut Findings) -> Result<()> {
-    let cfg = Cluster::read(&site.settings, &site.store)?.cfg;
+    let cfg = UsersAndRealms::read(&site.settings, &site.store)?.cfg;
     let users = cfg.users.keys().map(|id| ("user", id.as_str()));
     let mut seen = HashMap::new();
     for (kind, name) in users.chain(cfg.groups.keys().map(|name| ("group", name.as_str()))) {

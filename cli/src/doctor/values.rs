@@ -1,6 +1,6 @@
 //! Examines values and file modes in the store that work, and were probably not meant.
 
-use pveauth_common::accounts::Cluster;
+use pveauth_common::accounts::UsersAndRealms;
 use pveauth_common::problem::Problem;
 
 use super::report::Findings;
@@ -10,13 +10,13 @@ use crate::output::shell_word;
 use crate::secret_files;
 
 /// Part of the check `files`.
-pub fn examine(site: &Site, cluster: &Cluster, found: &mut Findings) {
+pub fn examine(site: &Site, cluster: &UsersAndRealms, found: &mut Findings) {
     examine_secrets(site, cluster, found);
     found.about_the_store(|found| examine_expiry(cluster, found));
 }
 
 /// The expiry times of users and tokens.
-fn examine_expiry(cluster: &Cluster, found: &mut Findings) {
+fn examine_expiry(cluster: &UsersAndRealms, found: &mut Findings) {
     for (id, user) in &cluster.cfg.users {
         let word = shell_word(id.as_str());
         if let Some(Misreading { what, meant }) = expiry::misreading(user.expire) {
@@ -43,7 +43,7 @@ fn examine_expiry(cluster: &Cluster, found: &mut Findings) {
 
 /// The files with passwords, second factors and private keys. A `client_secret_file` is examined
 /// with the settings.
-fn examine_secrets(site: &Site, cluster: &Cluster, found: &mut Findings) {
+fn examine_secrets(site: &Site, cluster: &UsersAndRealms, found: &mut Findings) {
     let realms = cluster.domains.realms.values();
     let keys = realms.filter_map(|realm| realm.section.value("certkey"));
     let keys = keys.filter_map(|key| secret_files::check_private_key(key.as_ref(), &site.store));

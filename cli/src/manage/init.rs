@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::Path;
 
-use pveauth_common::store::{Store, StoreError};
+use pveauth_common::store::StoreError;
 use pveauth_common::{node, user_cfg};
 
 use crate::context::{Context, require_root};
@@ -29,7 +29,7 @@ pub fn run(context: &Context) -> Result<()> {
                 .into(),
         );
     }
-    match Store::open(dir, settings.login.timeout) {
+    match settings.open_store() {
         Ok(_) => {
             return Err(format!("{} is a store already; it is left as it is", dir.display()).into());
         }

@@ -4,7 +4,7 @@ use clap::{Args, Subcommand};
 use pveauth_common::names::{is_pool_name, is_storage_name};
 use pveauth_common::problem::quoted;
 use pveauth_common::text::{number, records};
-use pveauth_common::user_cfg::{Editor, Pool, UserCfg};
+use pveauth_common::user_cfg::{Pool, UserCfg, UserCfgEditor};
 use serde_json::{Value, json};
 
 use crate::change::edit_user_cfg;
@@ -109,7 +109,7 @@ impl Command {
 }
 
 impl Modify {
-    fn add_members(&self, site: &Site, cfg: &UserCfg, editor: &mut Editor) -> Result<()> {
+    fn add_members(&self, site: &Site, cfg: &UserCfg, editor: &mut UserCfgEditor) -> Result<()> {
         let guests = guests(site)?;
         for typed in items(&self.vms) {
             let vm = number(typed).filter(|vm| VM_IDS.contains(vm)).ok_or_else(|| {
@@ -137,7 +137,7 @@ impl Modify {
         Ok(())
     }
 
-    fn remove_members(&self, pool: &Pool, editor: &mut Editor) -> Result<()> {
+    fn remove_members(&self, pool: &Pool, editor: &mut UserCfgEditor) -> Result<()> {
         let stranger = |typed: &str| {
             let pool = &self.poolid;
             format!(

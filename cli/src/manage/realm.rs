@@ -4,9 +4,9 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, Subcommand};
 use data_encoding::HEXLOWER;
 use pveauth_auth::directory::RealmServers;
-use pveauth_common::accounts::Cluster;
+use pveauth_common::accounts::UsersAndRealms;
 use pveauth_common::domains::{
-    self, Editor, Realm, RealmKind, RealmTfa, bind_password_files, parse_boolean,
+    self, DomainsEditor, Realm, RealmKind, RealmTfa, bind_password_files, parse_boolean,
 };
 use pveauth_common::names::is_realm_name;
 use pveauth_common::problem::quoted;
@@ -130,7 +130,7 @@ impl Settings {
     }
 
     /// domains.cfg as it would be, and the realm in it.
-    fn edit(&self, site: &Site, goal: &Goal) -> Result<(Editor, Realm)> {
+    fn edit(&self, site: &Site, goal: &Goal) -> Result<(DomainsEditor, Realm)> {
         let name = &self.realm;
         let (bytes, mut editor) = read(site)?;
         let before = editor.domains().realms;
@@ -191,10 +191,10 @@ impl Settings {
     }
 }
 
-fn read(site: &Site) -> Result<(Secret, Editor)> {
+fn read(site: &Site) -> Result<(Secret, DomainsEditor)> {
     let bytes = site.store.read(domains::FILE)?.unwrap_or_default();
     Text::decode(domains::FILE, bytes.clone()).map_err(|problem| site.store.damaged(problem))?;
-    let editor = Editor::new(&bytes);
+    let editor = DomainsEditor::new(&bytes);
     Ok((bytes, editor))
 }
 
@@ -226,9 +226,8 @@ fn check_complete(realm: &Realm) -> Result<()> {
     if let Some(key) = required_keys(kind).iter().find(|key| realm.section.value(key).is_none()) {
         return Err(format!("a realm of type {} needs --{key}", kind.as_str()).into());
     }
-    let Err(problem) = &realm.login else { return Ok(()) };
-    let what = problem.what.replace("refuses logins", "would refuse logins");
-    Err(format!("{what}; {}", problem.cure).into())
+    let Some(error) = realm.login_error() else { return Ok(()) };
+    Err(format!("{}, so {} would refuse logins; {}", error.cause, error.subject, error.fix).into())
 }
 
 fn check_connection(site: &Site, realm: &Realm, password: Option<&Secret>) -> Result<()> {
@@ -267,7 +266,7 @@ fn delete(site: &Site, name: &str) -> Result<()> {
 }
 
 fn warn_of_users(change: &mut Change<'_>, realm: &str, fate: &str) -> Result<()> {
-    let cfg = Cluster::read(&change.site.settings, &change.site.store)?.cfg;
+    let cfg = UsersAndRealms::read(&change.site.settings, &change.site.store)?.cfg;
     let users = cfg.users.keys().filter(|id| id.realm() == realm).count();
     if users > 0 {
         change

@@ -10,7 +10,7 @@ use pveauth_common::domains::{self, Domains};
 use pveauth_common::names::{UserId, same_in_any_case};
 use pveauth_common::problem::Problem;
 use pveauth_common::text::is_control;
-use pveauth_common::user_cfg::{self, Editor, User, UserCfg, UserField};
+use pveauth_common::user_cfg::{self, User, UserCfg, UserCfgEditor, UserField};
 use pveauth_common::{clock, shadow, tfa};
 
 use super::credentials::{self, Keys};
@@ -227,7 +227,7 @@ impl Fields {
         &self,
         change: &mut Change<'_>,
         cfg: &UserCfg,
-        editor: &mut Editor,
+        editor: &mut UserCfgEditor,
         id: &UserId,
         append: bool,
     ) -> Result<()> {

@@ -3,7 +3,7 @@
 use pveauth_auth::directory::DirectoryClient;
 use pveauth_auth::internal::{Purpose, SSH_SERVICE, Target};
 use pveauth_auth::{Denial, Host, sudo};
-use pveauth_common::accounts::Cluster;
+use pveauth_common::accounts::UsersAndRealms;
 use pveauth_common::domains::{self, Domains};
 use pveauth_common::internal::{cluster_settings, is_emptied_settings_file};
 use pveauth_common::problem::Problem;
@@ -68,7 +68,7 @@ fn warn_of_users_without_a_factor(site: &Site, key: &[String]) -> Result<()> {
     let (host, mut locked_out) = (Host::default(), Vec::new());
     // As for another store, so that no directory is asked.
     let access = site.access(&host, Purpose::Listing).with(Purpose::Listing, Target::ThisNode);
-    access.assess_all(Cluster::read(&site.settings, &site.store)?, SSH_SERVICE, |user| {
+    access.assess_all(UsersAndRealms::read(&site.settings, &site.store)?, SSH_SERVICE, |user| {
         let is_locked_out = |service: &&str| {
             let user = user.for_service(service);
             let Some(methods) = user.allowed().is_ok().then(|| user.methods()) else {

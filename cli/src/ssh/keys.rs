@@ -8,10 +8,10 @@ use std::path::{Path, PathBuf};
 
 use clap::{Args, Subcommand};
 use pveauth_common::accounts::check_user;
-use pveauth_common::accounts::ssh_keys::{self, Entry, KeyFile};
+use pveauth_common::accounts::ssh_keys::{self, KeyFile, StoredKey};
 use pveauth_common::domains::{self, Domains};
 use pveauth_common::names::UserId;
-use pveauth_common::public_key::{self, Key, Refusal};
+use pveauth_common::public_key::{self, KeyFileError, SshKey};
 use pveauth_common::store::PMXCFS_FILE_LIMIT;
 
 use super::shared::{SharedKey, shared_keys};
@@ -126,8 +126,8 @@ fn warn_of_sharing(
 }
 
 /// A key's old line is replaced, or it would let the key past the new line's options.
-fn merge(file: &mut KeyFile, user: &UserId, keys: &[Key], change: &mut Change<'_>) {
-    let mut active: HashMap<String, Vec<Key>> = HashMap::new();
+fn merge(file: &mut KeyFile, user: &UserId, keys: &[SshKey], change: &mut Change<'_>) {
+    let mut active: HashMap<String, Vec<SshKey>> = HashMap::new();
     let entries = file.entries().filter(|entry| entry.is_active && entry.user == *user);
     for key in entries.filter_map(|entry| entry.key().ok()) {
         active.entry(key.fingerprint.clone()).or_default().push(key);
@@ -152,7 +152,7 @@ fn merge(file: &mut KeyFile, user: &UserId, keys: &[Key], change: &mut Change<'_
     }
 }
 
-fn read_keys(path: &Path) -> Result<Vec<Key>> {
+fn read_keys(path: &Path) -> Result<Vec<SshKey>> {
     let name =
         if path == Path::new("-") { "standard input".into() } else { path.to_string_lossy() };
     let mut bytes = Vec::new();
@@ -169,7 +169,7 @@ fn read_keys(path: &Path) -> Result<Vec<Key>> {
             format!("{name}: it is larger than 1 MiB; check that this is the right file").into()
         );
     }
-    public_key::keys_in(&bytes).map_err(|Refusal { line, why }| {
+    public_key::keys_in(&bytes).map_err(|KeyFileError { line, why }| {
         let line = line.map(|number| format!(", line {number}")).unwrap_or_default();
         format!("{name}{line}: {why}").into()
     })
@@ -180,7 +180,7 @@ impl Remove {
         let id = names::user_id(&self.userid)?;
         let typed = self.key.as_deref().filter(|key| !key.is_empty());
         let from_file = typed.and_then(|path| read_keys(Path::new(path)).ok()).unwrap_or_default();
-        let is_named = |key: Key| {
+        let is_named = |key: SshKey| {
             typed.is_some_and(|typed| {
                 [&key.fingerprint, &key.fingerprint["SHA256:".len()..], &key.comment]
                     .contains(&typed)
@@ -188,7 +188,7 @@ impl Remove {
         };
         edit(site, |file, _| {
             let is_chosen =
-                |entry: &Entry| self.all == Some(true) || entry.key().is_ok_and(is_named);
+                |entry: &StoredKey| self.all == Some(true) || entry.key().is_ok_and(is_named);
             match file.remove(|entry| entry.user == id && is_chosen(entry)) {
                 0 if list::has_directory_keys(site, id.realm()) => Err(format!(
                     "{id} has no such key in the cluster; one from the directory must be removed there"

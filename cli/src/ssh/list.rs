@@ -5,7 +5,7 @@ use pveauth_auth::directory::DirectoryClient;
 use pveauth_common::accounts::ssh_keys::KeyFile;
 use pveauth_common::domains::{self, Domains};
 use pveauth_common::names::UserId;
-use pveauth_common::public_key::Key;
+use pveauth_common::public_key::SshKey;
 use serde_json::{Value, json};
 
 use crate::context::Site;
@@ -42,7 +42,7 @@ pub fn run(site: &Site, only: Option<&str>, format: &Format) -> Result<()> {
     Ok(())
 }
 
-fn row(user: &UserId, state: &str, key: &Key) -> Value {
+fn row(user: &UserId, state: &str, key: &SshKey) -> Value {
     json!({
         "userid": user.as_str(), "state": state, "type": key.kind, "fingerprint": key.fingerprint,
         "comment": key.comment, "options": key.options,
@@ -54,7 +54,7 @@ pub fn has_directory_keys(site: &Site, realm: &str) -> bool {
 }
 
 /// Those that a login on this node would be offered.
-fn directory_keys(site: &Site, user: &UserId) -> Result<Vec<Key>> {
+fn directory_keys(site: &Site, user: &UserId) -> Result<Vec<SshKey>> {
     if !site.is_the_nodes {
         output::remark("Left out: the directory's keys, which only a node's own settings show.");
         return Ok(Vec::new());

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
 use pveauth_common::accounts::ssh_keys::KeyFile;
-use pveauth_common::public_key::Key;
+use pveauth_common::public_key::SshKey;
 use pveauth_common::store::Store;
 use pveauth_common::text::records;
 
@@ -38,14 +38,14 @@ impl fmt::Display for SharedKey {
 /// Among the active cluster keys and root's. A certificate authority's key is meant to be shared.
 pub fn shared_keys(store: &Store, file: &KeyFile) -> Vec<SharedKey> {
     let roots = store.text(ROOTS_KEYS).unwrap_or_default();
-    let roots = records(&roots).map(|(_, line)| ("root", Key::parse(line)));
+    let roots = records(&roots).map(|(_, line)| ("root", SshKey::parse(line)));
     let users = file
         .entries()
         .filter(|entry| entry.is_active)
         .map(|entry| (entry.user.as_str(), entry.key()));
     let mut holders: BTreeMap<String, BTreeSet<String>> = BTreeMap::new();
     for (holder, key) in users.chain(roots) {
-        let is_authority = |key: &Key| {
+        let is_authority = |key: &SshKey| {
             key.options.split(',').any(|option| option.eq_ignore_ascii_case("cert-authority"))
         };
         if let Some(key) = key.ok().filter(|key| !is_authority(key)) {

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use nix::unistd::{Group, User};
 use pveauth_auth::sudo::GROUP;
 use pveauth_common::accounts::{ALL_USERS_GROUP, is_local_user};
-use pveauth_common::settings::Accounts;
+use pveauth_common::settings::AccountSettings;
 
 use crate::{nss, sshd_drop_in};
 
@@ -23,12 +23,12 @@ pub enum Reach {
 pub struct Names {
     users: Vec<User>,
     realms: Vec<String>,
-    accounts: Accounts,
+    accounts: AccountSettings,
 }
 
 impl Names {
     /// By these settings, the index and NSS.
-    pub fn of(accounts: Accounts) -> Self {
+    pub fn of(accounts: AccountSettings) -> Self {
         let mut realms = sshd_drop_in::exported_realms().unwrap_or_default();
         realms.extend(accounts.realms.clone().unwrap_or(vec!["pve".into()]));
         Self { users: nss::our_users(), realms, accounts }

@@ -1,7 +1,7 @@
 //! `pveauth setup sudo`.
 
 use clap::Args;
-use pveauth_common::settings::{Accounts, DEFAULT_PATH};
+use pveauth_common::settings::{AccountSettings, DEFAULT_PATH};
 
 use super::drop_in::{self, PATH};
 use super::names::Names;
@@ -63,7 +63,7 @@ fn set_up(context: &Context) -> Result<()> {
 }
 
 /// While the store is down the node's own settings count, and while those are wrong, the defaults.
-fn accounts(context: &Context) -> Accounts {
+fn accounts(context: &Context) -> AccountSettings {
     let settings =
         context.open().map(|site| site.settings.settings).or_else(|_| context.settings());
     settings.unwrap_or_default().accounts

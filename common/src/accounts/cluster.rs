@@ -8,12 +8,12 @@ use crate::store::{Store, StoreError};
 use crate::user_cfg::{self, UserCfg};
 
 /// The users and realms, read from a store.
-pub struct Cluster {
+pub struct UsersAndRealms {
     pub cfg: UserCfg,
     pub domains: Domains,
 }
 
-impl Cluster {
+impl UsersAndRealms {
     pub fn read(settings: &Settings, store: &Store) -> Result<Self, StoreError> {
         Ok(Self {
             cfg: UserCfg::parse(&store.text(user_cfg::FILE)?, node::pve_version(settings)),

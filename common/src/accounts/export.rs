@@ -3,59 +3,101 @@
 use std::borrow::Borrow;
 
 use foldhash::HashMap;
+use pveauth_index::NO_LOGIN_SHELL;
 
-use super::cluster::Cluster;
+use super::cluster::UsersAndRealms;
 use super::ledger::{self, Ledger};
 use super::local::LocalAccounts;
 use crate::domains::{Domains, RealmKind};
-use crate::index::{Account, Contents, ExportedRealm, Kind};
+use crate::index::{AccountKind, ExportedRealm, IndexAccount, IndexContents};
 use crate::names::{UserId, is_exportable};
-use crate::settings::Accounts;
+use crate::settings::AccountSettings;
 use crate::text::{is_control, is_misencoded, printable};
 use crate::user_cfg::{Group, User};
 
 /// The group that holds every exported user.
 pub const ALL_USERS_GROUP: &str = "pveusers";
 
-/// The shell of a user who is disabled or expired.
-pub const NO_LOGIN_SHELL: &str = "/usr/sbin/nologin";
-
 /// Programs that guess a buffer's size for getpwnam_r(3) guess 1024 bytes.
 const MAX_GECOS_BYTES: usize = 256;
 
-/// Why a user or a group is no Linux account. Each message ends in its cure.
+/// The reason why a user or a group is not a Linux account.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{}; {}", self.summary(), self.fix())]
 pub enum NotExported {
-    #[error("realm pam holds local accounts; log in with the name before the '@'")]
+    /// The user is in realm `pam`, whose users are local accounts already.
     PamRealm,
-    #[error("the realm is not among accounts.realms; add it there in the settings")]
+    /// The setting `accounts.realms` leaves the realm out, or another NSS source has the name.
     RealmNotListed,
-    #[error("domains.cfg has no such realm; add the realm, or delete the user")]
+    /// domains.cfg does not define the user's realm.
     UnknownRealm,
-    #[error(
-        "the name is not safe on Linux; use letters, digits and '._-+@', with neither '-' nor '.' first"
-    )]
+    /// The name has a character that is not safe in a shell script or a path.
     UnsafeName,
-    #[error("a local account or group has this name; rename one of the two")]
+    /// A local user or group has the same name.
     LocalName,
-    #[error("a local account or group has its number, {0}; run 'pveauth id retire' for it")]
+    /// A local user or group has this UID or GID.
     LocalId(u32),
-    #[error("it has no number yet; it gets one at the first sync that can write the ledger")]
+    /// The ledger could not be written, so there is no UID or GID yet.
     Waiting,
-    #[error("no number is left; widen accounts.id_range in the settings")]
+    /// Every ID in `accounts.id_range` is taken.
     RangeFull,
 }
 
-/// A user or a group that an administrator would expect as an account, and that is none.
+impl NotExported {
+    /// What is wrong, without the fix.
+    pub fn summary(&self) -> String {
+        match self {
+            Self::PamRealm => "realm pam holds local accounts".into(),
+            Self::RealmNotListed => "the realm is not among accounts.realms".into(),
+            Self::UnknownRealm => "domains.cfg has no such realm".into(),
+            Self::UnsafeName => "the name is not safe on Linux".into(),
+            Self::LocalName => "a local account or group has this name".into(),
+            Self::LocalId(id) => format!("a local account or group has its number, {id}"),
+            Self::Waiting => "it has no number yet".into(),
+            Self::RangeFull => "no number is left".into(),
+        }
+    }
+
+    /// What to do about it.
+    pub fn fix(&self) -> String {
+        let fix = match self {
+            Self::PamRealm => "log in with the name before the '@'",
+            Self::RealmNotListed => "add it there in the settings",
+            Self::UnknownRealm => "add the realm, or delete the user",
+            Self::UnsafeName => "use letters, digits and '._-+@', with neither '-' nor '.' first",
+            Self::LocalName => "rename one of the two",
+            Self::LocalId(_) => "run 'pveauth id retire' for it",
+            Self::Waiting => "it gets one at the first sync that can write the ledger",
+            Self::RangeFull => "widen accounts.id_range in the settings",
+        };
+        fix.into()
+    }
+}
+
+/// A user or a group that an administrator would expect as a Linux account, but that is not one.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{} is not exported: {why}", printable(name))]
-pub struct Withheld {
+#[error("{}; {}", self.summary(), self.fix())]
+pub struct UnexportedAccount {
+    /// The name that the account would have.
     pub name: String,
+    /// The reason why it is not exported.
     pub why: NotExported,
 }
 
+impl UnexportedAccount {
+    /// The name and the reason, safe to print.
+    pub fn summary(&self) -> String {
+        format!("{} is not exported: {}", printable(&self.name), self.why.summary())
+    }
+
+    /// What to do about it.
+    pub fn fix(&self) -> String {
+        self.why.fix()
+    }
+}
+
 /// The realms whose names are ours, even those that the settings list and domains.cfg lacks.
-pub fn exported_realms(settings: &Accounts, domains: &Domains) -> Vec<ExportedRealm> {
+pub fn exported_realms(settings: &AccountSettings, domains: &Domains) -> Vec<ExportedRealm> {
     let names: Vec<&String> = settings
         .realms
         .as_ref()
@@ -73,7 +115,7 @@ pub fn exported_realms(settings: &Accounts, domains: &Domains) -> Vec<ExportedRe
 
 /// The reasons that need neither the ledger nor the local accounts.
 pub fn check_user(
-    settings: &Accounts,
+    settings: &AccountSettings,
     domains: &Domains,
     user: &UserId,
 ) -> Result<(), NotExported> {
@@ -91,13 +133,13 @@ pub fn check_user(
 }
 
 /// The names that become accounts once they have a number.
-pub struct Plan<'a> {
-    settings: &'a Accounts,
+pub struct ExportPlan<'a> {
+    settings: &'a AccountSettings,
     domains: &'a Domains,
     local: &'a LocalAccounts,
     users: Vec<(&'a UserId, &'a User)>,
     groups: Vec<PlannedGroup<'a>>,
-    withheld: Vec<Withheld>,
+    withheld: Vec<UnexportedAccount>,
 }
 
 struct PlannedGroup<'a> {
@@ -107,8 +149,12 @@ struct PlannedGroup<'a> {
     source: Option<&'a Group>,
 }
 
-impl<'a> Plan<'a> {
-    pub fn new(settings: &'a Accounts, cluster: &'a Cluster, local: &'a LocalAccounts) -> Self {
+impl<'a> ExportPlan<'a> {
+    pub fn new(
+        settings: &'a AccountSettings,
+        cluster: &'a UsersAndRealms,
+        local: &'a LocalAccounts,
+    ) -> Self {
         let domains = &cluster.domains;
         let mut plan = Self {
             settings,
@@ -159,11 +205,11 @@ impl<'a> Plan<'a> {
 
     /// The index's contents, and the names that are left out of it. `waiting` says that names
     /// without a number lack it because the ledger has not been written, not for want of numbers.
-    pub fn with_numbers(
+    pub fn with_ids(
         mut self,
         ledger: impl Borrow<Ledger>,
         waiting: bool,
-    ) -> (Contents<'a>, Vec<Withheld>) {
+    ) -> (IndexContents<'a>, Vec<UnexportedAccount>) {
         let local = self.local;
         let number = |name: &str| match ledger.borrow().id_of(name) {
             Some(id) if local.has_id(id) => Err(NotExported::LocalId(id)),
@@ -180,7 +226,7 @@ impl<'a> Plan<'a> {
         for ((name, user), id) in std::mem::take(&mut self.users).into_iter().zip(user_ids) {
             match id {
                 Ok(id) => {
-                    accounts.push(Account {
+                    accounts.push(IndexAccount {
                         id,
                         name: name.as_str().into(),
                         kind: self.user_kind(name, user),
@@ -208,18 +254,22 @@ impl<'a> Plan<'a> {
                 None => (0..everyone.len()).collect(),
             };
             for member in &members {
-                if let Kind::User { gids, .. } = &mut accounts[*member].kind {
+                if let AccountKind::User { gids, .. } = &mut accounts[*member].kind {
                     gids.push(id);
                 }
             }
             let members = members.into_iter().map(|member| everyone[member]).collect();
-            accounts.push(Account { id, name: group.name.into(), kind: Kind::Group { members } });
+            accounts.push(IndexAccount {
+                id,
+                name: group.name.into(),
+                kind: AccountKind::Group { members },
+            });
         }
         let mut realms = exported_realms(self.settings, self.domains);
         if self.settings.realms.is_none() {
             realms.retain(|realm| !local.clashes.realms.contains_key(&realm.name));
         }
-        (Contents { realms, accounts }, self.withheld)
+        (IndexContents { realms, accounts }, self.withheld)
     }
 
     fn add_group(&mut self, group: PlannedGroup<'a>) {
@@ -236,11 +286,11 @@ impl<'a> Plan<'a> {
     }
 
     fn withhold(&mut self, name: &str, why: NotExported) {
-        self.withheld.push(Withheld { name: name.to_owned(), why });
+        self.withheld.push(UnexportedAccount { name: name.to_owned(), why });
     }
 
-    fn user_kind(&self, id: &UserId, user: &User) -> Kind<'a> {
-        Kind::User {
+    fn user_kind(&self, id: &UserId, user: &User) -> AccountKind<'a> {
+        AccountKind::User {
             gecos: gecos(user),
             home: self.settings.home_of(id),
             shell: if user.enabled { &self.settings.shell } else { NO_LOGIN_SHELL },

@@ -9,6 +9,7 @@ use sha2::{Digest, Sha256};
 
 use super::local::LocalAccounts;
 use crate::problem::Problem;
+pub use crate::settings::model::ASSIGNABLE;
 use crate::store::{Lock, PMXCFS_FILE_LIMIT, Store, StoreError};
 use crate::text::records;
 
@@ -16,9 +17,6 @@ use crate::text::records;
 pub const FILE: &str = "priv/pveauth/ids";
 
 const HEADER: &str = "pveauth-ids 1";
-
-/// Above the system's accounts, and below the number that means "none".
-pub const ASSIGNABLE: RangeInclusive<u32> = 1000..=u32::MAX - 1;
 
 /// `nobody`, and "none" in 16 bits.
 const RESERVED: [u32; 2] = [65534, 65535];

@@ -4,13 +4,13 @@ use std::io;
 use std::path::Path;
 
 use foldhash::HashSet;
+use pveauth_protocol::internal::{AccountLine, PASSWD};
 
 use super::clashes::Clashes;
 use super::other_sources::OtherSources;
 use crate::names::{UserId, folded};
 use crate::state_dir::NODE_STATE;
 
-const PASSWD: &str = "/etc/passwd";
 const GROUP: &str = "/etc/group";
 
 /// Every name and number that a local user or group has, and the names that are another source's.
@@ -49,7 +49,7 @@ impl LocalAccounts {
         for (text, numbers) in [(passwd, 2), (group, 1)] {
             for line in text.lines() {
                 // glibc skips a line without its numbers, so that is no account.
-                let name = Entry::parse(line.as_bytes(), numbers).map(|entry| entry.name);
+                let name = AccountLine::parse(line.as_bytes(), numbers).map(|entry| entry.name);
                 local.names.extend(name.map(|name| String::from_utf8_lossy(name).into_owned()));
                 local.ids.extend(
                     line.split(':')
@@ -75,43 +75,6 @@ impl LocalAccounts {
 
     pub fn has_id(&self, id: u32) -> bool {
         self.ids.contains(&id)
-    }
-}
-
-/// Whether NSS takes this name for a user of /etc/passwd.
-///
-/// A line that glibc skips is no user, and neither is one that an earlier NSS source hides.
-pub fn is_local_user(name: &[u8]) -> io::Result<bool> {
-    let passwd = std::fs::read(PASSWD)?;
-    if memchr::memmem::find(&passwd, name).is_none() {
-        return Ok(false);
-    }
-    let mut entries = passwd.split(|byte| *byte == b'\n').filter_map(|line| Entry::parse(line, 2));
-    let Some(entry) = entries.find(|entry| entry.name == name) else { return Ok(false) };
-    // Only a name with an `@` can be one of ours too.
-    let Some(name) = std::str::from_utf8(name).ok().filter(|name| name.contains('@')) else {
-        return Ok(true);
-    };
-    Ok(match nix::unistd::User::from_name(name) {
-        Ok(Some(user)) => entry.ids == [user.uid.as_raw(), user.gid.as_raw()],
-        Ok(None) | Err(_) => true,
-    })
-}
-
-/// The start of a line of /etc/passwd or /etc/group.
-struct Entry<'a> {
-    name: &'a [u8],
-    ids: Vec<u32>,
-}
-
-impl<'a> Entry<'a> {
-    /// `None` for a line that glibc skips: a comment, or one that lacks any of its `ids` numbers.
-    fn parse(line: &'a [u8], ids: usize) -> Option<Self> {
-        let mut fields = line.trim_ascii_start().split(|byte| *byte == b':');
-        let name = fields.next().filter(|name| !name.starts_with(b"#"))?;
-        let _password = fields.next()?;
-        let mut id = || std::str::from_utf8(fields.next()?).ok()?.trim_start().parse().ok();
-        Some(Self { name, ids: (0..ids).map(|_| id()).collect::<Option<_>>()? })
     }
 }
 

@@ -13,15 +13,19 @@ use std::io;
 use std::path::Path;
 
 pub use clashes::{Clashes, is_left_to_another_source};
-pub use cluster::Cluster;
+pub use cluster::UsersAndRealms;
 pub use export::{
-    ALL_USERS_GROUP, NO_LOGIN_SHELL, NotExported, Plan, Withheld, check_user, exported_realms,
+    ALL_USERS_GROUP, ExportPlan, NotExported, UnexportedAccount, check_user, exported_realms,
 };
 use ledger::Ledger;
-pub use local::{LocalAccounts, is_local_user};
-pub use neighbours::Neighbours;
+pub use local::LocalAccounts;
+pub use neighbours::ClashDetector;
+pub use pveauth_index::NO_LOGIN_SHELL;
+pub use pveauth_protocol::is_local_user;
 
-use crate::index::{self, Kind};
+#[doc(hidden)]
+pub use crate::compat::accounts::*;
+use crate::index::{self, AccountKind};
 use crate::problem::Problem;
 use crate::settings::Settings;
 use crate::state_dir::StateDir;
@@ -44,7 +48,7 @@ pub struct Synced {
     pub changed: bool,
     /// Lines that were skipped, and names that are left to another NSS source.
     pub problems: Vec<Problem>,
-    pub withheld: Vec<Withheld>,
+    pub withheld: Vec<UnexportedAccount>,
     /// Why new names got no number, if they did not. A later sync tries again.
     pub ledger_error: Option<StoreError>,
 }
@@ -60,10 +64,10 @@ pub fn sync(
     let dir = StateDir::create(state_dir, 0o755)?;
     // Taken before the store is read, so that an older view never replaces a newer.
     let _alone = dir.lock("sync.lock", settings.login.timeout * 2)?;
-    let cluster = Cluster::read_accounts(settings, store)?;
+    let cluster = UsersAndRealms::read_accounts(settings, store)?;
     let mut problems = cluster.problems(store);
     let mut ledger_error = None;
-    let neighbours = Neighbours::new(settings, &cluster, local, state_dir);
+    let neighbours = ClashDetector::new(settings, &cluster, local, state_dir);
     let clashes = match neighbours.clashes() {
         Ok(clashes) => {
             clashes.save(&dir)?;
@@ -77,7 +81,7 @@ pub fn sync(
     };
     drop(neighbours);
     let local = &local.with_clashes(clashes);
-    let plan = Plan::new(&settings.accounts, &cluster, local);
+    let plan = ExportPlan::new(&settings.accounts, &cluster, local);
     let mut ledger = Ledger::read(store)?;
     if plan.ledger_names().any(|name| ledger.id_of(name).is_none()) {
         match Ledger::assign(store, plan.ledger_names(), &settings.accounts.id_range, local) {
@@ -88,13 +92,13 @@ pub fn sync(
             Err(error) => ledger_error = Some(error),
         }
     }
-    let (contents, mut withheld) = plan.with_numbers(ledger, ledger_error.is_some());
+    let (contents, mut withheld) = plan.with_ids(ledger, ledger_error.is_some());
     // The clashes' own problems say it better.
     withheld.retain(|one| one.why != NotExported::RealmNotListed);
     let users = contents
         .accounts
         .iter()
-        .filter(|account| matches!(account.kind, Kind::User { .. }))
+        .filter(|account| matches!(account.kind, AccountKind::User { .. }))
         .count();
     Ok(Synced {
         users,

@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::Path;
 
 use super::clashes::Clashes;
-use super::cluster::Cluster;
+use super::cluster::UsersAndRealms;
 use super::export::check_user;
 use super::local::LocalAccounts;
 use super::other_sources::NSSWITCH;
@@ -16,13 +16,13 @@ use crate::names::{UserId, folded};
 use crate::problem::Problem;
 use crate::settings::Settings;
 
-/// How many of a realm's exported names [`Neighbours::shared_names`] asks about.
+/// How many of a realm's exported names [`ClashDetector::shared_names`] asks about.
 const SAMPLE: usize = 500;
 
 /// The names that we would export, by realm, and what this node's index has of them.
-pub struct Neighbours<'a> {
+pub struct ClashDetector<'a> {
     settings: &'a Settings,
-    cluster: &'a Cluster,
+    cluster: &'a UsersAndRealms,
     local: &'a LocalAccounts,
     realms: BTreeMap<&'a str, Names<'a>>,
 }
@@ -33,10 +33,10 @@ struct Names<'a> {
     new: Vec<&'a UserId>,
 }
 
-impl<'a> Neighbours<'a> {
+impl<'a> ClashDetector<'a> {
     pub fn new(
         settings: &'a Settings,
-        cluster: &'a Cluster,
+        cluster: &'a UsersAndRealms,
         local: &'a LocalAccounts,
         state_dir: &Path,
     ) -> Self {

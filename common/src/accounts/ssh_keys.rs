@@ -1,8 +1,10 @@
 //! priv/pveauth/ssh-keys: a header, then `active|set-aside USER KEY` a line.
 
+#[doc(hidden)]
+pub use crate::compat::ssh_keys::*;
 use crate::names::UserId;
 use crate::problem::Problem;
-use crate::public_key::Key;
+use crate::public_key::SshKey;
 use crate::store::{Store, StoreError};
 
 pub const FILE: &str = "priv/pveauth/ssh-keys";
@@ -19,12 +21,12 @@ pub struct KeyFile {
 }
 
 enum Line {
-    Entry(Entry),
+    Entry(StoredKey),
     /// A comment or a damaged line, which is kept as it is.
     Other(String, Option<Problem>),
 }
 
-pub struct Entry {
+pub struct StoredKey {
     pub is_active: bool,
     pub user: UserId,
     /// Judged only when it is used, so that a damaged key is still set aside with its user.
@@ -32,14 +34,14 @@ pub struct Entry {
     line: usize,
 }
 
-impl Entry {
+impl StoredKey {
     /// A line of an authorized_keys file, unless it is damaged.
     pub fn key_line(&self) -> &str {
         &self.key
     }
 
-    pub fn key(&self) -> Result<Key, &'static str> {
-        Key::parse(&self.key)
+    pub fn key(&self) -> Result<SshKey, &'static str> {
+        SshKey::parse(&self.key)
     }
 
     pub fn state(&self) -> &'static str {
@@ -78,7 +80,7 @@ impl KeyFile {
         Ok(Self { lines: lines.map(Line::parse).collect(), is_changed: false })
     }
 
-    pub fn entries(&self) -> impl Iterator<Item = &Entry> {
+    pub fn entries(&self) -> impl Iterator<Item = &StoredKey> {
         self.lines.iter().filter_map(|line| match line {
             Line::Entry(entry) => Some(entry),
             Line::Other(..) => None,
@@ -87,7 +89,7 @@ impl KeyFile {
 
     /// The lines that are skipped, with the file's full path.
     pub fn skipped_lines(&self, store: &Store) -> Vec<Problem> {
-        let problems = self.problems(|line| Key::parse(line).is_ok());
+        let problems = self.problems(|line| SshKey::parse(line).is_ok());
         problems.into_iter().map(|problem| store.locate(problem)).collect()
     }
 
@@ -104,7 +106,7 @@ impl KeyFile {
     /// Control characters become spaces, so that the key stays in its line.
     pub fn add(&mut self, user: &UserId, key_line: &str) {
         let line = self.lines.len() + 2;
-        self.lines.push(Line::Entry(Entry {
+        self.lines.push(Line::Entry(StoredKey {
             is_active: true,
             user: user.clone(),
             key: key_line.replace(char::is_control, " "),
@@ -114,7 +116,7 @@ impl KeyFile {
     }
 
     /// Returns how many there were.
-    pub fn remove(&mut self, unwanted: impl Fn(&Entry) -> bool) -> usize {
+    pub fn remove(&mut self, unwanted: impl Fn(&StoredKey) -> bool) -> usize {
         let before = self.lines.len();
         self.lines.retain(|line| !matches!(line, Line::Entry(entry) if unwanted(entry)));
         self.is_changed |= self.lines.len() < before;
@@ -122,7 +124,7 @@ impl KeyFile {
     }
 
     /// Returns how many changed.
-    pub fn set_active(&mut self, is_active: bool, chosen: impl Fn(&Entry) -> bool) -> usize {
+    pub fn set_active(&mut self, is_active: bool, chosen: impl Fn(&StoredKey) -> bool) -> usize {
         let mut count = 0;
         for line in &mut self.lines {
             match line {
@@ -159,7 +161,7 @@ impl Line {
             let (state, rest) =
                 first_word(text).filter(|(state, _)| [ACTIVE, SET_ASIDE].contains(state))?;
             let (user, key) = first_word(rest)?;
-            Some(Entry {
+            Some(StoredKey {
                 is_active: state == ACTIVE,
                 user: UserId::parse(user)?,
                 key: key.into(),

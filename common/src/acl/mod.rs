@@ -1,16 +1,14 @@
-//! Proxmox's permission model.
+//! Proxmox's permission model: what the ACL of a parsed user.cfg allows.
 
 mod check;
-mod path;
-mod privileges;
-mod relations;
-mod roles;
-mod roster;
-mod walk;
+mod indexed;
+mod permissions;
 
 pub use check::{Check, CheckError, MAX_CHECK_DEPTH, Params};
-pub use path::AclPath;
-pub use privileges::{Privileges, PveVersion};
-pub use roles::{NO_ACCESS, built_in_roles};
-pub use roster::Roster;
-pub use walk::{Grant, Level, Permissions, Walk};
+pub use indexed::IndexedUserCfg;
+pub use permissions::{Grant, Level, Permissions, Walk};
+
+pub use crate::acl_path::AclPath;
+#[doc(hidden)]
+pub use crate::compat::acl::*;
+pub use crate::privileges::{NO_ACCESS, Privileges, PveVersion, built_in_roles};

@@ -3,9 +3,9 @@
 use std::net::Ipv6Addr;
 use std::path::PathBuf;
 
-use super::{RealmKind, Section};
+use super::kind::RealmKind;
+use super::sections::{RealmError, Section};
 use crate::names::is_plain_name;
-use crate::problem::Problem;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Directory {
@@ -13,7 +13,7 @@ pub struct Directory {
     /// Host names or addresses, without brackets: the server, then its fallback.
     pub servers: Vec<String>,
     pub port: u16,
-    pub mode: Mode,
+    pub mode: LdapMode,
     pub tls: Tls,
 }
 
@@ -24,7 +24,7 @@ pub enum DirectoryKind {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mode {
+pub enum LdapMode {
     Plain,
     Ldaps,
     StartTls,
@@ -54,7 +54,7 @@ pub fn bind_password_files(realm: &str) -> [String; 2] {
 }
 
 impl Directory {
-    pub(super) fn of(section: &Section) -> Result<Self, Problem> {
+    pub(super) fn of(section: &Section) -> Result<Self, RealmError> {
         let optional = |key: &str| section.value(key).map(str::to_owned);
         let kind = if section.kind == RealmKind::Ad {
             DirectoryKind::Ad { domain: optional("domain") }
@@ -73,8 +73,11 @@ impl Directory {
             )?);
         }
         section.boolean("case-sensitive")?;
-        let older_mode =
-            if section.boolean("secure")? == Some(true) { Mode::Ldaps } else { Mode::Plain };
+        let older_mode = if section.boolean("secure")? == Some(true) {
+            LdapMode::Ldaps
+        } else {
+            LdapMode::Plain
+        };
         let mode = section
             .parsed("mode", mode, "write ldap, ldaps or ldap+starttls")?
             .unwrap_or(older_mode);
@@ -94,7 +97,7 @@ impl Directory {
         Ok(Self {
             kind,
             servers,
-            port: port.unwrap_or(if mode == Mode::Ldaps { 636 } else { 389 }),
+            port: port.unwrap_or(if mode == LdapMode::Ldaps { 636 } else { 389 }),
             mode,
             tls,
         })
@@ -106,11 +109,11 @@ fn host(value: &str) -> Option<String> {
     (is_plain_name(value) || bare.parse::<Ipv6Addr>().is_ok()).then(|| bare.to_owned())
 }
 
-fn mode(value: &str) -> Option<Mode> {
+fn mode(value: &str) -> Option<LdapMode> {
     match value {
-        "ldap" => Some(Mode::Plain),
-        "ldaps" => Some(Mode::Ldaps),
-        "ldap+starttls" => Some(Mode::StartTls),
+        "ldap" => Some(LdapMode::Plain),
+        "ldaps" => Some(LdapMode::Ldaps),
+        "ldap+starttls" => Some(LdapMode::StartTls),
         _ => None,
     }
 }

@@ -11,9 +11,9 @@ use crate::secret::Secret;
 use crate::text::{BYTE_ORDER_MARK, escape_invalid_utf8};
 
 /// The caller checks that realm names and keys are valid.
-pub struct Editor(Lines);
+pub struct DomainsEditor(Lines);
 
-impl Editor {
+impl DomainsEditor {
     pub fn new(file: &[u8]) -> Self {
         Self(Lines::new(file))
     }

@@ -4,12 +4,14 @@ mod directory;
 mod edit;
 mod kind;
 mod realms;
-mod sections;
+pub(crate) mod sections;
 
-pub use directory::{Directory, DirectoryKind, Mode, Tls, TlsVersion, bind_password_files};
-pub use edit::Editor;
+pub use directory::{Directory, DirectoryKind, LdapMode, Tls, TlsVersion, bind_password_files};
+pub use edit::DomainsEditor;
 pub use kind::{FILE, RealmKind};
 pub use realms::{Domains, Realm, RealmLogin};
-pub use sections::{Section, Setting, parse_boolean};
+pub use sections::{RealmOption, Section, parse_boolean};
 
+#[doc(hidden)]
+pub use crate::compat::domains::*;
 pub use crate::tfa::realm::{RealmTfa, YubicoService};

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::directory::Directory;
 use super::kind::{FILE, RealmKind};
-use super::sections::{self, Section};
+use super::sections::{self, RealmError, Section};
 use crate::problem::{Problem, quoted};
 use crate::tfa::realm::RealmTfa;
 
@@ -75,19 +75,25 @@ impl Domains {
 }
 
 impl Realm {
+    /// The error of [`Self::login`] in its parts, for a caller that words it differently.
+    #[doc(hidden)]
+    pub fn login_error(&self) -> Option<RealmError> {
+        login_of(&self.section).err()
+    }
+
     fn of(section: Section) -> Self {
         let is_directory = matches!(section.kind, RealmKind::Ldap | RealmKind::Ad);
         Self {
             name: section.realm.clone(),
             kind: section.kind,
             case_sensitive: !is_directory || section.boolean("case-sensitive") != Ok(Some(false)),
-            login: login_of(&section),
+            login: login_of(&section).map_err(Problem::from),
             section,
         }
     }
 }
 
-fn login_of(section: &Section) -> Result<RealmLogin, Problem> {
+fn login_of(section: &Section) -> Result<RealmLogin, RealmError> {
     if let Some(damage) = &section.damage {
         return Err(damage.clone());
     }

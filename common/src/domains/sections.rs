@@ -20,20 +20,38 @@ pub struct Section {
     pub kind: RealmKind,
     /// 0 for a built-in realm that the file leaves out.
     pub line: usize,
-    pub settings: BTreeMap<String, Setting>,
-    pub(super) damage: Option<Problem>,
+    pub settings: BTreeMap<String, RealmOption>,
+    pub(super) damage: Option<RealmError>,
 }
 
 #[derive(Clone, PartialEq, Eq)]
-pub struct Setting {
+pub struct RealmOption {
     pub line: usize,
     /// May be a secret: `tfa` and `client-key` hold keys.
     pub value: String,
 }
 
-impl fmt::Debug for Setting {
+impl fmt::Debug for RealmOption {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "Setting(line {})", self.line)
+    }
+}
+
+/// An error in domains.cfg that makes a realm refuse all logins.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct RealmError {
+    line: usize,
+    /// What is wrong, such as `'server1' is missing`.
+    pub cause: String,
+    /// The realm that refuses logins, such as `realm corp`.
+    pub subject: String,
+    /// What to do about it.
+    pub fix: String,
+}
+
+impl From<RealmError> for Problem {
+    fn from(RealmError { line, cause, subject, fix }: RealmError) -> Self {
+        Self::new(FILE, format!("{cause}, so {subject} refuses logins"), fix).at(line)
     }
 }
 
@@ -41,7 +59,7 @@ pub(super) struct Parsed {
     pub sections: Vec<Section>,
     pub problems: Vec<Problem>,
     /// A `tfa` line that belongs to no realm.
-    pub stray_tfa: Option<Problem>,
+    pub stray_tfa: Option<RealmError>,
 }
 
 /// Neither indentation nor blank lines count, so that an editor's slip cannot detach a `tfa` line.
@@ -171,8 +189,12 @@ impl Parsed {
         let Some(section) = section else {
             let cure = "put it below its realm's TYPE: REALM line";
             if resembles_tfa(key, line) {
-                let what = "this tfa line belongs to no realm, so a built-in realm without a section refuses logins";
-                self.stray_tfa = Some(Problem::new(FILE, what, cure).at(number));
+                self.stray_tfa = Some(RealmError {
+                    line: number,
+                    cause: "this tfa line belongs to no realm".into(),
+                    subject: "a built-in realm without a section".into(),
+                    fix: cure.into(),
+                });
             }
             return self.report(number, "the line belongs to no realm, so it is skipped", cure);
         };
@@ -194,7 +216,7 @@ impl Parsed {
             }
             section
                 .settings
-                .insert(key.into(), Setting { line: number, value: value.trim_ascii().into() });
+                .insert(key.into(), RealmOption { line: number, value: value.trim_ascii().into() });
         }
     }
 }
@@ -216,8 +238,9 @@ impl Section {
             .filter(|value| !value.is_empty())
     }
 
-    pub(super) fn refusal(&self, line: usize, what: &str, cure: &str) -> Problem {
-        Problem::new(FILE, format!("{what}, so realm {} refuses logins", self.realm), cure).at(line)
+    pub(super) fn refusal(&self, line: usize, what: &str, cure: &str) -> RealmError {
+        let subject = format!("realm {}", self.realm);
+        RealmError { line, cause: what.into(), subject, fix: cure.into() }
     }
 
     pub(super) fn parsed<T>(
@@ -225,7 +248,7 @@ impl Section {
         key: &str,
         parse: impl Fn(&str) -> Option<T>,
         cure: &str,
-    ) -> Result<Option<T>, Problem> {
+    ) -> Result<Option<T>, RealmError> {
         let Some(setting) = self.settings.get(key) else { return Ok(None) };
         let invalid = || {
             self.refusal(
@@ -237,11 +260,11 @@ impl Section {
         parse(&setting.value).map(Some).ok_or_else(invalid)
     }
 
-    pub(super) fn boolean(&self, key: &str) -> Result<Option<bool>, Problem> {
+    pub(super) fn boolean(&self, key: &str) -> Result<Option<bool>, RealmError> {
         self.parsed(key, parse_boolean, "write 1 or 0")
     }
 
-    pub(super) fn required(&self, key: &str) -> Result<String, Problem> {
+    pub(super) fn required(&self, key: &str) -> Result<String, RealmError> {
         let missing =
             || self.refusal(self.line, &format!("'{key}' is missing"), "add it to the section");
         self.value(key).map(str::to_owned).ok_or_else(missing)

@@ -12,7 +12,7 @@ pub(super) const NO_KEY: &str =
     "this is no public key; give a line of a .pub or an authorized_keys file";
 
 #[derive(Clone, PartialEq, Eq)]
-pub struct Key {
+pub struct SshKey {
     /// Such as `from="10.0.0.0/8",no-pty`. They are sshd's to judge.
     pub options: String,
     pub kind: String,
@@ -21,7 +21,7 @@ pub struct Key {
     pub fingerprint: String,
 }
 
-impl Key {
+impl SshKey {
     /// The error never quotes the line, which may be a secret.
     pub fn parse(line: &str) -> Result<Self, &'static str> {
         let line = line.trim_ascii().replace('\t', " ");

@@ -5,5 +5,8 @@ mod pem;
 mod saved;
 mod saved_text;
 
-pub use line::Key;
-pub use saved::{Refusal, keys_in};
+pub use line::SshKey;
+pub use saved::{KeyFileError, keys_in};
+
+#[doc(hidden)]
+pub use crate::compat::public_key::*;

@@ -4,12 +4,12 @@ use std::iter::Peekable;
 
 use data_encoding::BASE64;
 
-use super::line::{Key, NO_KEY, first_word, split_options, starts_with_a_type};
+use super::line::{NO_KEY, SshKey, first_word, split_options, starts_with_a_type};
 use super::{pem, saved_text};
 
 /// It never quotes the file, which may be a secret.
 #[derive(Debug)]
-pub struct Refusal {
+pub struct KeyFileError {
     pub line: Option<usize>,
     pub why: &'static str,
 }
@@ -56,8 +56,8 @@ const OPTIONS: [&str; 17] = [
 ];
 
 /// All of a file's keys, or none.
-pub fn keys_in(file: &[u8]) -> Result<Vec<Key>, Refusal> {
-    let refusal = |why| Refusal { line: None, why };
+pub fn keys_in(file: &[u8]) -> Result<Vec<SshKey>, KeyFileError> {
+    let refusal = |why| KeyFileError { line: None, why };
     if let Some(blob) = pem::from_key_info(file) {
         return Ok(vec![from_blob(&blob, "").map_err(refusal)?]);
     }
@@ -73,7 +73,7 @@ pub fn keys_in(file: &[u8]) -> Result<Vec<Key>, Refusal> {
             None if is_filler(line) => continue,
             None => openssh(line, &mut lines),
         };
-        keys.push(key.map_err(|why| Refusal { line: Some(number), why })?);
+        keys.push(key.map_err(|why| KeyFileError { line: Some(number), why })?);
     }
     if keys.is_empty() {
         return Err(refusal("it holds no key; check that this is the right file"));
@@ -106,7 +106,7 @@ fn marker(line: &str) -> Option<&str> {
 }
 
 /// The rest of a block in PEM's form, or in that of RFC 4716, which PuTTY writes.
-fn block<'a>(label: &str, lines: impl Iterator<Item = &'a str>) -> Result<Key, &'static str> {
+fn block<'a>(label: &str, lines: impl Iterator<Item = &'a str>) -> Result<SshKey, &'static str> {
     let (mut headers, mut body) = (Vec::<String>::new(), String::new());
     for line in lines {
         if marker(line).is_some_and(|words| words.strip_prefix("END ") == Some(label)) {
@@ -143,18 +143,18 @@ fn comment_in(headers: &[String]) -> &str {
 }
 
 /// A key in SSH's encoding starts with its type.
-fn from_blob(blob: &[u8], comment: &str) -> Result<Key, &'static str> {
+fn from_blob(blob: &[u8], comment: &str) -> Result<SshKey, &'static str> {
     let (length, rest) = blob.split_first_chunk().ok_or(NO_KEY)?;
     let kind = rest.get(..u32::from_be_bytes(*length) as usize).map(String::from_utf8_lossy);
     let kind = kind.filter(|kind| starts_with_a_type(kind) && !kind.contains(char::is_whitespace));
-    Key::parse(&format!("{} {} {comment}", kind.ok_or(NO_KEY)?, BASE64.encode(blob)))
+    SshKey::parse(&format!("{} {} {comment}", kind.ok_or(NO_KEY)?, BASE64.encode(blob)))
 }
 
 /// A line of an authorized_keys file, with the lines onto which a mail or a terminal has wrapped it.
 fn openssh<'a>(
     first: &str,
     lines: &mut Peekable<impl Iterator<Item = (&'a str, usize)>>,
-) -> Result<Key, &'static str> {
+) -> Result<SshKey, &'static str> {
     let first = first.replace('\t', " ");
     let (options, rest) = split_options(&first);
     let (mut rest, mut is_wrapped) = (rest, false);
@@ -172,7 +172,7 @@ fn openssh<'a>(
         } else {
             data += word;
         }
-        match Key::parse(&format!("{options} {kind} {data} {rest}")) {
+        match SshKey::parse(&format!("{options} {kind} {data} {rest}")) {
             Ok(key) if key.options == options => break key,
             // Whether a space was lost inside an option cannot be told.
             Ok(_) => return Err(NO_KEY),
@@ -188,7 +188,7 @@ fn openssh<'a>(
         may_follow && is_plain_comment(line)
     };
     if let Some((rest, _)) = lines.next_if(|(line, _)| is_rest_of_comment(line)) {
-        key = Key::parse(&format!("{} {rest}", key.line()))?;
+        key = SshKey::parse(&format!("{} {rest}", key.line()))?;
     }
     if key.comment.contains(" AAAA") {
         return Err("the line holds two keys; give each a line of its own");

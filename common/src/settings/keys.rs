@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::config::{Admission, Config, DirectoryCheck, PLAIN_REALM, RealmSettings};
 use super::layer::{Layer, Setting};
-use super::model::{Login, SecondFactor};
+use super::model::{LoginSettings, SecondFactor};
 use super::values;
 use crate::names::is_realm_name;
 use crate::problem::Problem;
@@ -182,7 +182,10 @@ fn expect_table(key: &[&str], value: &Value) -> Result<(), Mistake> {
 }
 
 /// A service's tables, which start as copies of its program's, or else of `[login]`.
-fn service_tables<'a>(config: &'a mut Config, service: &str) -> (&'a mut Login, &'a mut Admission) {
+fn service_tables<'a>(
+    config: &'a mut Config,
+    service: &str,
+) -> (&'a mut LoginSettings, &'a mut Admission) {
     let variant = LOGIN_SHELL_SERVICES.into_iter().find(|(_, variant)| *variant == service);
     let base = variant.map_or(service, |(program, _)| program);
     let (login, admission) = (config.login_for(base).clone(), config.admission_for(base));
@@ -193,7 +196,7 @@ fn service_tables<'a>(config: &'a mut Config, service: &str) -> (&'a mut Login, 
 }
 
 fn apply_to_login(
-    login: &mut Login,
+    login: &mut LoginSettings,
     admission: &mut Admission,
     key: &str,
     value: &Value,

@@ -1,9 +1,13 @@
-//! Reads the two files that hold settings.
+//! Reads the two settings files, and opens the store that they name.
+//!
+//! The node's file says where the store is, and the store holds the cluster's file. So every
+//! program starts with `Layers::of_node(path)?.open()`, or with the two steps of that.
 
 use std::fs::OpenOptions;
 use std::io::{self, Read};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use super::config::Config;
 use super::keys::{check_key, resolve};
@@ -12,7 +16,7 @@ use super::model::Settings;
 use crate::problem::Problem;
 use crate::state_dir::is_trusted;
 use crate::store::{Store, StoreError};
-use crate::text::{MAX_FILE_BYTES, Text};
+use crate::text::{MAX_FILE_BYTES, Text, records};
 
 pub const DEFAULT_PATH: &str = "/etc/pveauth.toml";
 
@@ -33,6 +37,8 @@ const NODE_ONLY_KEYS: [&str; 3] = ["pve_dir", "node", "pve_version"];
 pub struct Layers {
     pub cluster: Layer,
     pub node: Layer,
+    /// The value of `--pve-dir`, which overrides the `pve_dir` setting.
+    pve_dir: Option<PathBuf>,
 }
 
 impl Layers {
@@ -52,12 +58,12 @@ impl Layers {
     pub fn parse(name: &str, text: &str) -> Result<Self, Problem> {
         let node = Layer::parse(name, text)?;
         resolve(&[&node])?;
-        Ok(Self { cluster: Layer::default(), node })
+        Ok(Self { node, ..Self::default() })
     }
 
     /// Puts the cluster's file below the node's.
     pub fn with_cluster(self, store: &Store) -> Result<Self, StoreError> {
-        let text = crate::integrity::cluster_settings(store)?;
+        let text = cluster_settings(store)?;
         self.with_cluster_text(&store.dir().join(CLUSTER_FILE).to_string_lossy(), &text)
             .map_err(StoreError::Damaged)
     }
@@ -95,7 +101,49 @@ impl Layers {
 
     /// The settings in force.
     pub fn config(&self) -> Result<Config, Problem> {
-        resolve(&[&self.cluster, &self.node])
+        let mut config = resolve(&[&self.cluster, &self.node])?;
+        if let Some(dir) = &self.pve_dir {
+            config.settings.pve_dir.clone_from(dir);
+        }
+        Ok(config)
+    }
+}
+
+#[doc(hidden)]
+impl Layers {
+    /// Overrides the `pve_dir` setting, if a directory is given.
+    #[must_use]
+    pub fn with_pve_dir(self, pve_dir: Option<&Path>) -> Self {
+        Self { pve_dir: pve_dir.map(Into::into), ..self }
+    }
+
+    /// Opens the store that the node's file names, and reads the settings in force.
+    pub fn open(self) -> Result<(Config, Store), StoreError> {
+        let store = self.open_store()?;
+        Ok((self.config_with_cluster(&store)?, store))
+    }
+
+    /// The first step of [`Self::open`]. It works whatever state the cluster's settings are in.
+    pub fn open_store(&self) -> Result<Store, StoreError> {
+        self.config().map_err(StoreError::Damaged)?.open_store()
+    }
+
+    /// The second step of [`Self::open`]: the node's settings, over those of the cluster.
+    pub fn config_with_cluster(self, store: &Store) -> Result<Config, StoreError> {
+        self.with_cluster(store)?.config().map_err(StoreError::Damaged)
+    }
+}
+
+#[doc(hidden)]
+impl Settings {
+    /// Opens the store at `pve_dir`, with `login.timeout` as the timeout of each call.
+    pub fn open_store(&self) -> Result<Store, StoreError> {
+        self.open_store_with_timeout(self.login.timeout)
+    }
+
+    /// Opens the store at `pve_dir` with another timeout, such as that of one PAM service.
+    pub fn open_store_with_timeout(&self, timeout: Duration) -> Result<Store, StoreError> {
+        Store::open(&self.pve_dir, timeout)
     }
 }
 
@@ -109,6 +157,25 @@ impl Settings {
     pub fn parse(name: &str, text: &str) -> Result<Self, Problem> {
         Ok(Layers::parse(name, text)?.config()?.settings)
     }
+}
+
+/// The text of the cluster's settings, which is empty if there is no such file.
+///
+/// A file that has been emptied is an error, since the defaults are weaker than most settings.
+pub fn cluster_settings(store: &Store) -> Result<Text, StoreError> {
+    let Some(bytes) = store.read(CLUSTER_FILE)? else { return Ok(Text::default()) };
+    let text = Text::decode(CLUSTER_FILE, bytes).map_err(|problem| store.damaged(problem))?;
+    if is_emptied_settings_file(&text) {
+        let fix = "restore it from a backup, or delete it to use the defaults";
+        return Err(store.damaged(Problem::new(CLUSTER_FILE, "it is empty or cut short", fix)));
+    }
+    Ok(text)
+}
+
+/// Whether a settings file that exists is blank, or stops before the version below our header.
+pub fn is_emptied_settings_file(text: &str) -> bool {
+    let is_only_our_header = text.starts_with(CLUSTER_FILE_HEADER) && records(text).count() == 0;
+    CLUSTER_FILE_HEADER.starts_with(text.trim()) || is_only_our_header
 }
 
 fn read(file: &Path) -> Result<Text, Problem> {
@@ -134,4 +201,19 @@ fn read(file: &Path) -> Result<Text, Problem> {
     let mut bytes = Vec::new();
     opened.take(MAX_FILE_BYTES as u64).read_to_end(&mut bytes).map_err(unreadable)?;
     Text::decode(&name, bytes.into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_settings_file_is_emptied_until_it_reaches_its_version() {
+        for text in ["", " \n", "# pveauth's set", &format!("{CLUSTER_FILE_HEADER}\n")] {
+            assert!(is_emptied_settings_file(text), "{text:?}");
+        }
+        for text in ["# login.combined = true\n", &format!("{CLUSTER_FILE_HEADER}\nversion = 1")] {
+            assert!(!is_emptied_settings_file(text), "{text:?}");
+        }
+    }
 }

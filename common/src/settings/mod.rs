@@ -5,10 +5,13 @@ mod keys;
 mod layer;
 pub(crate) mod ldap_filter;
 pub(crate) mod load;
-mod model;
+pub(crate) mod model;
 mod values;
 
 pub use config::{Config, DirectoryCheck, RealmSettings};
 pub use layer::{Layer, Setting};
 pub use load::{CLUSTER_FILE, CLUSTER_FILE_VERSION, DEFAULT_PATH, Layers};
-pub use model::{Accounts, Login, SecondFactor, Settings};
+pub use model::{AccountSettings, LoginSettings, SecondFactor, Settings};
+
+#[doc(hidden)]
+pub use crate::compat::settings::*;

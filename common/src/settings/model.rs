@@ -10,6 +10,9 @@ use serde::Deserialize;
 use crate::acl::{Check, PveVersion};
 use crate::names::UserId;
 
+/// The UIDs and GIDs that may be assigned: above the system's accounts, and below `(uid_t) -1`.
+pub const ASSIGNABLE: RangeInclusive<u32> = 1000..=u32::MAX - 1;
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
     pub pve_dir: PathBuf,
@@ -17,14 +20,14 @@ pub struct Settings {
     pub node: Option<String>,
     /// See [`crate::node::pve_version`].
     pub pve_version: Option<PveVersion>,
-    pub accounts: Accounts,
-    pub login: Login,
+    pub accounts: AccountSettings,
+    pub login: LoginSettings,
     /// With `login`'s value for each key that a service does not set.
-    pub services: BTreeMap<String, Login>,
+    pub services: BTreeMap<String, LoginSettings>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Accounts {
+pub struct AccountSettings {
     /// `None` is every realm but `pam`.
     pub realms: Option<Vec<String>>,
     pub id_range: RangeInclusive<u32>,
@@ -34,7 +37,7 @@ pub struct Accounts {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Login {
+pub struct LoginSettings {
     pub require: Check,
     pub second_factor: SecondFactor,
     pub combined: bool,
@@ -56,14 +59,14 @@ impl Default for Settings {
             pve_dir: "/etc/pve".into(),
             node: None,
             pve_version: None,
-            accounts: Accounts {
+            accounts: AccountSettings {
                 realms: None,
                 id_range: 2_000_200_000..=2_147_352_575,
                 home: "/home/{user}".into(),
                 shell: "/bin/bash".into(),
                 group_prefix: "pve-".into(),
             },
-            login: Login {
+            login: LoginSettings {
                 require: Check::node_console(),
                 second_factor: SecondFactor::IfEnrolled,
                 combined: false,
@@ -77,12 +80,12 @@ impl Default for Settings {
 
 impl Settings {
     /// The policy for one PAM service. libpam lower-cases service names, so case does not count.
-    pub fn login_for(&self, service: &str) -> &Login {
+    pub fn login_for(&self, service: &str) -> &LoginSettings {
         self.services.get(&service.to_ascii_lowercase()).unwrap_or(&self.login)
     }
 }
 
-impl Accounts {
+impl AccountSettings {
     pub fn home_of(&self, user: &UserId) -> String {
         let mut parts = self.home.split('{');
         let mut home = String::with_capacity(self.home.len() + user.as_str().len());

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use crate::accounts::ledger::ASSIGNABLE;
+use super::model::ASSIGNABLE;
 use crate::acl::{Check, PveVersion};
 use crate::names::{is_plain_name, is_realm_name};
 use crate::problem::quoted;

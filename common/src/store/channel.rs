@@ -22,7 +22,7 @@ static THREADS: Pool<Worker> = Pool::new(16);
 /// Processes that we have hung up on, until they are seen to have ended.
 static LEAVING: Mutex<Vec<Child>> = Mutex::new(Vec::new());
 
-/// For a program that calls [`super::work_for_parent`] when it is started as [`WORKER_NAME`].
+/// For a program that calls [`super::run_worker_process`] when it is started as [`WORKER_NAME`].
 ///
 /// Workers are threads otherwise. A process can release its locks when its parent is killed, and
 /// does not keep that from exiting when it waits for a frozen mount.
@@ -62,7 +62,7 @@ impl Channel {
     ) -> Result<Self, Failure> {
         let mut turn = pool.turn(deadline).ok_or(Failure::TimedOut)?;
         // An idle worker has nothing to say, unless it has ended.
-        turn.item.take_if(|worker| worker.link.has_news(Instant::now()));
+        turn.item.take_if(|worker| worker.link.is_readable(Instant::now()));
         if turn.item.is_none() {
             turn.item = Some(start()?);
         }

@@ -25,7 +25,7 @@ pub(super) type Result<T> = std::result::Result<T, StoreError>;
 /// It keeps nothing open, so it may be held over a prompt.
 pub struct Store {
     pub(super) route: Route,
-    pub(super) timeout: Duration,
+    pub(crate) timeout: Duration,
     /// While there are locks: the worker that holds them, and how many they are.
     pub(super) holder: RefCell<Option<(Channel, usize)>>,
 }
@@ -38,16 +38,6 @@ impl Store {
         Ok(Self { route, timeout, holder: RefCell::default() })
     }
 
-    /// Opens the directory anew, and so sees a pmxcfs that was mounted since.
-    pub fn reopen(&mut self) -> Result<()> {
-        Self::open(self.dir(), self.timeout).map(|store| *self = store)
-    }
-
-    #[deprecated(note = "a store no longer keeps the mount busy")]
-    pub fn let_go(&mut self) -> Result<()> {
-        Ok(())
-    }
-
     pub fn dir(&self) -> &Path {
         &self.route.place.dir
     }
@@ -58,8 +48,8 @@ impl Store {
     }
 
     /// Whether this is a FUSE mount whose files are opened. The IPC serves only /etc/pve itself.
-    pub fn misses_ipc(&self) -> bool {
-        self.route.misses_ipc()
+    pub fn is_fuse_without_ipc(&self) -> bool {
+        self.route.is_fuse_without_ipc()
     }
 
     /// A whole file. `None` only if it is missing from a store that is up.
@@ -86,15 +76,6 @@ impl Store {
         let token = self.route.token(name, self.deadline());
         let token = token.map_err(|failure| self.error(name, failure))?;
         cache::parsed((self.dir(), name), token, || self.text(name), parse)
-    }
-
-    /// The lines that hold one of the words.
-    #[deprecated(note = "use `text`, which is no slower")]
-    pub fn lines_with(&self, name: &str, words: &[&str]) -> Result<Text> {
-        let text = self.text(name)?;
-        let lines = text.split_inclusive('\n');
-        let picked: String = lines.filter(|line| words.iter().any(|w| line.contains(w))).collect();
-        Text::decode(name, picked.into()).map_err(|problem| self.damaged(problem))
     }
 
     /// A few bytes that change whenever the file does, and may change once more soon after.

@@ -9,13 +9,14 @@ use std::time::{Duration, Instant};
 use nix::errno::Errno;
 use nix::sched::{CloneFlags, setns};
 use nix::sys::statvfs::statvfs;
+use pveauth_protocol::internal::wipe;
 
 use super::failure::Failure;
 use super::libqb::Connection;
 use super::mounts::PMXCFS_MOUNT_POINT;
 use super::pool::{Pool, Turn};
 use super::root::identify;
-use crate::secret::{Secret, wipe};
+use crate::secret::Secret;
 
 const SERVICE: &CStr = c"pve2";
 /// The abstract socket, as `ss` shows it.

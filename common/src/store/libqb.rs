@@ -8,8 +8,9 @@ use std::time::Instant;
 use nix::errno::Errno;
 use nix::poll::PollFlags;
 use nix::sys::socket::{MsgFlags, Shutdown, recv, shutdown};
+use pveauth_protocol::internal::wait_for;
 
-use crate::link::{peer_is_root, wait_for};
+use crate::link::peer_is_root;
 
 #[link(name = "qb")]
 unsafe extern "C" {

@@ -30,4 +30,7 @@ pub use channel::{WORKER_NAME, use_worker_processes};
 pub use error::StoreError;
 pub use handle::Store;
 pub use lock::{Lock, PMXCFS_FILE_LIMIT};
-pub use worker::work_for_parent;
+pub use worker::run_worker_process;
+
+#[doc(hidden)]
+pub use crate::compat::store::*;

@@ -6,9 +6,9 @@ use std::sync::Mutex;
 use std::time::Instant;
 
 use nix::poll::PollFlags;
+use pveauth_protocol::internal::wait_for;
 
 use super::pool::locked;
-use crate::link::wait_for;
 
 /// pmxcfs is always mounted here.
 pub(super) const PMXCFS_MOUNT_POINT: &str = "/etc/pve";

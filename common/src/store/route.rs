@@ -73,7 +73,7 @@ impl Route {
         self.way == Way::Ipc
     }
 
-    pub(super) fn misses_ipc(&self) -> bool {
+    pub(super) fn is_fuse_without_ipc(&self) -> bool {
         self.way == Way::Mount && self.place.is_fuse
     }
 

@@ -15,11 +15,11 @@ const LOCKED_UNTIL: &str = "tfa-locked-until";
 const LAST_COUNT: &str = "last-count";
 
 #[derive(Clone, Default, PartialEq, Eq)]
-pub struct Entry(pub Map<String, Value>);
+pub struct TfaEntry(pub Map<String, Value>);
 
 type Result<T> = std::result::Result<T, &'static str>;
 
-impl Entry {
+impl TfaEntry {
     /// The enabled factors, or what is wrong with the entry.
     pub fn factors(&self) -> Result<Factors> {
         let mut factors = Factors::default();
@@ -69,7 +69,7 @@ impl Entry {
         Some(())
     }
 
-    pub fn spend_recovery_key(&mut self, position: usize) -> Option<()> {
+    pub fn mark_recovery_key_used(&mut self, position: usize) -> Option<()> {
         *self.0.get_mut("recovery")?.get_mut("entries")?.get_mut(position)? = Value::Null;
         Some(())
     }
@@ -90,7 +90,7 @@ impl Entry {
     }
 }
 
-impl Drop for Entry {
+impl Drop for TfaEntry {
     fn drop(&mut self) {
         self.0.values_mut().for_each(wipe_strings);
     }

@@ -13,7 +13,7 @@ mod totp;
 use std::borrow::{Borrow, Cow};
 use std::collections::BTreeMap;
 
-pub use entry::{Entry, FACTOR_KINDS};
+pub use entry::{FACTOR_KINDS, TfaEntry};
 pub use factors::{Factors, TotpFactor};
 pub use file::FILE;
 use file::RESTORE;
@@ -23,8 +23,10 @@ pub use recovery::Recovery;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
-pub use totp::{Algorithm, Totp};
+pub use totp::{Totp, TotpAlgorithm};
 
+#[doc(hidden)]
+pub use crate::compat::tfa::*;
 use crate::names::UserId;
 use crate::problem::Problem;
 use crate::secret::Secret;
@@ -97,7 +99,7 @@ impl<'a> TfaCfg<'a> {
 
     /// The older form has no room for a lock-out. And one that was written to a missing or blank file
     /// would hide that the file was lost, and leave everyone else with the password alone.
-    pub fn takes_lock_outs(&self) -> bool {
+    pub fn can_store_lock_outs(&self) -> bool {
         matches!(self.form, Form::Json(_))
     }
 
@@ -115,10 +117,10 @@ impl<'a> TfaCfg<'a> {
     }
 
     /// A user's JSON entry. The line-based form has none.
-    pub fn entry(&self, id: &UserId) -> Result<Option<Entry>, Problem> {
+    pub fn entry(&self, id: &UserId) -> Result<Option<TfaEntry>, Problem> {
         let Some(raw) = self.raw_entry(id) else { return Ok(None) };
         serde_json::from_str(raw)
-            .map(|fields| Some(Entry(fields)))
+            .map(|fields| Some(TfaEntry(fields)))
             .map_err(|_| self.damaged(id, "is no JSON object"))
     }
 
@@ -159,7 +161,7 @@ impl<'a> TfaCfg<'a> {
     }
 
     /// The file with a user's entry replaced, added or, with `None`, removed.
-    pub fn with_entry(&self, id: &UserId, entry: Option<&Entry>) -> Result<Secret, Problem> {
+    pub fn with_entry(&self, id: &UserId, entry: Option<&TfaEntry>) -> Result<Secret, Problem> {
         if let Form::Lines(_) = self.form {
             let cure = "change any second factor in Proxmox once, which converts the file";
             let refusal = Problem::new(FILE, "the file has the older, line-based form", cure);

@@ -5,11 +5,11 @@ use std::collections::BTreeMap;
 use data_encoding::{BASE64, BASE64_NOPAD, HEXLOWER_PERMISSIVE};
 use serde_json::Value;
 
-use super::entry::Entry;
+use super::entry::TfaEntry;
 use super::factors::{Factors, TotpFactor};
 use super::file::{FILE, RESTORE};
 use super::realm::RealmTfa;
-use super::totp::{Algorithm, Totp, decode_base32};
+use super::totp::{Totp, TotpAlgorithm, decode_base32};
 use crate::names::UserId;
 use crate::problem::Problem;
 use crate::secret::Secret;
@@ -70,7 +70,7 @@ impl Line<'_> {
         let encoded = self.data.as_bytes();
         let json =
             Secret::from(BASE64.decode(encoded).or_else(|_| BASE64_NOPAD.decode(encoded)).ok()?);
-        let data = Entry(serde_json::from_slice(&json).ok()?);
+        let data = TfaEntry(serde_json::from_slice(&json).ok()?);
         let setting = |name: &str, default: u64| match data
             .0
             .get("config")
@@ -114,7 +114,7 @@ pub(super) fn add_user_cfg_keys(
 
 fn add_oath_keys(factors: &mut Factors, keys: &str, digits: u32, step: u64) -> Option<()> {
     for key in list(keys) {
-        let totp = Totp::new(oath_key(key)?, Algorithm::Sha1, digits, step)?;
+        let totp = Totp::new(oath_key(key)?, TotpAlgorithm::Sha1, digits, step)?;
         factors.totp.push(TotpFactor { totp, last_count: 0, position: None });
     }
     Some(())

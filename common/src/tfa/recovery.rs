@@ -50,7 +50,7 @@ impl Recovery {
         Ok((json!({ "secret": *secret, "entries": entries, "created": now }), keys))
     }
 
-    pub fn has_the_shape(answer: &[u8]) -> bool {
+    pub fn looks_like_key(answer: &[u8]) -> bool {
         answer.len() == Self::KEY_LENGTH
             && answer.iter().enumerate().all(|(at, byte)| {
                 if at % 5 == 4 { *byte == b'-' } else { byte.is_ascii_hexdigit() }

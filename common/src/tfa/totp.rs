@@ -12,13 +12,13 @@ use crate::names::UserId;
 use crate::secret::Secret;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Algorithm {
+pub enum TotpAlgorithm {
     Sha1,
     Sha256,
     Sha512,
 }
 
-impl Algorithm {
+impl TotpAlgorithm {
     fn name(self) -> &'static str {
         match self {
             Self::Sha1 => "SHA1",
@@ -37,7 +37,7 @@ impl Algorithm {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Totp {
     key: Secret,
-    algorithm: Algorithm,
+    algorithm: TotpAlgorithm,
     digits: u32,
     period: u64,
 }
@@ -46,7 +46,7 @@ impl Totp {
     /// Fewer than RFC 4226's six would be too easy to guess.
     pub const DIGITS: RangeInclusive<u32> = 6..=10;
 
-    pub fn new(key: Secret, algorithm: Algorithm, digits: u32, period: u64) -> Option<Self> {
+    pub fn new(key: Secret, algorithm: TotpAlgorithm, digits: u32, period: u64) -> Option<Self> {
         (!key.is_empty() && Self::DIGITS.contains(&digits) && period > 0).then_some(Self {
             key,
             algorithm,
@@ -57,13 +57,13 @@ impl Totp {
 
     pub fn from_uri(uri: &str) -> Option<Self> {
         let (_label, query) = uri.strip_prefix("otpauth://totp/")?.split_once('?')?;
-        let (mut key, mut algorithm, mut digits, mut period) = (None, Algorithm::Sha1, 6, 30);
+        let (mut key, mut algorithm, mut digits, mut period) = (None, TotpAlgorithm::Sha1, 6, 30);
         for (name, value) in query.split('&').filter_map(|pair| pair.split_once('=')) {
             let value =
                 Zeroizing::new(Cow::into_owned(percent_decode_str(value).decode_utf8_lossy()));
             match name {
                 "secret" => key = Some(decode_base32(&value)?),
-                "algorithm" => algorithm = Algorithm::parse(&value)?,
+                "algorithm" => algorithm = TotpAlgorithm::parse(&value)?,
                 "digits" => digits = value.parse().ok()?,
                 "period" => period = value.parse().ok()?,
                 _ => {}
@@ -106,9 +106,9 @@ impl Totp {
     /// The code of one step, as decimal digits.
     pub fn code(&self, step: u64) -> Option<Secret> {
         let digest = match self.algorithm {
-            Algorithm::Sha1 => sign::<Hmac<sha1::Sha1>>(&self.key, &step.to_be_bytes()),
-            Algorithm::Sha256 => sign::<Hmac<sha2::Sha256>>(&self.key, &step.to_be_bytes()),
-            Algorithm::Sha512 => sign::<Hmac<sha2::Sha512>>(&self.key, &step.to_be_bytes()),
+            TotpAlgorithm::Sha1 => sign::<Hmac<sha1::Sha1>>(&self.key, &step.to_be_bytes()),
+            TotpAlgorithm::Sha256 => sign::<Hmac<sha2::Sha256>>(&self.key, &step.to_be_bytes()),
+            TotpAlgorithm::Sha512 => sign::<Hmac<sha2::Sha512>>(&self.key, &step.to_be_bytes()),
         }?;
         let window = digest.get(usize::from(digest.last()? & 0xF)..)?.first_chunk()?;
         let number = u64::from(u32::from_be_bytes(*window) & 0x7FFF_FFFF) % 10_u64.pow(self.digits);

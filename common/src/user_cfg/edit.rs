@@ -2,9 +2,10 @@
 
 use super::model::reaches_the_acl;
 use super::parse::{self, Fields};
-use crate::acl::{AclPath, Privileges};
+use crate::acl_path::AclPath;
 use crate::lines::{Line, Lines};
 use crate::names::{Subject, TokenId, UserId};
+use crate::privileges::Privileges;
 use crate::secret::Secret;
 use crate::text::{encode_free_text, escape_invalid_utf8, number};
 
@@ -42,12 +43,12 @@ pub enum Unwritable {
 }
 
 /// The caller checks what exists, and that group, pool, role and storage names are valid.
-pub struct Editor(Lines, WasComplete);
+pub struct UserCfgEditor(Lines, WasComplete);
 
 /// Whether the file reached its ACL before the change.
 struct WasComplete(bool);
 
-impl Editor {
+impl UserCfgEditor {
     pub fn new(file: &[u8]) -> Self {
         Self(Lines::new(file), WasComplete(reaches_the_acl(file)))
     }

@@ -2,9 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::acl::{AclPath, Privileges, PveVersion};
+use crate::acl_path::AclPath;
 use crate::clock::has_expired;
 use crate::names::{Subject, TokenId, UserId};
+use crate::privileges::{Privileges, PveVersion};
 use crate::problem::Problem;
 use crate::secret::Secret;
 

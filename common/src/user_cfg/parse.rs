@@ -5,8 +5,9 @@ use std::collections::BTreeSet;
 use memchr::memmem::Finder;
 
 use super::model::{FILE, Role, Token, User, UserCfg};
-use crate::acl::{AclPath, Privileges, PveVersion, built_in_roles};
+use crate::acl_path::AclPath;
 use crate::names::{Subject, TokenId, UserId, is_plain_name, is_pool_name, is_storage_name};
+use crate::privileges::{Privileges, PveVersion, built_in_roles};
 use crate::problem::{Problem, quoted};
 use crate::text::{
     NOT_UTF_8, SAVE_AS_UTF_8, closest, decode_free_text, flag, is_misencoded, lines_with, list,
@@ -72,14 +73,14 @@ impl Affects {
 }
 
 /// A line's trimmed fields. Those past its end are empty.
-pub(super) struct Fields<'a>(&'a str);
+pub(crate) struct Fields<'a>(&'a str);
 
 impl<'a> Fields<'a> {
-    pub(super) fn of(line: &'a str) -> Self {
+    pub(crate) fn of(line: &'a str) -> Self {
         Self(line)
     }
 
-    pub(super) fn next(&mut self) -> &'a str {
+    pub(crate) fn next(&mut self) -> &'a str {
         // Most fields are too short for split_once to be worth its setting up.
         let colon = self.0.bytes().position(|byte| byte == b':');
         let (field, rest) = colon.map_or((self.0, ""), |at| (&self.0[..at], &self.0[at + 1..]));

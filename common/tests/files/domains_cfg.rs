@@ -1,4 +1,4 @@
-use pveauth_common::domains::{DirectoryKind, Domains, Mode, RealmLogin, RealmTfa};
+use pveauth_common::domains::{DirectoryKind, Domains, LdapMode, RealmLogin, RealmTfa};
 use pveauth_common::problem::Problem;
 
 use crate::{assert_says, data};
@@ -15,9 +15,9 @@ fn the_sample_sites_realms_are_read_in_full() {
     assert_eq!(Domains::parse(&text).problems, []);
     let dir = login(&text, "dir").unwrap().directory.unwrap();
     assert_eq!(dir.servers, ["127.0.0.1", "127.0.0.2"]);
-    assert_eq!((dir.port, dir.mode, dir.tls.verify), (3890, Mode::StartTls, true));
+    assert_eq!((dir.port, dir.mode, dir.tls.verify), (3890, LdapMode::StartTls, true));
     let corp = login(&text, "corp").unwrap().directory.unwrap();
-    assert_eq!((corp.port, corp.mode, corp.tls.verify), (636, Mode::Ldaps, false));
+    assert_eq!((corp.port, corp.mode, corp.tls.verify), (636, LdapMode::Ldaps, false));
     assert_eq!(corp.kind, DirectoryKind::Ad { domain: Some("corp.example.com".into()) });
     assert_eq!(login(&text, "otp").unwrap().tfa, Some(RealmTfa::Oath { digits: 8, step: 60 }));
 }

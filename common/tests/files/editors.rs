@@ -9,7 +9,7 @@ use pveauth_common::domains::{self, Domains, RealmKind};
 use pveauth_common::names::Subject;
 use pveauth_common::secret::Secret;
 use pveauth_common::text::Text;
-use pveauth_common::user_cfg::{Editor, User, UserCfg, UserField};
+use pveauth_common::user_cfg::{User, UserCfg, UserCfgEditor, UserField};
 
 use crate::user_cfg::{PATHS, USERS, any_line};
 use crate::{data, seeded, user};
@@ -45,7 +45,7 @@ fn console() -> Privileges {
 }
 
 impl Edit {
-    fn on_the_file(&self, editor: &mut Editor) {
+    fn on_the_file(&self, editor: &mut UserCfgEditor) {
         match *self {
             Self::SetUser(id, enabled, ref comment) => {
                 let fields = [UserField::Enabled(enabled), UserField::Comment(comment)];
@@ -172,8 +172,8 @@ proptest! {
     fn any_bytes_are_written_as_they_were_read(
         file in prop::collection::vec(prop_oneof![any::<u8>(), select(&b"\r\n\t :"[..])], 0..200),
     ) {
-        prop_assert_eq!(&*Editor::new(&file).to_bytes(), &file[..]);
-        prop_assert_eq!(&*domains::Editor::new(&file).to_bytes(), &file[..]);
+        prop_assert_eq!(&*UserCfgEditor::new(&file).to_bytes(), &file[..]);
+        prop_assert_eq!(&*domains::DomainsEditor::new(&file).to_bytes(), &file[..]);
     }
 
     #[test]
@@ -183,7 +183,7 @@ proptest! {
     ) {
         let (mut written, mut model) = (Secret::from(file.as_str()), parse(file.as_bytes()));
         for edit in edits {
-            let mut editor = Editor::new(&written);
+            let mut editor = UserCfgEditor::new(&written);
             edit.on_the_file(&mut editor);
             edit.on_the_model(&mut model);
             written = editor.to_bytes();
@@ -204,7 +204,7 @@ proptest! {
         ),
     ) {
         let file = data("site/pve/domains.cfg").trim_end().replace('\n', newline).replace('\t', indent);
-        let (mut editor, mut model) = (domains::Editor::new(file.as_bytes()), realms(file.as_bytes()));
+        let (mut editor, mut model) = (domains::DomainsEditor::new(file.as_bytes()), realms(file.as_bytes()));
         for (realm, setting) in edits {
             let key = setting.as_ref().map(|(key, _)| *key);
             model.retain(|old| old.0 != realm || key.is_some_and(|key| old.1 != key));

@@ -1,25 +1,26 @@
 use proptest::prelude::*;
 use pveauth_common::index::{
-    Account, Contents, Damaged, ExportedRealm, Index, Kind, Record, build,
+    AccountKind, Damaged, ExportedRealm, Index, IndexAccount, IndexContents, IndexRecord, build,
 };
 
 use crate::{data_path, seeded};
 
-fn plain_user(id: u32, name: &str, any_case: bool) -> Account<'_> {
+fn plain_user(id: u32, name: &str, any_case: bool) -> IndexAccount<'_> {
     let (gecos, home) = (String::new(), format!("/home/{name}"));
-    let kind = Kind::User { gecos, home, shell: "/bin/sh", expire: 0, gids: vec![], any_case };
-    Account { id, name: name.into(), kind }
+    let kind =
+        AccountKind::User { gecos, home, shell: "/bin/sh", expire: 0, gids: vec![], any_case };
+    IndexAccount { id, name: name.into(), kind }
 }
 
-fn built(accounts: Vec<Account<'_>>) -> Vec<u8> {
-    build(&Contents {
+fn built(accounts: Vec<IndexAccount<'_>>) -> Vec<u8> {
+    build(&IndexContents {
         realms: vec![ExportedRealm { name: "corp".into(), case_sensitive: false }],
         accounts,
     })
     .unwrap()
 }
 
-fn described(record: Record<'_>) -> String {
+fn described(record: IndexRecord<'_>) -> String {
     let text = String::from_utf8_lossy;
     let rest = match record.user() {
         Some(user) => format!(

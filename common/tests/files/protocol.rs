@@ -6,7 +6,8 @@ use std::time::Instant;
 
 use pveauth_common::link::{Frame, Link};
 use pveauth_common::protocol::{
-    DenialKind, MAX_MESSAGE_BYTES, Opening, Password, Phase, Task, ToEngine, ToModule, Verdict,
+    DenialKind, LoginRequest, MAX_MESSAGE_BYTES, PasswordKind, Phase, Task, ToEngine, ToModule,
+    Verdict,
 };
 
 use crate::data_path;
@@ -18,8 +19,8 @@ fn frames(sample: &str) -> Vec<Frame> {
     std::iter::from_fn(|| link.receive(Instant::now()).ok()).collect()
 }
 
-fn opening() -> Opening {
-    Opening {
+fn opening() -> LoginRequest {
+    LoginRequest {
         task: Task::Pam(Phase::Authenticate),
         name: "joe@pve".into(),
         service: "sshd".into(),
@@ -41,14 +42,14 @@ fn the_modules_stored_messages_read_and_write_alike() {
     ];
     let stored = frames("stored/login-1-module");
     assert_eq!(stored, said.each_ref().map(ToEngine::to_frame));
-    assert_eq!(stored.iter().filter_map(ToEngine::in_frame).collect::<Vec<_>>(), said);
+    assert_eq!(stored.iter().filter_map(ToEngine::from_frame).collect::<Vec<_>>(), said);
 }
 
 #[test]
 fn the_engines_stored_messages_read_and_write_alike() {
     let said = [
         ToModule::Accepted,
-        ToModule::Password(Password::Login),
+        ToModule::Password(PasswordKind::Login),
         ToModule::Working,
         ToModule::Ask("TOTP code: ".into()),
         ToModule::Tell("Hello".into()),
@@ -60,13 +61,13 @@ fn the_engines_stored_messages_read_and_write_alike() {
     ];
     let stored = frames("stored/login-1-engine");
     assert_eq!(stored, said.each_ref().map(ToModule::to_frame));
-    assert_eq!(stored.iter().filter_map(ToModule::in_frame).collect::<Vec<_>>(), said);
+    assert_eq!(stored.iter().filter_map(ToModule::from_frame).collect::<Vec<_>>(), said);
 }
 
 #[test]
 fn a_name_of_any_length_keeps_its_realm_and_never_becomes_a_users() {
-    let long = Opening { name: format!("{}joe@pve", " ".repeat(100_000)).into(), ..opening() };
-    let Some(ToEngine::Open(read)) = ToEngine::in_frame(&ToEngine::Open(long).to_frame()) else {
+    let long = LoginRequest { name: format!("{}joe@pve", " ".repeat(100_000)).into(), ..opening() };
+    let Some(ToEngine::Open(read)) = ToEngine::from_frame(&ToEngine::Open(long).to_frame()) else {
         panic!("not an opening");
     };
     assert!(read.name.len() == 1024 && read.name.ends_with(b" joe@pve"));

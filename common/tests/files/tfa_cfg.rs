@@ -54,7 +54,7 @@ fn new_recovery_keys_are_found_where_they_were_stored() {
     let stored = joes(&text).unwrap().recovery.unwrap();
     assert!(keys.iter().map(|key| stored.position_of(key.as_bytes()).unwrap()).eq(0..10));
     assert!(
-        keys.iter().all(|key| Recovery::has_the_shape(key.as_bytes()) && !text.contains(&**key))
+        keys.iter().all(|key| Recovery::looks_like_key(key.as_bytes()) && !text.contains(&**key))
     );
     assert_eq!(stored.position_of(b"0000-0000-0000-0000"), None);
 }

@@ -1,4 +1,4 @@
-use pveauth_common::tfa::{Algorithm, Totp};
+use pveauth_common::tfa::{Totp, TotpAlgorithm};
 
 /// Appendix B: the time, then the code by SHA1, SHA256 and SHA512.
 const RFC_6238: [(u64, [&str; 3]); 6] = [
@@ -10,13 +10,14 @@ const RFC_6238: [(u64, [&str; 3]); 6] = [
     (20_000_000_000, ["65353130", "77737706", "47863826"]),
 ];
 
-fn rfc_key(algorithm: Algorithm, length: usize) -> Totp {
+fn rfc_key(algorithm: TotpAlgorithm, length: usize) -> Totp {
     Totp::new("1234567890".repeat(7)[..length].into(), algorithm, 8, 30).unwrap()
 }
 
 #[test]
 fn rfc_6238s_vectors_pass() {
-    let keys = [(Algorithm::Sha1, 20), (Algorithm::Sha256, 32), (Algorithm::Sha512, 64)];
+    let keys =
+        [(TotpAlgorithm::Sha1, 20), (TotpAlgorithm::Sha256, 32), (TotpAlgorithm::Sha512, 64)];
     for (time, codes) in RFC_6238 {
         for ((algorithm, length), code) in keys.into_iter().zip(codes) {
             let totp = rfc_key(algorithm, length);
@@ -28,7 +29,7 @@ fn rfc_6238s_vectors_pass() {
 
 #[test]
 fn a_code_passes_one_step_either_way_and_only_in_full() {
-    let (totp, began) = (rfc_key(Algorithm::Sha1, 20), 1_111_111_080);
+    let (totp, began) = (rfc_key(TotpAlgorithm::Sha1, 20), 1_111_111_080);
     let passes = |code: &str, time: u64| totp.step_of(code.as_bytes(), time).is_some();
     assert_eq!(
         [began - 31, began - 30, began + 59, began + 60].map(|time| passes("07081804", time)),
@@ -42,7 +43,7 @@ fn a_code_passes_one_step_either_way_and_only_in_full() {
 #[test]
 fn a_uri_is_read_as_apps_write_it_and_refused_if_it_would_be_weak_or_a_guess() {
     let read = |query: &str| Totp::from_uri(&format!("otpauth://totp/joe?{query}"));
-    let plain = Totp::new("Hello!".into(), Algorithm::Sha1, 6, 30);
+    let plain = Totp::new("Hello!".into(), TotpAlgorithm::Sha1, 6, 30);
     for same in ["secret=JBSWY3DPEE", "issuer=x&secret=jbswy3dpee%3D%3D&algorithm=sha1"] {
         assert_eq!(read(same), plain, "{same}");
     }

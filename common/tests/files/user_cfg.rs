@@ -1,6 +1,6 @@
 use proptest::prelude::*;
 use proptest::sample::select;
-use pveauth_common::acl::{AclPath, Check, Params, PveVersion, Roster};
+use pveauth_common::acl::{AclPath, Check, IndexedUserCfg, Params, PveVersion};
 use pveauth_common::names::{Subject, UserId};
 use pveauth_common::text::{decode_free_text, encode_free_text};
 use pveauth_common::user_cfg::UserCfg;
@@ -82,7 +82,8 @@ fn a_path_that_is_too_deep_is_skipped_and_grants_nothing() {
 #[test]
 fn a_roster_finds_a_name_in_any_case_in_its_own_realm() {
     let names = ["Pat@corp", "PAT@corp", "pat@CORP", "Änne@x@corp"];
-    let roster = Roster::new(parse(&names.map(|id| format!("user:{id}:1:0::::::\n")).concat()));
+    let roster =
+        IndexedUserCfg::new(parse(&names.map(|id| format!("user:{id}:1:0::::::\n")).concat()));
     let found = |typed| roster.users_in_any_case(typed).to_vec();
     assert_eq!(found("pat@corp"), ["PAT@corp", "Pat@corp"].map(user));
     assert_eq!(found("Pat@CORP"), [user("pat@CORP")]);
@@ -127,7 +128,7 @@ proptest! {
 
     #[test]
     fn a_roster_answers_as_the_file_does(lines in prop::collection::vec(any_line(), 0..30)) {
-        let roster = Roster::new(parse(&lines.join("\n")));
+        let roster = IndexedUserCfg::new(parse(&lines.join("\n")));
         for id in USERS.map(user) {
             prop_assert!(roster.cfg().groups_of(&id).eq(roster.groups_of(&id)));
             let who = Subject::User(id);

@@ -8,7 +8,7 @@ use std::time::Duration;
 use pveauth_auth::{Denial, Outcome, Phase};
 use pveauth_common::internal::{SUDO_SERVICES, Transaction};
 use pveauth_common::names::UserId;
-use pveauth_common::protocol::{Opening, RUN_DIR, Task};
+use pveauth_common::protocol::{LoginRequest, RUN_DIR, Task};
 use pveauth_common::state_dir::StateDir;
 use pveauth_common::text::printable;
 
@@ -40,13 +40,13 @@ pub(super) fn admission(outcome: &Outcome, transaction: &Transaction) -> Option<
     counts.then(|| Entry::new(libc::LOG_INFO, user, "admitted", opening))
 }
 
-pub(super) fn lock_out(user: &UserId, why: &Denial, opening: &Opening) -> Entry {
+pub(super) fn lock_out(user: &UserId, why: &Denial, opening: &LoginRequest) -> Entry {
     let what = if *why == Denial::TotpLocked { "TOTP" } else { "second factors" };
     Entry::new(libc::LOG_WARNING, user, &format!("{what} locked after wrong codes"), opening)
 }
 
 impl Entry {
-    fn new(priority: i32, user: &UserId, what: &str, opening: &Opening) -> Self {
+    fn new(priority: i32, user: &UserId, what: &str, opening: &LoginRequest) -> Self {
         let mut message = format!("{what} at {}", opening.service);
         if !opening.remote_host.is_empty() {
             message.extend(" from ".chars().chain(opening.remote_host.chars().take(255)));
@@ -54,7 +54,7 @@ impl Entry {
         Self { priority: priority as u8, user: user.clone(), message: printable(&message).into() }
     }
 
-    pub(super) fn post(&self, opening: &Opening) -> Result<(), Box<dyn Error>> {
+    pub(super) fn post(&self, opening: &LoginRequest) -> Result<(), Box<dyn Error>> {
         let mut hasher = DefaultHasher::new();
         self.hash(&mut hasher);
         let stamp = format!("{:016x}", hasher.finish());

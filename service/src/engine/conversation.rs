@@ -2,7 +2,7 @@
 
 use pveauth_auth::{Denial, Dialogue, Password};
 use pveauth_common::names::UserId;
-use pveauth_common::protocol::{Opening, ToModule};
+use pveauth_common::protocol::{LoginRequest, ToModule};
 use pveauth_common::secret::Secret;
 
 use super::cluster_log::{self, Entry};
@@ -10,12 +10,12 @@ use super::line::Line;
 
 pub(super) struct Conversation<'a> {
     line: &'a Line,
-    opening: &'a Opening,
+    opening: &'a LoginRequest,
     pub lock_out: Option<Entry>,
 }
 
 impl<'a> Conversation<'a> {
-    pub(super) fn new(line: &'a Line, opening: &'a Opening) -> Self {
+    pub(super) fn new(line: &'a Line, opening: &'a LoginRequest) -> Self {
         Self { line, opening, lock_out: None }
     }
 }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use pveauth_common::internal::Transaction;
 use pveauth_common::link::Link;
-use pveauth_common::protocol::{MAX_MESSAGE_BYTES, PULSE, ToEngine, ToModule};
+use pveauth_common::protocol::{HEARTBEAT, MAX_MESSAGE_BYTES, ToEngine, ToModule};
 use pveauth_common::secret::Secret;
 use pveauth_common::store::internal::disconnect_if_idle_for;
 use pveauth_common::store::keeps_parsed_files;
@@ -45,7 +45,7 @@ impl Line {
     pub(super) fn accept(&self, is_welcome: impl Fn(&Transaction) -> bool) -> Option<Transaction> {
         let mut is_working = locked(&self.is_working);
         let first = self.link.receive(Instant::now() + PATIENCE).ok()?;
-        match Transaction::in_frame(&first) {
+        match Transaction::from_frame(&first) {
             Some(transaction) if is_welcome(&transaction) => {
                 *is_working = self.send_alone(&ToModule::Accepted, PATIENCE);
                 is_working.then_some(transaction)
@@ -69,11 +69,11 @@ impl Line {
         if !self.send_alone(question, PATIENCE) {
             return None;
         }
-        if !self.link.has_news(Instant::now() + READY_ANSWER) {
+        if !self.link.is_readable(Instant::now() + READY_ANSWER) {
             release_pmxcfs(Duration::ZERO);
         }
         let reply = self.link.receive(Instant::now() + LONGEST_PROMPT).ok();
-        let Some(ToEngine::Answer(answer)) = reply.as_ref().and_then(ToEngine::in_frame) else {
+        let Some(ToEngine::Answer(answer)) = reply.as_ref().and_then(ToEngine::from_frame) else {
             self.link.hang_up();
             return None;
         };
@@ -104,9 +104,9 @@ fn release_pmxcfs(idle_for: Duration) {
 
 fn pulse() {
     loop {
-        std::thread::sleep(PULSE);
+        std::thread::sleep(HEARTBEAT);
         // For the waits that are no prompt: an OpenID sign-in, a directory, the account phase.
-        release_pmxcfs(PULSE / 2);
+        release_pmxcfs(HEARTBEAT / 2);
         let mut open = locked(&OPEN);
         open.retain(|line| line.strong_count() > 0);
         for line in open.iter().filter_map(Weak::upgrade) {

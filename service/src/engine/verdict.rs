@@ -2,7 +2,7 @@
 
 use pveauth_auth::{Denial, DenialKind, Outcome, Phase};
 use pveauth_common::names::UserId;
-use pveauth_common::protocol::{Opening, Task, Verdict};
+use pveauth_common::protocol::{LoginRequest, Task, Verdict};
 
 pub(super) fn of(outcome: &Outcome, task: Task) -> Verdict {
     match outcome {
@@ -29,7 +29,7 @@ fn after_proof(why: &Denial, task: Task) -> &'static str {
 }
 
 /// With syslog's priority.
-pub(super) fn log_line(outcome: &Outcome, opening: &Opening) -> Option<(u8, String)> {
+pub(super) fn log_line(outcome: &Outcome, opening: &LoginRequest) -> Option<(u8, String)> {
     let denied =
         |user: &Option<UserId>, why: &Denial| format!("denied {}: {why}", who(user, opening));
     let (priority, line) = match (outcome, opening.task) {
@@ -49,7 +49,7 @@ pub(super) fn log_line(outcome: &Outcome, opening: &Opening) -> Option<(u8, Stri
     Some((priority as u8, line))
 }
 
-fn who(user: &Option<UserId>, opening: &Opening) -> String {
+fn who(user: &Option<UserId>, opening: &LoginRequest) -> String {
     let user = user.as_ref().map_or("an unknown name", UserId::as_str);
     match opening.remote_host.as_str() {
         "" => user.into(),

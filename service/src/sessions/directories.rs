@@ -9,7 +9,6 @@ use pveauth_auth::Host;
 use pveauth_auth::internal::{Access, Purpose, SSH_SERVICE, Target};
 use pveauth_common::names::UserId;
 use pveauth_common::settings::Config;
-use pveauth_common::store::Store;
 
 use super::policy::is_refused_by_directory;
 
@@ -66,7 +65,7 @@ impl Directories {
 }
 
 fn ask_about(users: Vec<UserId>, config: &Config, refusals: &Sender<Refusal>) {
-    let Ok(store) = Store::open(&config.pve_dir, config.login.timeout) else { return };
+    let Ok(store) = config.open_store() else { return };
     let host = Host::default();
     let access = Access::new(config, &store, &host).with(Purpose::Inspection, Target::ThisMachine);
     let is_refused = |id: &UserId| {

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use pveauth_auth::internal::Access;
 use pveauth_auth::{Host, parsed};
 use pveauth_common::accounts::ledger;
-use pveauth_common::acl::Roster;
+use pveauth_common::acl::IndexedUserCfg;
 use pveauth_common::clock::{self, has_expired};
 use pveauth_common::internal::{NssKey, is_served_by_another_source};
 use pveauth_common::names::UserId;
@@ -185,7 +185,7 @@ impl Inputs {
     }
 }
 
-fn next_expiry(roster: &Roster) -> u64 {
+fn next_expiry(roster: &IndexedUserCfg) -> u64 {
     let now = clock::now();
     let expiries = roster.cfg().users.values().map(|user| user.expire);
     expiries.filter(|expire| *expire != 0 && !has_expired(*expire, now)).min().unwrap_or(0)

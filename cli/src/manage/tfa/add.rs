@@ -6,12 +6,12 @@ use pveauth_common::clock;
 use pveauth_common::domains::RealmTfa;
 use pveauth_common::names::UserId;
 use pveauth_common::secret::Secret;
-use pveauth_common::tfa::{self, Algorithm, Entry, Recovery, TfaCfg, Totp};
+use pveauth_common::tfa::internal::NewFactor;
+use pveauth_common::tfa::{self, Recovery, TfaCfg, TfaEntry, Totp, TotpAlgorithm};
 use pveauth_common::user_cfg::{self, UserCfg, UserField};
-use serde_json::{Value, json};
 
 use super::qr_code;
-use super::terms::{RECOVERY, required_by_realm};
+use super::terms::required_by_realm;
 use crate::change::Change;
 use crate::context::Site;
 use crate::output::{self, joined, shell_word};
@@ -51,27 +51,22 @@ impl Add {
         let required = required_by_realm(&cluster.domains, id);
         // Before anybody scans a code that could not be stored.
         with_factor(site, &cluster.cfg, id, |_| Ok(()))?;
-        let (kind, key) = match self.r#type {
-            Kind::Totp => ("totp", self.confirmed_totp(id, required)?),
-            Kind::Yubico => ("yubico", public_id(site, id, required)?.into()),
-            Kind::Recovery => return add_recovery_keys(site, id),
+        let add = |factor: NewFactor<'_>| {
+            let description = self.description.as_deref();
+            store(site, id, |entry| Ok(entry.add_factor(factor, description, clock::now())?))
         };
-        let random = Secret::random(16)?;
-        let factor = json!({
-            "id": uuid::Builder::from_random_bytes((*random).try_into()?).into_uuid().to_string(),
-            "description": self.description.as_deref().unwrap_or(kind),
-            "created": clock::now(),
-            "entry": key,
-        });
-        store(site, id, |entry| {
-            let list = entry.0.entry(kind).or_insert(json!([])).as_array_mut();
-            list.ok_or("the user's entry in tfa.cfg is damaged")?.push(factor);
-            Ok(())
-        })?;
+        match self.r#type {
+            Kind::Totp => {
+                let (totp, used_step) = self.confirmed_totp(id, required)?;
+                add(NewFactor::Totp { uri: &totp.to_uri(&self.issuer, id.as_str()), used_step })?;
+            }
+            Kind::Yubico => add(NewFactor::Yubico { public_id: &public_id(site, id, required)? })?,
+            Kind::Recovery => return add_recovery_keys(site, id),
+        }
         output::print(&format!("Added the factor to {id}.\n"))
     }
 
-    fn confirmed_totp(&self, id: &UserId, required: Option<&RealmTfa>) -> Result<Value> {
+    fn confirmed_totp(&self, id: &UserId, required: Option<&RealmTfa>) -> Result<(Totp, u64)> {
         let (digits, step) = match required {
             Some(RealmTfa::Oath { digits, step }) => (*digits, *step),
             Some(RealmTfa::Yubico(_)) => {
@@ -83,8 +78,8 @@ impl Add {
         };
         let key = Secret::random(KEY_BYTES)?;
         let typed_key = data_encoding::BASE32_NOPAD.encode(&key);
-        let totp =
-            Totp::new(key, Algorithm::Sha1, digits, step).ok_or("the realm's tfa is not valid")?;
+        let totp = Totp::new(key, TotpAlgorithm::Sha1, digits, step)
+            .ok_or("the realm's tfa is not valid")?;
         let uri = totp.to_uri(&self.issuer, id.as_str());
         output::print(&format!(
             "Scan this with an authenticator app, or type the key into it.\n\n{}\n\
@@ -98,7 +93,7 @@ impl Add {
             let code: Vec<u8> = typed.iter().copied().filter(|byte| *byte != b' ').collect();
             match totp.step_of(&code, clock::now()) {
                 // The code has been typed once, so it must not log anybody in.
-                Some(step) => return Ok(json!({ "totp": *uri, "last-count": step })),
+                Some(step) => return Ok((totp, step)),
                 None if tries_left > 0 => output::warn("that is not the code; try again"),
                 None => {}
             }
@@ -134,12 +129,11 @@ fn add_recovery_keys(site: &Site, id: &UserId) -> Result<()> {
     let (stored, keys) = Recovery::generate(clock::now())?;
     let mut stand_alone = false;
     store(site, id, |entry| {
-        if entry.0.get(RECOVERY).is_some_and(|keys| !keys.is_null()) {
+        stand_alone = entry.factors()?.is_empty();
+        if !entry.add_recovery_keys(stored) {
             let cure = format!("pveauth user tfa delete {} --id recovery", shell_word(id.as_str()));
             return Err(format!("{id} has recovery keys already; first run '{cure}'").into());
         }
-        stand_alone = entry.factors()?.is_empty();
-        entry.0.insert(RECOVERY.into(), stored);
         Ok(())
     })?;
     let keys = joined(keys.iter().map(|key| key.as_str()), "\n");
@@ -151,7 +145,7 @@ fn add_recovery_keys(site: &Site, id: &UserId) -> Result<()> {
     Ok(())
 }
 
-fn store(site: &Site, id: &UserId, add: impl FnOnce(&mut Entry) -> Result<()>) -> Result<()> {
+fn store(site: &Site, id: &UserId, add: impl FnOnce(&mut TfaEntry) -> Result<()>) -> Result<()> {
     let mut change = Change::begin(site, &[tfa::FILE, user_cfg::FILE])?;
     let (cfg, mut editor) = change.user_cfg()?;
     let (_, user) = names::user(&cfg, id.as_str())?;
@@ -170,19 +164,12 @@ fn with_factor(
     site: &Site,
     cfg: &UserCfg,
     id: &UserId,
-    add: impl FnOnce(&mut Entry) -> Result<()>,
+    add: impl FnOnce(&mut TfaEntry) -> Result<()>,
 ) -> Result<Secret> {
     let damaged = |problem| site.store.damaged(problem);
     let text = site.store.text(tfa::FILE)?;
     let file = TfaCfg::parse(&text).map_err(damaged)?;
-    // While the file is lost its users are denied. A new one would let them in by password alone.
-    if file.users().is_empty() {
-        for (other, user) in cfg.users.iter().filter(|(other, _)| *other != id) {
-            file.factors(other, user, None).map_err(damaged)?;
-        }
-    }
-    file.factors(id, &Default::default(), None).map_err(damaged)?;
-    let mut entry = file.entry(id).map_err(damaged)?.unwrap_or_default();
+    let mut entry = file.entry_for_enrolment(id, cfg).map_err(damaged)?;
     add(&mut entry)?;
     Ok(file.with_entry(id, Some(&entry)).map_err(damaged)?)
 }

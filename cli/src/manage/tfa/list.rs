@@ -4,11 +4,12 @@ use pveauth_common::clock;
 use pveauth_common::domains::RealmTfa;
 use pveauth_common::names::UserId;
 use pveauth_common::problem::Problem;
-use pveauth_common::tfa::{self, Entry, FACTOR_KINDS, TfaCfg};
+use pveauth_common::tfa::internal::RECOVERY;
+use pveauth_common::tfa::{self, FACTOR_KINDS, TfaCfg, TfaEntry};
 use pveauth_common::user_cfg::User;
 use serde_json::{Value, json};
 
-use super::terms::{IN_A_LINE, IN_USER_CFG, RECOVERY, required_by_realm};
+use super::terms::{IN_A_LINE, IN_USER_CFG, required_by_realm};
 use crate::context::Site;
 use crate::output::Column::{Plain, Time};
 use crate::output::{self, Format, Table};
@@ -81,7 +82,7 @@ fn of_user(
     Ok(listed)
 }
 
-pub fn add_lock_state(row: &mut Value, entry: &Entry) {
+pub fn add_lock_state(row: &mut Value, entry: &TfaEntry) {
     if entry.0.get(TOTP_LOCKED) == Some(&Value::Bool(true)) {
         row[TOTP_LOCKED] = 1.into();
     }

@@ -11,11 +11,10 @@ use pveauth_auth::Host;
 use pveauth_auth::second_factor::reset_failures;
 use pveauth_common::names::UserId;
 use pveauth_common::problem::quoted;
-use pveauth_common::tfa::{self, Entry, FACTOR_KINDS, TfaCfg};
+use pveauth_common::tfa::{self, TfaCfg, TfaEntry};
 use pveauth_common::user_cfg::{self, UserField};
-use serde_json::Value;
 pub use terms::required_by_realm;
-use terms::{IN_A_LINE, IN_USER_CFG, RECOVERY};
+use terms::{IN_A_LINE, IN_USER_CFG};
 
 use crate::change::Change;
 use crate::context::{Site, is_root};
@@ -107,23 +106,12 @@ fn delete(site: &Site, typed: &str, factor: Option<&str>) -> Result<()> {
 }
 
 /// `None` if no factor is left, of a kind that we know or of another.
-fn without_factor(mut entry: Entry, factor: &str) -> Result<Option<Entry>> {
-    let mut found = factor == RECOVERY && entry.0.shift_remove(RECOVERY).is_some();
-    for kind in FACTOR_KINDS {
-        if let Some(Value::Array(factors)) = entry.0.get_mut(kind) {
-            let before = factors.len();
-            factors.retain(|other| other["id"] != factor);
-            found |= factors.len() < before;
-            if factors.is_empty() {
-                entry.0.shift_remove(kind);
-            }
-        }
-    }
-    if !found {
+fn without_factor(mut entry: TfaEntry, factor: &str) -> Result<Option<TfaEntry>> {
+    if !entry.remove_factor(factor) {
         let cure = "see 'pveauth user tfa list'";
         return Err(format!("the user has no factor {}; {cure}", quoted(factor)).into());
     }
-    Ok(entry.0.values().any(|value| value.is_array() || value.is_object()).then_some(entry))
+    Ok(entry.has_any_factor().then_some(entry))
 }
 
 fn unlock(site: &Site, typed: &str) -> Result<()> {
@@ -134,14 +122,7 @@ fn unlock(site: &Site, typed: &str) -> Result<()> {
     let unlocked = |text: &str| -> Result<_> {
         let damaged = |problem| site.store.damaged(problem);
         let file = TfaCfg::parse(text).map_err(damaged)?;
-        let Some(locked) = file.entry(id).map_err(damaged)? else { return Ok(None) };
-        let mut entry = locked.clone();
-        entry.set_totp_locked(false);
-        entry.set_locked_until(None);
-        Ok((entry != locked)
-            .then(|| file.with_entry(id, Some(&entry)))
-            .transpose()
-            .map_err(damaged)?)
+        Ok(file.with_user_unlocked(id).map_err(damaged)?)
     };
     if unlocked(&site.store.text(tfa::FILE)?)?.is_none() {
         return Ok(());

@@ -3,8 +3,6 @@
 use pveauth_common::domains::{Domains, RealmTfa};
 use pveauth_common::names::UserId;
 
-/// The type and the ID of a user's one set of recovery keys.
-pub const RECOVERY: &str = "recovery";
 /// The IDs of factors in the older forms, which have none of their own.
 pub const IN_USER_CFG: &str = "user.cfg";
 pub const IN_A_LINE: &str = "v1-entry";

@@ -25,7 +25,7 @@ const WATCH_INTERVAL: Duration = Duration::from_millis(250);
 const IDLE_LIMIT: Duration = Duration::from_secs(100);
 
 /// The whole life of a worker process, whose standard input is the socket to its parent.
-pub fn work_for_parent() {
+pub fn run_worker_process() {
     // It ends when its parent does, but not in the middle of a write.
     let _ = SigSet::all().thread_block();
     let _ = nix::sys::prctl::set_name(c"pveauth-store");
@@ -43,14 +43,14 @@ pub(super) fn work(socket: OwnedFd, is_stalled: fn() -> bool) {
     let link = Link::new(socket, MAX_MESSAGE_BYTES);
     loop {
         let deadline = Instant::now() + IDLE_LIMIT;
-        while !locks.is_empty() && !link.has_news(Instant::now() + WATCH_INTERVAL) {
+        while !locks.is_empty() && !link.is_readable(Instant::now() + WATCH_INTERVAL) {
             if is_stalled() || Instant::now() > deadline {
                 return;
             }
         }
-        while !link.has_news(Instant::now() + IDLE_LIMIT) {}
+        while !link.is_readable(Instant::now() + IDLE_LIMIT) {}
         let Ok(frame) = link.receive(Instant::now() + WATCH_INTERVAL * 20) else { return };
-        let Some((request, place)) = Request::in_frame(&frame) else { return };
+        let Some((request, place)) = Request::from_frame(&frame) else { return };
         let reply = request::frame_of_reply(&answer(&request, &place, &mut locks, &link));
         if link.send(&reply, Instant::now() + IDLE_LIMIT).is_err() {
             return;
@@ -65,7 +65,7 @@ fn answer(
     link: &Link,
 ) -> Result<Secret, Failure> {
     // The store says nothing while it waits, so news means that it gave up and reported a failure.
-    let is_abandoned = || link.has_news(Instant::now());
+    let is_abandoned = || link.is_readable(Instant::now());
     match *request {
         Request::Identify => {
             let (device, inode) = identify(&place.dir)?;

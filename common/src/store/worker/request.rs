@@ -53,7 +53,7 @@ impl<'a> Request<'a> {
         Frame::new(kind, &[dir, &device, &[place.is_fuse.into()], name.as_bytes(), content])
     }
 
-    pub(super) fn in_frame(frame: &'a Frame) -> Option<(Self, Place)> {
+    pub(super) fn from_frame(frame: &'a Frame) -> Option<(Self, Place)> {
         let (kind, fields) = frame.parts()?;
         let [dir, device, is_fuse, name, content] = fields[..] else { return None };
         let name = std::str::from_utf8(name).ok()?;

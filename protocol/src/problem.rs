@@ -1,10 +1,8 @@
 //! Something wrong in a file, with its place and its cure.
 
-pub(crate) mod escaping;
-
 use std::fmt;
 
-use escaping::printable;
+use crate::text::printable;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Problem {
@@ -24,15 +22,22 @@ impl Problem {
     pub fn at(self, line: usize) -> Self {
         Self { line: Some(line), ..self }
     }
+
+    /// The file, the line and what is wrong, safe to print.
+    pub fn summary(&self) -> String {
+        let line = self.line.map(|line| format!(", line {line}")).unwrap_or_default();
+        format!("{}{line}: {}", printable(&self.file), printable(&self.what))
+    }
+
+    /// What to do about it, safe to print.
+    pub fn fix(&self) -> String {
+        printable(&self.cure).into_owned()
+    }
 }
 
 impl fmt::Display for Problem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}", printable(&self.file))?;
-        if let Some(line) = self.line {
-            write!(f, ", line {line}")?;
-        }
-        write!(f, ": {}; {}", printable(&self.what), printable(&self.cure))
+        write!(f, "{}; {}", self.summary(), self.fix())
     }
 }
 

@@ -17,7 +17,8 @@ impl Secret {
     }
 
     /// `None` if there is not that much memory.
-    pub(crate) fn zeroed(length: usize) -> Option<Self> {
+    #[doc(hidden)]
+    pub fn zeroed(length: usize) -> Option<Self> {
         let mut bytes = Vec::new();
         bytes.try_reserve_exact(length).ok()?;
         bytes.resize(length, 0);
@@ -35,7 +36,7 @@ impl Secret {
 }
 
 /// Zeroes the buffer, at the speed of memset: whole files pass through here.
-pub(crate) fn wipe(bytes: &mut [u8]) {
+pub fn wipe(bytes: &mut [u8]) {
     bytes.fill(0);
     zeroize::optimization_barrier(bytes);
 }

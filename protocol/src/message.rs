@@ -1,12 +1,109 @@
-//! Each message, and its form as a frame.
+//! The messages of the login protocol, and their encoding as frames.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
-use super::terms::{DenialKind, Password, Task, Term};
 use crate::link::Frame;
 use crate::secret::Secret;
+
+/// Proxmox's own check of realm `pam`, which must never lead back into Proxmox's files.
+pub const PROXMOX_SERVICE: &str = "proxmox-ve-auth";
+
+/// The group that sudoers names as `%:pveauth-sudo`. It is no Unix group: sudo asks about it at
+/// every call.
+pub const SUDO_GROUP: &str = "pveauth-sudo";
+
+/// The PAM services of `sudo` and `sudo -i`.
+pub const SUDO_SERVICES: [&str; 2] = ["sudo", "sudo-i"];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Task {
+    Pam(Phase),
+    /// Whether the user is in [`SUDO_GROUP`].
+    Sudo,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Phase {
+    Authenticate,
+    /// For a local account, the factors of its twin in realm `pam`. Our own users log in in full:
+    /// no other module can have checked their password.
+    SecondFactorOnly,
+    Account,
+    /// Only asks whether the name is ours.
+    Claim,
+    /// Whether the password can be changed, and whether the old one is right.
+    PrepareChange {
+        by_root: bool,
+    },
+    ChangePassword {
+        by_root: bool,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PasswordKind {
+    Login,
+    /// The one that another module asked for, if any did. Never asks.
+    Earlier,
+    Old,
+    /// Asked twice, and `None` if the two differ.
+    New,
+}
+
+/// What a denial means to the program that asked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DenialKind {
+    /// The person did not prove who they are. A stranger must not learn more than that.
+    Credentials,
+    Forbidden,
+    Expired,
+    /// No fault of the person's.
+    Unavailable,
+    NewPassword,
+}
+
+/// A term that travels as its position in a list. The lists only ever grow at the end.
+trait Term: Copy + PartialEq + 'static {
+    const ALL: &[Self];
+
+    fn byte(self) -> [u8; 1] {
+        [Self::ALL.iter().position(|term| *term == self).map_or(u8::MAX, |at| at as u8)]
+    }
+
+    fn read(field: &[u8]) -> Option<Self> {
+        let [at] = field else { return None };
+        Self::ALL.get(usize::from(*at)).copied()
+    }
+}
+
+impl Term for bool {
+    const ALL: &[Self] = &[false, true];
+}
+
+impl Term for Task {
+    const ALL: &[Self] = &[
+        Self::Pam(Phase::Authenticate),
+        Self::Pam(Phase::SecondFactorOnly),
+        Self::Pam(Phase::Account),
+        Self::Pam(Phase::Claim),
+        Self::Pam(Phase::PrepareChange { by_root: false }),
+        Self::Pam(Phase::PrepareChange { by_root: true }),
+        Self::Pam(Phase::ChangePassword { by_root: false }),
+        Self::Pam(Phase::ChangePassword { by_root: true }),
+        Self::Sudo,
+    ];
+}
+
+impl Term for PasswordKind {
+    const ALL: &[Self] = &[Self::Login, Self::Earlier, Self::Old, Self::New];
+}
+
+impl Term for DenialKind {
+    const ALL: &[Self] =
+        &[Self::Credentials, Self::Forbidden, Self::Expired, Self::Unavailable, Self::NewPassword];
+}
 
 const VERSION: &[u8] = b"pveauth-login 1";
 
@@ -19,7 +116,7 @@ const MAX_TEXT_BYTES: usize = 16 << 10;
 
 /// An empty string stands for none.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Opening {
+pub struct LoginRequest {
     pub task: Task,
     /// As typed. It may be anything, even a password.
     pub name: Secret,
@@ -35,17 +132,17 @@ pub struct Opening {
     pub debug: bool,
 }
 
-/// What a module since version 0.3.0 adds to an [`Opening`].
+/// What a module since version 0.3.0 adds to an [`LoginRequest`].
 ///
 /// Each detail that is set travels as two more fields, its name and its value. An engine declines
 /// an opening with a detail that it does not know, and the module then starts its own.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Details {
+pub struct RequestDetails {
     /// With a claim: sudo has accepted this user's command and starts it, which is only logged.
     pub command_starts: bool,
 }
 
-impl Details {
+impl RequestDetails {
     fn fields(&self) -> Vec<&[u8]> {
         let mut fields: Vec<&[u8]> = Vec::new();
         if self.command_starts {
@@ -69,33 +166,36 @@ impl Details {
 /// The module's first message: what it wants checked.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Transaction {
-    pub opening: Opening,
-    pub details: Details,
+    pub opening: LoginRequest,
+    pub details: RequestDetails,
 }
 
-impl From<Opening> for Transaction {
-    fn from(opening: Opening) -> Self {
-        Self { opening, details: Details::default() }
+impl From<LoginRequest> for Transaction {
+    fn from(opening: LoginRequest) -> Self {
+        Self { opening, details: RequestDetails::default() }
     }
 }
 
 impl Transaction {
     /// `None` for any other message, and for another version's.
-    pub fn in_frame(frame: &Frame) -> Option<Self> {
+    pub fn from_frame(frame: &Frame) -> Option<Self> {
         let (b'o', fields) = frame.parts()? else { return None };
         let [VERSION, rest @ ..] = &fields[..] else { return None };
         let (opening, details) = rest.split_at_checked(OPENING_FIELDS)?;
-        Some(Self { opening: Opening::in_fields(opening)?, details: Details::in_fields(details)? })
+        Some(Self {
+            opening: LoginRequest::in_fields(opening)?,
+            details: RequestDetails::in_fields(details)?,
+        })
     }
 
-    pub(super) fn to_frame(&self) -> Frame {
+    pub(crate) fn to_frame(&self) -> Frame {
         self.opening.to_frame(&self.details)
     }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum ToEngine {
-    Open(Opening),
+    Open(LoginRequest),
     /// `None` is a question that failed.
     Answer(Option<Secret>),
 }
@@ -106,7 +206,7 @@ pub enum ToModule {
     /// Nothing was done, so another engine may be asked.
     Declined,
     Working,
-    Password(Password),
+    Password(PasswordKind),
     Ask(String),
     Tell(String),
     /// With syslog's priority.
@@ -125,7 +225,7 @@ pub enum Verdict {
 impl ToEngine {
     pub fn to_frame(&self) -> Frame {
         match self {
-            Self::Open(opening) => opening.to_frame(&Details::default()),
+            Self::Open(opening) => opening.to_frame(&RequestDetails::default()),
             Self::Answer(None) => Frame::new(b'a', &[]),
             Self::Answer(Some(answer)) => {
                 Frame::new(b'a', &[&answer[..answer.len().min(MAX_WORD_BYTES)]])
@@ -134,10 +234,10 @@ impl ToEngine {
     }
 
     /// `None` for another version's message, too.
-    pub fn in_frame(frame: &Frame) -> Option<Self> {
+    pub fn from_frame(frame: &Frame) -> Option<Self> {
         let (kind, fields) = frame.parts()?;
         match (kind, &fields[..]) {
-            (b'o', [VERSION, rest @ ..]) => Opening::in_fields(rest).map(Self::Open),
+            (b'o', [VERSION, rest @ ..]) => LoginRequest::in_fields(rest).map(Self::Open),
             (b'a', []) => Some(Self::Answer(None)),
             (b'a', [answer]) => Some(Self::Answer(Some((*answer).into()))),
             _ => None,
@@ -145,7 +245,7 @@ impl ToEngine {
     }
 }
 
-impl Opening {
+impl LoginRequest {
     /// For a caller without module arguments, a terminal or a remote host.
     pub fn new(task: Task, name: &[u8], service: &str) -> Self {
         Self {
@@ -161,7 +261,7 @@ impl Opening {
         }
     }
 
-    fn to_frame(&self, details: &Details) -> Frame {
+    fn to_frame(&self, details: &RequestDetails) -> Frame {
         let fields: &[&[u8]] = &[
             VERSION,
             &self.task.byte(),
@@ -219,13 +319,13 @@ impl ToModule {
     }
 
     /// `None` for another version's message, too.
-    pub fn in_frame(frame: &Frame) -> Option<Self> {
+    pub fn from_frame(frame: &Frame) -> Option<Self> {
         let (kind, fields) = frame.parts()?;
         Some(match (kind, &fields[..]) {
             (b'A', [VERSION]) => Self::Accepted,
             (b'D', []) => Self::Declined,
             (b'W', []) => Self::Working,
-            (b'P', [which]) => Self::Password(Password::read(which)?),
+            (b'P', [which]) => Self::Password(PasswordKind::read(which)?),
             (b'Q', [prompt]) => Self::Ask(text(prompt)?),
             (b'T', [message]) => Self::Tell(text(message)?),
             (b'L', [[priority @ 0..8], line]) => Self::Log(*priority, text(line)?),

@@ -1,4 +1,4 @@
-//! The privileges that Proxmox knows, and sets of them.
+//! The privileges and built-in roles of Proxmox VE. `acl` exports them, and `user_cfg` parses them.
 
 use std::fmt;
 use std::ops::{BitAnd, BitOr, BitOrAssign};
@@ -84,7 +84,7 @@ impl Privileges {
     }
 
     /// Those that match one of the space-separated patterns, each of which may end in `*`.
-    pub(super) fn matching(patterns: &str) -> Self {
+    pub(crate) fn matching(patterns: &str) -> Self {
         let mut set = 0;
         for pattern in patterns.split_ascii_whitespace() {
             let prefix = pattern.strip_suffix('*');
@@ -157,4 +157,45 @@ impl fmt::Debug for Privileges {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_set().entries(self.names()).finish()
     }
+}
+
+/// The role that takes every other away.
+pub const NO_ACCESS: &str = "NoAccess";
+
+/// One table serves both versions: a role has those of its privileges that the version knows.
+const ROLES: [(&str, &str); 17] = [
+    ("Administrator", "*"),
+    (NO_ACCESS, ""),
+    (
+        "PVEAdmin",
+        "Datastore.* Group.Allocate Mapping.Audit Mapping.Use Pool.* Realm.AllocateUser SDN.* \
+         Sys.Audit Sys.Console Sys.Syslog User.Modify VM.*",
+    ),
+    (
+        "PVEAuditor",
+        "Datastore.Audit Mapping.Audit Pool.Audit SDN.Audit Sys.Audit VM.Audit VM.GuestAgent.Audit",
+    ),
+    ("PVEDatastoreAdmin", "Datastore.*"),
+    ("PVEDatastoreUser", "Datastore.AllocateSpace Datastore.Audit"),
+    ("PVEMappingAdmin", "Mapping.*"),
+    ("PVEMappingUser", "Mapping.Audit Mapping.Use"),
+    ("PVEPoolAdmin", "Pool.*"),
+    ("PVEPoolUser", "Pool.Audit"),
+    ("PVESDNAdmin", "SDN.*"),
+    ("PVESDNUser", "SDN.Audit SDN.Use"),
+    ("PVESysAdmin", "Sys.Audit Sys.Console Sys.Syslog"),
+    ("PVETemplateUser", "VM.Audit VM.Clone"),
+    ("PVEUserAdmin", "Group.Allocate Realm.AllocateUser User.Modify"),
+    ("PVEVMAdmin", "VM.*"),
+    (
+        "PVEVMUser",
+        "VM.Audit VM.Backup VM.Config.CDROM VM.Config.Cloudinit VM.Console VM.GuestAgent.Audit \
+         VM.GuestAgent.File* VM.PowerMgmt",
+    ),
+];
+
+/// In sorted order.
+pub fn built_in_roles(version: PveVersion) -> impl Iterator<Item = (&'static str, Privileges)> {
+    let known = Privileges::all(version);
+    ROLES.into_iter().map(move |(name, patterns)| (name, Privileges::matching(patterns) & known))
 }

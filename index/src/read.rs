@@ -1,9 +1,12 @@
 //! Looks accounts up in an index. Nothing here allocates, and no content can make it panic or loop.
 
-use super::layout::{
+use crate::layout::{
     ANY_CASE, HEADER_WORDS, IS_USER, MAGIC, MAX_FOLDED, PREFIX, RECORD_WORDS, VERSION, checksum,
     fold, hash_of_id, hash_of_name, realm_of,
 };
+
+/// The shell of a user who is disabled or expired.
+pub const NO_LOGIN_SHELL: &str = "/usr/sbin/nologin";
 
 /// The index is cut, changed, or of a version that we do not know.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,7 +27,7 @@ pub struct Index<'a> {
 
 /// A user, who is also a group of the same name and number, or a group.
 #[derive(Clone, Copy)]
-pub struct Record<'a> {
+pub struct IndexRecord<'a> {
     pub id: u32,
     pub name: &'a [u8],
     flags: u32,
@@ -105,14 +108,14 @@ impl<'a> Index<'a> {
     }
 
     #[inline]
-    pub fn by_name(&self, name: &[u8]) -> Result<Option<Record<'a>>> {
+    pub fn by_name(&self, name: &[u8]) -> Result<Option<IndexRecord<'a>>> {
         match self.probe(self.by_name, hash_of_name(name), |record| record.name == name)? {
             None if self.has_any_case => self.by_name_in_any_case(name),
             exact => Ok(exact),
         }
     }
 
-    fn by_name_in_any_case(&self, name: &[u8]) -> Result<Option<Record<'a>>> {
+    fn by_name_in_any_case(&self, name: &[u8]) -> Result<Option<IndexRecord<'a>>> {
         let mut room = [0; MAX_FOLDED];
         let Some(folded) = fold(name, &mut room) else { return Ok(None) };
         self.probe(self.by_name, hash_of_name(folded), |record| {
@@ -123,13 +126,16 @@ impl<'a> Index<'a> {
     }
 
     #[inline]
-    pub fn by_id(&self, id: u32) -> Result<Option<Record<'a>>> {
+    pub fn by_id(&self, id: u32) -> Result<Option<IndexRecord<'a>>> {
         self.probe(self.by_id, hash_of_id(id), |record| record.id == id)
     }
 
     /// The records with an ID above `id`, in order. An enumeration that remembers the last ID
     /// neither skips nor repeats when the index is replaced under it.
-    pub fn after(&self, id: u32) -> Result<impl Iterator<Item = Result<Record<'a>>> + use<'a>> {
+    pub fn after(
+        &self,
+        id: u32,
+    ) -> Result<impl Iterator<Item = Result<IndexRecord<'a>>> + use<'a>> {
         let index = *self;
         let count = self.order.len() / 4;
         let (mut low, mut high) = (0, count);
@@ -154,8 +160,8 @@ impl<'a> Index<'a> {
         &self,
         table: &[u8],
         hash: u32,
-        matches: impl Fn(&Record<'a>) -> bool,
-    ) -> Result<Option<Record<'a>>> {
+        matches: impl Fn(&IndexRecord<'a>) -> bool,
+    ) -> Result<Option<IndexRecord<'a>>> {
         let slots = table.len() / 8;
         for step in 0..slots {
             let slot = (hash as usize).wrapping_add(step) & (slots - 1);
@@ -174,13 +180,13 @@ impl<'a> Index<'a> {
     }
 
     #[inline]
-    fn record(&self, offset: u32) -> Result<Record<'a>> {
+    fn record(&self, offset: u32) -> Result<IndexRecord<'a>> {
         let (head, tail) =
             split(checked_block(split(self.body, offset as usize)?.1)?, RECORD_WORDS * 4)?;
         let number = |index: usize| word(head, index).map(|number| number as usize);
         let (name, rest) = split(tail, number(5)?)?;
         let lengths = [number(6)?, number(7)?, number(8)?];
-        Ok(Record {
+        Ok(IndexRecord {
             id: word(head, 2)?,
             flags: word(head, 3)?,
             count: number(4)?,
@@ -191,7 +197,7 @@ impl<'a> Index<'a> {
     }
 }
 
-impl<'a> Record<'a> {
+impl<'a> IndexRecord<'a> {
     /// `None` for a group.
     #[inline]
     pub fn user(&self) -> Option<UserFields<'a>> {
@@ -216,4 +222,9 @@ impl UserFields<'_> {
     pub fn gids(&self) -> impl Iterator<Item = u32> {
         self.gids.chunks_exact(4).filter_map(|gid| word(gid, 0).ok())
     }
+}
+
+/// Whether an expiry time, in which 0 means never, lies behind `now`.
+pub fn has_expired(expire: u64, now: u64) -> bool {
+    expire != 0 && expire < now
 }

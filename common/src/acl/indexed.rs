@@ -5,16 +5,15 @@ use std::hash::Hash;
 use foldhash::HashMap;
 
 use super::check::{Check, Params};
-use super::path::AclPath;
-use super::relations::{PoolMember, Relations};
-use super::walk::{self, Permissions, Walk};
+use super::permissions::{self, Permissions, PoolMember, Relations, Walk};
+use crate::acl_path::AclPath;
 use crate::names::{Subject, UserId, folded};
 use crate::user_cfg::UserCfg;
 
 /// Gives the answers of its [`UserCfg`], in a time that does not grow with the number of users,
 /// groups or pools.
 #[derive(Debug)]
-pub struct Roster {
+pub struct IndexedUserCfg {
     cfg: UserCfg,
     groups: Holders<UserId>,
     vm_pools: Holders<u64>,
@@ -57,7 +56,7 @@ fn any_case_key(name: &str, realm: &str) -> String {
     folded(name).chain(['@']).chain(realm.chars()).collect()
 }
 
-impl Roster {
+impl IndexedUserCfg {
     pub fn new(cfg: UserCfg) -> Self {
         let mut spellings: HashMap<String, Vec<UserId>> = HashMap::default();
         for id in cfg.users.keys() {
@@ -92,12 +91,12 @@ impl Roster {
 
     /// As [`UserCfg::permissions`].
     pub fn permissions(&self, who: &Subject, path: &AclPath) -> Permissions {
-        walk::permissions(self, who, path)
+        permissions::permissions(self, who, path)
     }
 
     /// As [`UserCfg::walk`].
     pub fn walk(&self, who: &Subject, path: &AclPath) -> Walk<'_> {
-        walk::walk(self, who, path)
+        permissions::walk(self, who, path)
     }
 
     /// As [`Check::allows`].
@@ -106,7 +105,7 @@ impl Roster {
     }
 }
 
-impl Relations for Roster {
+impl Relations for IndexedUserCfg {
     fn cfg(&self) -> &UserCfg {
         &self.cfg
     }

@@ -103,7 +103,7 @@ impl Link {
     }
 
     /// Whether a message, or the end of the connection, comes by the deadline.
-    pub fn has_news(&self, deadline: Instant) -> bool {
+    pub fn is_readable(&self, deadline: Instant) -> bool {
         wait_for(self, PollFlags::POLLIN, deadline) != Err(Errno::ETIMEDOUT)
     }
 
@@ -137,11 +137,7 @@ pub fn peer_is_root(socket: impl AsFd) -> bool {
 }
 
 /// It looks once even if the deadline has passed.
-pub(crate) fn wait_for(
-    socket: impl AsFd,
-    event: PollFlags,
-    deadline: Instant,
-) -> Result<(), Errno> {
+pub fn wait_for(socket: impl AsFd, event: PollFlags, deadline: Instant) -> Result<(), Errno> {
     loop {
         let left = deadline.saturating_duration_since(Instant::now());
         let rounded_up = left + Duration::from_nanos(999_999);

@@ -1,4 +1,4 @@
-//! Makes text safe for a log or a terminal.
+//! Text helpers that the PAM module needs too: escaping for logs and terminals, and reading lines.
 
 use std::borrow::Cow;
 use std::fmt::Write;
@@ -23,4 +23,16 @@ pub fn printable(text: &str) -> Cow<'_, str> {
         }
     }
     Cow::Owned(escaped)
+}
+
+/// Each line that is neither blank nor a comment, trimmed, with its number.
+pub fn records(text: &str) -> impl Iterator<Item = (usize, &str)> {
+    let mut start = 0;
+    memchr::memchr_iter(b'\n', text.as_bytes()).chain([text.len()]).enumerate().filter_map(
+        move |(index, end)| {
+            let line = text.get(start..end)?.trim_ascii();
+            start = end + 1;
+            (!line.is_empty() && !line.starts_with('#')).then_some((index + 1, line))
+        },
+    )
 }

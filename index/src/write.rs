@@ -2,18 +2,16 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::os::unix::fs::{FileExt, MetadataExt};
 
-use super::layout::{
-    ANY_CASE, HEADER_WORDS, IS_USER, MAGIC, MAX_FOLDED, NAME, PREFIX, RECORD_WORDS, SUPERSEDED_AT,
-    VERSION, checksum, fold, hash_of_id, hash_of_name, realm_of,
+use crate::layout::{
+    ANY_CASE, HEADER_WORDS, IS_USER, MAGIC, MAX_FOLDED, PREFIX, RECORD_WORDS, VERSION, checksum,
+    fold, hash_of_id, hash_of_name, realm_of,
 };
-use crate::state_dir::StateDir;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Contents<'a> {
+pub struct IndexContents<'a> {
     pub realms: Vec<ExportedRealm>,
-    pub accounts: Vec<Account<'a>>,
+    pub accounts: Vec<IndexAccount<'a>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -23,14 +21,14 @@ pub struct ExportedRealm {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Account<'a> {
+pub struct IndexAccount<'a> {
     pub id: u32,
     pub name: std::borrow::Cow<'a, str>,
-    pub kind: Kind<'a>,
+    pub kind: AccountKind<'a>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Kind<'a> {
+pub enum AccountKind<'a> {
     User {
         gecos: String,
         home: String,
@@ -49,7 +47,7 @@ fn too_large<E>(_: E) -> io::Error {
 }
 
 /// The same contents always give the same bytes.
-pub fn build(contents: &Contents<'_>) -> io::Result<Vec<u8>> {
+pub fn build(contents: &IndexContents<'_>) -> io::Result<Vec<u8>> {
     let accounts = &contents.accounts;
     let folded_names = unambiguous_folded_names(accounts);
     // At most half full, so that probes are short and always meet an empty slot.
@@ -92,10 +90,11 @@ pub fn build(contents: &Contents<'_>) -> io::Result<Vec<u8>> {
 }
 
 /// By ID. Two users of one realm who differ only in case are each found by their exact name alone.
-fn unambiguous_folded_names(accounts: &[Account<'_>]) -> HashMap<u32, Vec<u8>> {
+fn unambiguous_folded_names(accounts: &[IndexAccount<'_>]) -> HashMap<u32, Vec<u8>> {
     let mut owners: HashMap<(Vec<u8>, &[u8]), Option<u32>> = HashMap::new();
-    for account in
-        accounts.iter().filter(|account| matches!(account.kind, Kind::User { any_case: true, .. }))
+    for account in accounts
+        .iter()
+        .filter(|account| matches!(account.kind, AccountKind::User { any_case: true, .. }))
     {
         if let Some(folded) = fold(account.name.as_bytes(), &mut [0; MAX_FOLDED]) {
             owners
@@ -107,24 +106,24 @@ fn unambiguous_folded_names(accounts: &[Account<'_>]) -> HashMap<u32, Vec<u8>> {
     owners.into_iter().filter_map(|((folded, _), owner)| Some((owner?, folded))).collect()
 }
 
-fn record_length(account: &Account<'_>) -> usize {
+fn record_length(account: &IndexAccount<'_>) -> usize {
     let rest = match &account.kind {
-        Kind::User { gecos, home, shell, gids, .. } => {
+        AccountKind::User { gecos, home, shell, gids, .. } => {
             gecos.len() + home.len() + shell.len() + size_of::<u64>() + gids.len() * 4
         }
-        Kind::Group { members } => members.iter().map(|member| member.len() + 1).sum(),
+        AccountKind::Group { members } => members.iter().map(|member| member.len() + 1).sum(),
     };
     RECORD_WORDS * 4 + account.name.len() + rest
 }
 
-fn push_record(file: &mut Vec<u8>, account: &Account<'_>, any_case: bool) -> io::Result<()> {
+fn push_record(file: &mut Vec<u8>, account: &IndexAccount<'_>, any_case: bool) -> io::Result<()> {
     let (flags, count, strings) = match &account.kind {
-        Kind::User { gecos, home, shell, gids, .. } => (
+        AccountKind::User { gecos, home, shell, gids, .. } => (
             IS_USER | if any_case { ANY_CASE } else { 0 },
             gids.len(),
             [&account.name, gecos.as_str(), home, shell],
         ),
-        Kind::Group { members } => (0, members.len(), [&account.name, "", "", ""]),
+        AccountKind::Group { members } => (0, members.len(), [&account.name, "", "", ""]),
     };
     let start = file.len();
     file.extend([0, 0, account.id, flags].map(u32::to_le_bytes).as_flattened());
@@ -133,11 +132,11 @@ fn push_record(file: &mut Vec<u8>, account: &Account<'_>, any_case: bool) -> io:
     }
     strings.iter().for_each(|string| file.extend(string.as_bytes()));
     match &account.kind {
-        Kind::User { expire, gids, .. } => {
+        AccountKind::User { expire, gids, .. } => {
             file.extend(expire.to_le_bytes());
             gids.iter().for_each(|gid| file.extend(gid.to_le_bytes()));
         }
-        Kind::Group { members } => {
+        AccountKind::Group { members } => {
             members.iter().for_each(|member| file.extend(member.bytes().chain([0])))
         }
     }
@@ -163,30 +162,4 @@ fn insert(table: &mut [u8], hash: u32, offset: u32) {
     }
     put(table, slot * 2, hash);
     put(table, slot * 2 + 1, offset);
-}
-
-/// Makes `file` the index in `dir`, unless it is already. Returns whether anything changed.
-/// The caller holds the directory's sync lock.
-pub fn install(dir: &StateDir, file: &[u8]) -> io::Result<bool> {
-    // An old index that cannot be opened or trusted is simply replaced.
-    let old = dir.open(NAME).ok().flatten();
-    if old.as_ref().is_some_and(|old| holds(old, file)) {
-        return Ok(false);
-    }
-    dir.replace(NAME, file, 0o644)?;
-    if let Some(old) = old.filter(|old| old.metadata().is_ok_and(|old| old.nlink() == 0)) {
-        // Processes that have it mapped see this at once. If it fails, they notice within a second.
-        let _ = old.write_all_at(&1_u32.to_le_bytes(), SUPERSEDED_AT as u64);
-    }
-    Ok(true)
-}
-
-fn holds(old: &std::fs::File, content: &[u8]) -> bool {
-    const STEP: usize = 64 << 10;
-    let mut room = vec![0; STEP];
-    old.metadata().is_ok_and(|old| old.len() == content.len() as u64 && old.mode() & 0o777 == 0o644)
-        && content.chunks(STEP).enumerate().all(|(step, chunk)| {
-            let room = &mut room[..chunk.len()];
-            old.read_exact_at(room, (step * STEP) as u64).is_ok() && room == chunk
-        })
 }

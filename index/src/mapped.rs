@@ -4,8 +4,8 @@ use std::ffi::{CStr, c_int, c_void};
 use std::mem::MaybeUninit;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use super::layout::{PREFIX, SUPERSEDED_AT};
-use super::read::Index;
+use crate::layout::{PREFIX, SUPERSEDED_AT};
+use crate::read::{Damaged, Index};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Unavailable {
@@ -50,7 +50,8 @@ impl MappedIndex {
         let Ok(file @ 0..) = c_int::try_from(unsafe {
             libc::syscall(libc::SYS_openat, libc::AT_FDCWD, path.as_ptr(), flags)
         }) else {
-            let missing = nix::errno::Errno::last_raw() == libc::ENOENT;
+            // SAFETY: each thread has an errno.
+            let missing = unsafe { *libc::__errno_location() } == libc::ENOENT;
             return Err(if missing { Unavailable::Missing } else { Unavailable::Unusable });
         };
         let mapped = Self::map(file);
@@ -61,7 +62,8 @@ impl MappedIndex {
 
     fn map(file: c_int) -> Option<Self> {
         // SAFETY: `status_by` passes a valid place for the answer.
-        let status = status_by(|status| unsafe { libc::fstat(file, status) }).filter(is_trusted)?;
+        let status =
+            status_by(|status| unsafe { libc::fstat(file, status) }).filter(is_trusted_file)?;
         let length = usize::try_from(status.st_size).ok().filter(|length| *length > PREFIX)?;
         // SAFETY: a new mapping, at an address of the kernel's choice.
         let address = unsafe {
@@ -114,15 +116,42 @@ fn status_by(call: impl FnOnce(*mut libc::stat) -> c_int) -> Option<libc::stat> 
     (call(status.as_mut_ptr()) == 0).then(|| unsafe { status.assume_init() })
 }
 
+/// Whether only root, or this process's user, can write a file with this owner and mode.
+pub fn is_trusted(owner: u32, mode: u32) -> bool {
+    // SAFETY: geteuid takes no argument and cannot fail.
+    (owner == 0 || owner == unsafe { libc::geteuid() }) && mode & 0o022 == 0
+}
+
 /// In a user namespace, root's files appear to be `nobody`'s.
-fn is_trusted(status: &libc::stat) -> bool {
+fn is_trusted_file(status: &libc::stat) -> bool {
     status.st_mode & libc::S_IFMT == libc::S_IFREG
-        && crate::state_dir::is_trusted(
-            if status.st_uid == 65534 { 0 } else { status.st_uid },
-            status.st_mode,
-        )
+        && is_trusted(if status.st_uid == 65534 { 0 } else { status.st_uid }, status.st_mode)
 }
 
 fn identity(status: &libc::stat) -> Identity {
     (status.st_dev, status.st_ino, status.st_size, status.st_ctime, status.st_ctime_nsec)
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum NameStatus {
+    /// The account that NSS takes the name for.
+    User {
+        name: String,
+        id: u32,
+    },
+    /// No account, but the realm is exported.
+    Realm,
+    Neither,
+}
+
+pub fn name_status(index: &CStr, typed: &[u8]) -> Result<NameStatus, Unavailable> {
+    let mapped = MappedIndex::open(index)?;
+    let record = mapped.index().by_name(typed).map_err(|Damaged| Unavailable::Unusable)?;
+    if let Some(record) = record {
+        let name = String::from_utf8_lossy(record.name).into_owned();
+        return Ok(NameStatus::User { name, id: record.id });
+    }
+    let realm = typed.rsplit(|byte| *byte == b'@').next().unwrap_or_default();
+    let is_exported = mapped.index().realms().any(|(name, _)| name == realm);
+    Ok(if is_exported { NameStatus::Realm } else { NameStatus::Neither })
 }

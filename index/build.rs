@@ -1,4 +1,4 @@
-//! Writes the standard library's lower-casing out as a table, for src/index/lower_case.rs.
+//! Writes the standard library's lower-casing out as a table, for src/layout.rs.
 
 use std::path::Path;
 

@@ -1,0 +1,55 @@
+//! The login protocol between the PAM module and the engine, which checks a login. The engine is
+//! `pveauth serve`, or the same program started for one transaction.
+//!
+//! The module sends an [`LoginRequest`]. The engine accepts or declines it, asks what it needs, and ends
+//! with a [`Verdict`]. Anything else is a denial.
+//!
+//! This crate is loaded into sshd, su and sudo, so it has few dependencies. It also holds the few
+//! types and functions that both ends need. `pveauth_common` re-exports it.
+
+#![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+#![deny(clippy::print_stdout, clippy::print_stderr)]
+
+mod client;
+mod compat;
+mod link;
+mod message;
+mod passwd;
+mod problem;
+mod secret;
+mod text;
+
+use std::time::Duration;
+
+pub use client::{Caller, PROGRAMS, ProtocolError, open, relay, trusted_program};
+pub use link::{Frame, Link, peer_is_root};
+pub use message::{
+    DenialKind, LoginRequest, PROXMOX_SERVICE, PasswordKind, Phase, SUDO_GROUP, Task, ToEngine,
+    ToModule, Verdict,
+};
+pub use passwd::is_local_user;
+pub use problem::{Problem, quoted};
+pub use secret::Secret;
+pub use text::{is_control, printable, records};
+
+/// What only pveauth's other crates need. It may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::client::open_transaction;
+    pub use crate::link::wait_for;
+    pub use crate::message::{RequestDetails, SUDO_SERVICES, Transaction};
+    pub use crate::passwd::{AccountLine, PASSWD};
+    pub use crate::secret::wipe;
+}
+
+/// What lasts until the next boot. Only root may enter it.
+pub const RUN_DIR: &str = "/run/pveauth";
+pub const SOCKET: &str = "/run/pveauth/login";
+
+/// The first argument of an engine for one transaction, whose standard input is the socket.
+pub const ENGINE_NAME: &str = "pveauth-login";
+
+pub const MAX_MESSAGE_BYTES: usize = 20 << 10;
+
+/// An engine at work says so this often. It alone knows how long the work may take.
+pub const HEARTBEAT: Duration = Duration::from_secs(1);
