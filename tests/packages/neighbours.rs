@@ -1,4 +1,4 @@
-//! Beside pam_pwquality, SSSD and nscd.
+//! Beside pam_pwquality, SSSD, nscd and pct.
 
 use std::fs;
 
@@ -13,6 +13,7 @@ on_each_debian!("crowded":
     pwquality_judges_the_new_passwords_of_our_users_and_of_local_ones,
     a_running_nscd_follows_the_install_and_the_purge,
     the_confined_service_can_flush_nscd,
+    a_program_like_pct_never_loads_the_module_from_a_container,
 );
 
 /// Its domain example.com has the local accounts, under names such as carl@example.com.
@@ -85,4 +86,21 @@ fn the_confined_service_can_flush_nscd(node: &Node) {
     systemd.sh("getent passwd joe@pve | grep 'Joe Doe'").ok();
     node.edit("user.cfg", ":Doe:", ":Roe:");
     systemd.waits_until("getent passwd joe@pve | grep 'Joe Roe'");
+}
+
+/// Like `pct push --user`, this Perl program loads IO::Socket::IP, changes its root and looks up a user.
+fn a_program_like_pct_never_loads_the_module_from_a_container(_: &Node) {
+    let protocols = sh("getent protocols; getent protocols tcp").ok();
+    install_on_a_node();
+    assert_eq!(sh("getent protocols; getent protocols tcp").ok(), protocols);
+    sh("mkdir /srv/container; cp -a --parents /usr/lib/*/libnss_pve.so.2 /etc/{passwd,nsswitch.conf} /srv/container")
+        .ok();
+    let module_inode = r#"perl -MIO::Socket::IP -e 'open my $maps, "/proc/self/maps" or die;
+        chroot "/srv/container" or die; getpwnam "absent"; print +(split " ", (grep /libnss_pve/, <$maps>)[0])[4]'"#;
+    let containers = sh("stat -c %i /srv/container/usr/lib/*/libnss_pve.so.2").ok();
+    assert_eq!(sh(module_inode).ok(), sh("stat -c %i /usr/lib/*/libnss_pve.so.2").ok());
+
+    // With the protocols line as Debian has it, the look-up runs the container's code.
+    sh("sed -i '/^protocols:/s/ pve//' /etc/nsswitch.conf").ok();
+    assert_eq!(sh(module_inode).ok(), containers);
 }

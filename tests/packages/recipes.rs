@@ -55,7 +55,7 @@ fn everything_can_be_turned_off_stays_off_and_comes_on_again(_: &Node) {
     install_on_a_node();
     let installed = login_path();
     sh(&format!(
-        "sed -i -E '/^(passwd|group):/s/ pve//' /etc/nsswitch.conf
+        "sed -i -E '/^(passwd|group|protocols):/s/ pve//' /etc/nsswitch.conf
          DEBIAN_FRONTEND=noninteractive {}",
         blocks("install.md", "Getting back in")[1]
     ))

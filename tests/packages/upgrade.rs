@@ -64,10 +64,12 @@ fn an_upgrade_from_the_release_locks_nobody_out_at_any_step(node: &Node) {
     let state = || {
         let login_path = login_path()
             .lines()
-            .filter(|line| !line.ends_with("  pam.d/common-auth"))
+            .filter(|line| {
+                !line.ends_with("  pam.d/common-auth") && !line.ends_with("  nsswitch.conf")
+            })
             .collect::<String>();
         (
-            sh("getent passwd; getent group").ok(),
+            sh("getent passwd; getent group; getent protocols; grep -v ^protocols: /etc/nsswitch.conf").ok(),
             login_path,
             auth_rules().replace("done", "die"),
             node.read("priv/pveauth/ids"),
@@ -91,6 +93,7 @@ fn an_upgrade_from_the_release_locks_nobody_out_at_any_step(node: &Node) {
     joe.answers("", &code).answers("$ ", "echo \"<$(id -un)>\"").sees("<joe@pve>");
 
     assert_eq!(state(), before);
+    sh("grep '^protocols: *pve db files$' /etc/nsswitch.conf").ok();
     assert_eq!(sh("dpkg -S /usr/bin/pveauth; dpkg --audit").ok(), "libpam-pve: /usr/bin/pveauth");
     systemd.waits_until("test -S /run/pveauth/login");
     systemd.sh("pgrep -xf '/usr/bin/pveauth serve'; ! pgrep -f 'sync --watc[h]$'").ok();
