@@ -92,6 +92,19 @@ fn reinstalling_and_upgrading_keep_every_id_and_a_running_sshd(node: &Node) {
     }
 }
 
+/// Creates each path in /var/lib/pveauth that the manual lists, unless it exists.
+fn create_all_node_state() {
+    let paths = sh("grep -oE '/var/lib/pveauth/[a-z-]+' /src/docs/formats.md").ok();
+    assert!(paths.contains("/used-codes") && paths.contains("/clashes"), "{paths}");
+    for path in paths.lines() {
+        if ["directory", "lock-outs", "used-codes"].iter().any(|name| path.ends_with(name)) {
+            sh(&format!("mkdir -p {path}; touch {path}/entry")).ok();
+        } else {
+            sh(&format!("touch {path}")).ok();
+        }
+    }
+}
+
 fn a_purge_leaves_the_login_path_as_it_was_and_keeps_the_ledger(node: &Node) {
     node.set_local_password("root");
     let before = login_path();
@@ -99,6 +112,7 @@ fn a_purge_leaves_the_login_path_as_it_was_and_keeps_the_ledger(node: &Node) {
     node.pveauth(&["setup", "ssh"]).ok();
     let cluster = || sh("find /etc/pve -type f -exec sha256sum {} + | sort").ok();
     let installed = cluster();
+    create_all_node_state();
 
     apt(&format!("remove {ALL}")).ok();
     assert_eq!(login_path(), before);
