@@ -102,6 +102,21 @@ fn doctor_says_whose_password_sudo_asks_for() {
                 "nobody",
                 "note: /etc/sudoers.d/local, line 1: with !authenticate",
             ),
+            ("Defaults:ALL !authenticate", "nobody", "line 1: with !authenticate"),
+            ("Defaults:%pveusers !authenticate", "nobody", "line 1: with !authenticate"),
+            ("Defaults>root !authenticate", "nobody", "line 1: with !authenticate"),
+            ("Defaults!ALL !authenticate", "nobody", "line 1: with !authenticate"),
+            ("Defaults:ALL,!%pveusers !authenticate", "ada@pve", ""),
+            ("%pveusers ALL=(ALL:ALL) NOPASSWD: ALL", "nobody", "line 1: with NOPASSWD"),
+            ("%pveusers node2=NOPASSWD: ALL : ALL=(bin) NOPASSWD: ALL", "ada@pve", ""),
+            ("Defaults!ALL rootpw\nDefaults:%pveusers !rootpw", "root", "line 1: with rootpw"),
+            ("Defaults!/bin/ls rootpw", "ada@pve", ""),
+            ("Defaults>ALL,!root targetpw", "ada@pve", ""),
+            ("Defaults:%pveusers !targetpw\nDefaults>root targetpw", "root", "line 2: with"),
+            ("Defaults:bin \\\n rootpw\nDefaults:%pveusers rootpw", "root", "line 3: with"),
+            ("Defaults !root_sudo", "ada@pve", ""),
+            ("Defaults !root_sudo, targetpw", "root", "line 1: with targetpw"),
+            ("Defaults:root requiretty\nDefaults@node2 rootpw", "ada@pve", ""),
             ("Defaults exempt_group=pve-admins", "nobody", "with exempt_group"),
             ("Defaults !pam_acct_mgmt", "ada@pve", "with !pam_acct_mgmt"),
             ("Defaults pam_service=su", "ada@pve", "[login.service.su]"),
@@ -113,6 +128,33 @@ fn doctor_says_whose_password_sudo_asks_for() {
                 found.contains(words) && found.is_empty() == words.is_empty(),
                 "{defaults}: {found}"
             );
+            // The fix, applied as it is printed, brings back the user's own password.
+            if let Some((_, fix)) = found.split_once("; write '") {
+                let (line, placement) = fix.split_once('\'').unwrap();
+                let kept = if placement.starts_with(" after it") { defaults } else { "" };
+                fs::write(LOCAL, format!("{kept}\n{line}\n")).unwrap();
+                sh("runuser -u ada@pve -- sudo -kn true").fails_with("a password is required");
+                assert!(takes_password_of("ada@pve"), "{found}");
+                assert_eq!(findings(&["sudo"]), [""; 0], "{found}");
+            }
+        }
+
+        // sudo does not answer root with either of these, since the tests have no terminal.
+        for setting in ["!root_sudo", "requiretty"] {
+            let write = |rules: &str| fs::write(LOCAL, format!("Defaults {setting}\n{rules}\n"));
+            write("").unwrap();
+            assert!(sh("pveauth doctor").ok().contains("gives root to 1 user; read from"));
+            write("Defaults targetpw").unwrap();
+            says(&["problem", "line 2: with targetpw"]);
+            write("ada@pve ALL=(ALL) !ALL").unwrap();
+            says(&["problem", "sudo refuses that user"]);
+            let explanation = || sh("pveauth explain ada@pve --service sudo").text();
+            fs::write(LOCAL, "ada@pve ALL=NOPASSWD: ALL\n").unwrap();
+            let as_listed_by_sudo = explanation();
+            write("ada@pve ALL=NOPASSWD: ALL").unwrap();
+            assert_eq!(explanation(), as_listed_by_sudo);
+            write("").unwrap();
+            assert_ne!(explanation(), as_listed_by_sudo);
         }
 
         node.pveauth(&["setup", "sudo", "--undo"]).ok();

@@ -19,6 +19,7 @@ use super::step::Step;
 use crate::context::Context;
 use crate::output::{BAD, DOUBTFUL, Format, GOOD, joined, shell_word};
 use crate::settings::{key, mend};
+use crate::sudo::policy::UserPolicy;
 use crate::sudo::sudoers::Sudoers;
 use crate::{Result, names};
 
@@ -108,7 +109,9 @@ fn needs_no_password(user: &Assessment<'_>, id: &UserId, methods: &LoginMethods)
         return false;
     }
     if user.access.target == Target::ThisMachine {
-        return Sudoers::read().is_ok_and(|sudoers| sudoers.skips_the_password_for(id.as_str()));
+        let policy = Sudoers::read()
+            .and_then(|sudoers| UserPolicy::of(&sudoers, id.as_str(), user.allowed_sudo().is_ok()));
+        return policy.ok().flatten().is_some_and(|policy| policy.skips_password());
     }
     matches!(methods.password, Err(Denial::NoPassword | Denial::OpenId))
         && methods.working.is_empty()

@@ -14,6 +14,7 @@ use crate::context::Site;
 use crate::output::{counted, shell_word};
 use crate::sudo::drop_in::{self, PATH};
 use crate::sudo::names::Names;
+use crate::sudo::policy::UserPolicy;
 use crate::sudo::programs;
 use crate::sudo::sudoers::Sudoers;
 
@@ -61,7 +62,7 @@ pub fn examine(site: Option<&Site>, found: &mut Findings) -> Result<String> {
     };
     let users = permitted_users(site)?;
     sudo_defaults::examine(&sudoers, &names, &users, found)?;
-    try_users(&users)
+    try_users(&sudoers, &users)
 }
 
 /// Those who pass `sudo.require`.
@@ -76,13 +77,19 @@ fn permitted_users(site: &Site) -> Result<Vec<String>> {
     Ok(users)
 }
 
-fn try_users(users: &[String]) -> Result<String> {
+fn try_users(sudoers: &Sudoers, users: &[String]) -> Result<String> {
     let Some(first) = users.first() else {
         return Ok("is set up, and nobody passes sudo.require".into());
     };
     for user in users.iter().take(USERS_TO_TRY) {
-        if programs::has_rule_for(user)? {
-            return Ok(format!("gives root to {}; tried for {user}", counted(users.len(), "user")));
+        let Some(policy) = UserPolicy::of(sudoers, user, true)? else { continue };
+        if policy.allows_all_commands()? {
+            let how = if policy.is_listed_by_sudo {
+                format!("tried for {user}")
+            } else {
+                format!("read from the rules for {user}, since sudo does not answer root here")
+            };
+            return Ok(format!("gives root to {}; {how}", counted(users.len(), "user")));
         }
     }
     let cure = format!("see 'sudo -l -U {}', and the system log", shell_word(first));

@@ -4,10 +4,9 @@ use std::collections::BTreeSet;
 
 use super::report::Findings;
 use crate::Result;
-use crate::nss::{self, Groups};
 use crate::sudo::names::Names;
-
-use crate::sudo::sudoers::{Sudoers, place_of_setting};
+use crate::sudo::policy::{AppliedSetting, UserPolicy, is_for_all_our_users};
+use crate::sudo::sudoers::{Scope, Sudoers, location_of_rule};
 
 /// Each costs a run of sudo.
 const MAX_USERS: usize = 12;
@@ -23,16 +22,21 @@ pub fn examine(
     found: &mut Findings,
 ) -> Result<()> {
     for user in users_to_try(sudoers, names, permitted) {
-        let Some(settings) = sudoers.settings_for(user)? else { continue };
-        examine_settings(sudoers, user, &InForce(settings), found);
+        let is_permitted = permitted.iter().any(|own| own == user);
+        if let Some(policy) = UserPolicy::of(sudoers, user, is_permitted)? {
+            examine_policy(sudoers, &policy, found);
+        }
     }
     Ok(())
 }
 
 /// One who is permitted, and for each user or group that sudoers names, one whom it means.
 fn users_to_try<'a>(sudoers: &Sudoers, names: &'a Names, permitted: &'a [String]) -> Vec<&'a str> {
-    let scopes = sudoers.defaults().filter_map(|line| line.scope.filter(|(mark, _)| *mark == ':'));
-    let items = scopes.map(|(_, users)| users).chain(sudoers.user_lists()).flatten();
+    let scopes = sudoers.defaults().filter_map(|line| match line.scope {
+        Scope::Users(users) => Some(users),
+        _ => None,
+    });
+    let items = scopes.chain(sudoers.user_lists()).flatten();
     let all_permitted: BTreeSet<&str> = permitted.iter().map(String::as_str).collect();
     let is_permitted = |user: &&str| all_permitted.contains(user);
     let named = items.filter_map(|item| {
@@ -44,63 +48,64 @@ fn users_to_try<'a>(sudoers: &Sudoers, names: &'a Names, permitted: &'a [String]
     ordinary.into_iter().chain(named).take(MAX_USERS).collect()
 }
 
-/// The settings that sudo applies, in order.
-struct InForce(Vec<String>);
-
-impl InForce {
-    fn last(&self, name: &str) -> Option<&str> {
-        let is_it =
-            |setting: &&String| setting.trim_start_matches('!').split('=').next() == Some(name);
-        self.0.iter().rfind(is_it).map(String::as_str)
+fn examine_policy(sudoers: &Sudoers, policy: &UserPolicy, found: &mut Findings) {
+    const ASKS_NOTHING: &str = "sudo asks our users for no password and no second factor";
+    let about = |setting: &AppliedSetting, effect: &str| {
+        let name = setting.text.split('=').next().unwrap_or_default();
+        let location = match setting.position {
+            Some(position) => sudoers.location_of_setting(position, name),
+            None => "sudo's settings in LDAP or SSSD".into(),
+        };
+        format!("{location}: with {name}, {effect}")
+    };
+    let rule = policy.rule_for_all_commands.as_ref().filter(|rule| rule.command == "ALL");
+    let tag = rule.and_then(|rule| rule.skips_password);
+    let no_authentication = policy.flag("!authenticate").filter(|_| tag != Some(false));
+    if no_authentication.is_none() {
+        for setting in OTHERS_PASSWORDS.into_iter().filter_map(|flag| policy.flag(flag)) {
+            let effect = "sudo asks our users for root's password, in place of their own and their second factor";
+            found.problem(about(setting, effect), undo(setting));
+        }
     }
-
-    fn has(&self, setting: &str) -> bool {
-        self.last(setting.trim_start_matches('!')) == Some(setting)
+    // For one user or group, such as Ansible's, that is what the manual says to do.
+    let is_general = |setting: &&AppliedSetting| match &setting.scope {
+        Scope::Users(users) => is_for_all_our_users(users),
+        _ => true,
+    };
+    if let Some(setting) = no_authentication.filter(is_general) {
+        found.note(about(setting, ASKS_NOTHING), undo(setting));
     }
-
-    fn value(&self, name: &str) -> Option<&str> {
-        Some(self.last(name)?.split_once('=')?.1)
+    if let Some(rule) = rule.filter(|rule| tag == Some(true) && is_for_all_our_users(&rule.users)) {
+        found.note(
+            format!("{}: with NOPASSWD, {ASKS_NOTHING}", location_of_rule(&rule.users, "NOPASSWD")),
+            "limit that rule to the users or the commands that need it, with visudo",
+        );
+    }
+    if let Some((setting, group)) = policy.last("exempt_group").zip(policy.exempt_group()) {
+        let effect =
+            format!("sudo asks the members of {group} for no password and no second factor");
+        found.note(about(setting, &effect), undo(setting));
+    }
+    if let Some(setting) = policy.flag("!pam_acct_mgmt") {
+        let effect = "a disabled user's open session keeps the rights from rules of your own";
+        found.note(about(setting, effect), undo(setting));
+    }
+    let service = policy.value("pam_service").filter(|service| *service != "sudo");
+    if let Some((setting, service)) = policy.last("pam_service").zip(service) {
+        let fix = format!("put such settings under [login.service.{service}]");
+        found.note(about(setting, "the settings in [login.service.sudo] do not apply"), fix);
     }
 }
 
-fn examine_settings(sudoers: &Sudoers, user: &str, settings: &InForce, found: &mut Findings) {
-    let about = |setting: &str, effect: &str| {
-        format!("{}: with {setting}, {effect}", place_of_setting(setting))
-    };
-    let undo =
-        |setting: &str| format!("write 'Defaults:%pveusers {setting}' after it, with visudo");
-    let asks = !settings.has("!authenticate");
-    for setting in OTHERS_PASSWORDS.into_iter().filter(|setting| asks && settings.has(setting)) {
-        let effect = "sudo asks our users for root's password, in place of their own and their second factor";
-        found.problem(about(setting, effect), undo(&format!("!{setting}")));
-    }
-    // For one user, such as Ansible's, that is what the manual says to do.
-    let is_for_all = |setting: &str| {
-        sudoers
-            .defaults()
-            .any(|line| line.scope.is_none() && line.settings.iter().any(|own| own == setting))
-    };
-    if !asks && is_for_all("!authenticate") {
-        found.note(
-            about("!authenticate", "sudo asks our users for no password and no second factor"),
-            undo("authenticate"),
+/// The fix that undoes a setting for our users, and for nobody else.
+fn undo(setting: &AppliedSetting) -> String {
+    let name = setting.text.split('=').next().unwrap_or_default();
+    if matches!(setting.scope, Scope::Commands(_)) {
+        return format!(
+            "write 'Defaults:ALL,!%pveusers {name}' in place of that setting, with visudo: no \
+             setting for users overrides one for commands"
         );
     }
-    let is_member = |group: &&str| {
-        nss::user(user)
-            .is_some_and(|user| Groups::default().has(group.trim_start_matches('%'), &user))
-    };
-    if let Some(group) = settings.value("exempt_group").filter(is_member) {
-        let effect =
-            format!("sudo asks the members of {group} for no password and no second factor");
-        found.note(about("exempt_group", &effect), undo("!exempt_group"));
-    }
-    if settings.has("!pam_acct_mgmt") {
-        let effect = "a disabled user's open session keeps the rights from rules of your own";
-        found.note(about("!pam_acct_mgmt", effect), undo("pam_acct_mgmt"));
-    }
-    if let Some(service) = settings.value("pam_service").filter(|service| *service != "sudo") {
-        let fix = format!("put such settings under [login.service.{service}]");
-        found.note(about("pam_service", "the settings in [login.service.sudo] do not apply"), fix);
-    }
+    let opposite = name.strip_prefix('!').map_or_else(|| format!("!{name}"), str::to_owned);
+    format!("write 'Defaults:%pveusers {opposite}' after it, with visudo")
 }

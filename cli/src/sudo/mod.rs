@@ -2,6 +2,7 @@
 
 pub mod drop_in;
 pub mod names;
+pub mod policy;
 pub mod programs;
 pub mod setup;
 pub mod sudoers;

@@ -51,7 +51,8 @@ pub fn check_loads(module: &str) -> Result<()> {
     Ok(())
 }
 
-/// Whether the rules let this user run an ordinary command as root. Nothing is run.
+/// Whether the rules let this user run an ordinary command as root. Nothing is run. The answer is
+/// only meaningful if [`listing_for`] gives one.
 pub fn has_rule_for(user: &str) -> Result<bool> {
     Ok(run(SUDO, &["-n", "-l", "-U", user, "--", "/bin/true"], "")?.status.success())
 }
@@ -72,17 +73,35 @@ pub fn rules_for_all_commands(user: &str) -> Vec<Option<bool>> {
     for_all.map(|(options, _)| tag(options)).collect()
 }
 
-/// The `Defaults` that sudo applies to this user on this host, in order. `None` if no rule is for
-/// the user. Those for a target user or a command are left out.
-pub fn defaults_for(user: &str) -> Result<Option<String>> {
+/// What `sudo -l` reports about a user.
+pub struct Listing {
+    /// The host name that sudo compares its host lists with.
+    pub host: String,
+    /// Whether any rule is for the user.
+    pub has_rules: bool,
+    /// The `Defaults` that apply, without those for a target user or a command.
+    pub defaults: String,
+}
+
+/// Asks sudo about a user. `None` if sudo refuses to answer root, as it does with `!root_sudo`, and
+/// with `requiretty` when there is no terminal. That says nothing about the user.
+pub fn listing_for(user: &str) -> Result<Option<Listing>> {
     let output = run(SUDO, &["-n", "-l", "-U", user], "")?;
-    let listing = String::from_utf8_lossy(&output.stdout);
-    if !listing.contains(" may run the following commands on ") {
+    let text = String::from_utf8_lossy(&output.stdout);
+    let host_after = |words| {
+        let host = text.split_once(words)?.1.lines().next()?;
+        Some(host.trim_end_matches([':', '.']).to_owned())
+    };
+    let host_with_rules = host_after(" may run the following commands on ");
+    let has_rules = host_with_rules.is_some();
+    let Some(host) = host_with_rules.or_else(|| host_after(" is not allowed to run sudo on "))
+    else {
         return Ok(None);
-    }
+    };
     let section =
-        listing.split("\n\n").find(|section| section.starts_with("Matching Defaults entries"));
-    Ok(Some(section.unwrap_or_default().lines().skip(1).collect::<Vec<_>>().join(" ")))
+        text.split("\n\n").find(|section| section.starts_with("Matching Defaults entries"));
+    let defaults = section.unwrap_or_default().lines().skip(1).collect::<Vec<_>>().join(" ");
+    Ok(Some(Listing { host, has_rules, defaults }))
 }
 
 /// The files that sudo reads, in order.

@@ -29,10 +29,53 @@ pub struct Sudoers(Vec<String>);
 
 /// A `Defaults` line.
 pub struct Defaults {
-    /// The character after the keyword, such as `:` for users, and the list that follows it.
-    pub scope: Option<(char, Vec<String>)>,
+    /// What the line is limited to.
+    pub scope: Scope,
     /// Such as `!authenticate`, or `pam_service=sudo`.
     pub settings: Vec<String>,
+}
+
+/// The list that follows the keyword `Defaults`.
+#[derive(Clone)]
+pub enum Scope {
+    /// There is no list.
+    Global,
+    /// `Defaults:USERS`.
+    Users(Vec<String>),
+    /// `Defaults@HOSTS`.
+    Hosts(Vec<String>),
+    /// `Defaults>TARGET_USERS`.
+    Targets(Vec<String>),
+    /// `Defaults!COMMANDS`.
+    Commands(Vec<String>),
+}
+
+impl Scope {
+    /// The character that follows the keyword.
+    fn mark(&self) -> char {
+        match self {
+            Self::Global => ' ',
+            Self::Users(_) => ':',
+            Self::Hosts(_) => '@',
+            Self::Targets(_) => '>',
+            Self::Commands(_) => '!',
+        }
+    }
+}
+
+/// One command of a rule, with the lists and the tag that apply to it.
+#[derive(Clone)]
+pub struct CommandRule {
+    /// The users whom the rule is for.
+    pub users: Vec<String>,
+    /// The hosts on which it applies.
+    pub hosts: Vec<String>,
+    /// The users as whom the command may run.
+    pub targets: Vec<String>,
+    /// `Some(true)` with the tag `NOPASSWD`, and `Some(false)` with `PASSWD`.
+    pub skips_password: Option<bool>,
+    /// The command without its arguments, such as `ALL`, `!ALL` or `/usr/bin/id`.
+    pub command: String,
 }
 
 /// What a rule loses to a later one that grants all.
@@ -51,46 +94,42 @@ impl Sudoers {
         Ok(Self(joined.lines().map(plain).filter(|line| !line.is_empty()).collect()))
     }
 
-    /// The settings that sudo applies when this user runs a command as root, in order. `None` if no
-    /// rule is for the user.
-    pub fn settings_for(&self, user: &str) -> Result<Option<Vec<String>>> {
-        let Some(listed) = programs::defaults_for(user)? else { return Ok(None) };
-        let is_root = |name: &String| ["ALL", "root", "#0"].contains(&name.as_str());
-        let is_for_root = |line: &Defaults| {
-            line.scope
-                .as_ref()
-                .is_some_and(|(mark, targets)| *mark == '>' && targets.iter().any(is_root))
-        };
-        let for_root = self.defaults().filter(is_for_root).flat_map(|line| line.settings);
-        Ok(Some(settings_in(&listed).into_iter().chain(for_root).collect()))
-    }
-
-    /// Whether the user can run any command without a password.
-    pub fn skips_the_password_for(&self, user: &str) -> bool {
-        let Ok(Some(settings)) = self.settings_for(user) else { return false };
-        let is_member = |group: &str| {
-            let group = nix::unistd::Group::from_name(group.trim_matches('"')).ok().flatten();
-            group.is_some_and(|group| group.name == user || group.mem.iter().any(|it| it == user))
-        };
-        let exempt =
-            settings.iter().rev().find_map(|setting| setting.strip_prefix("exempt_group="));
-        let by_default = settings.iter().rfind(|it| it.trim_start_matches('!') == "authenticate");
-        let by_default = by_default.is_some_and(|setting| setting.starts_with('!'));
-        let mut rules = programs::rules_for_all_commands(user).into_iter();
-        rules.any(|skips| exempt.is_some_and(is_member) || skips.unwrap_or(by_default))
-    }
-
     /// Every `Defaults` line, in order.
     pub fn defaults(&self) -> impl Iterator<Item = Defaults> {
         self.0.iter().filter_map(|line| {
             let rest = line.strip_prefix("Defaults")?;
-            let mark = rest.chars().next().filter(|mark| " :@>!".contains(*mark))?;
-            if mark == ' ' {
-                return Some(Defaults { scope: None, settings: settings_in(rest) });
-            }
+            let scope = match rest.chars().next()? {
+                ' ' => return Some(Defaults { scope: Scope::Global, settings: settings_in(rest) }),
+                ':' => Scope::Users,
+                '@' => Scope::Hosts,
+                '>' => Scope::Targets,
+                '!' => Scope::Commands,
+                _ => return None,
+            };
             let (list, settings) = first_list(&rest[1..]);
-            Some(Defaults { scope: Some((mark, list)), settings: settings_in(settings) })
+            Some(Defaults { scope: scope(list), settings: settings_in(settings) })
         })
+    }
+
+    /// Every command of every rule, in order.
+    pub fn command_rules(&self) -> Vec<CommandRule> {
+        self.0.iter().filter(|line| is_rule(line)).flat_map(|rule| commands_of(rule)).collect()
+    }
+
+    /// The file and line of a setting in the `Defaults` line at this position of [`Self::defaults`].
+    pub fn location_of_setting(&self, position: usize, setting: &str) -> String {
+        let name = |setting: &str| setting.split('=').next().unwrap_or_default().to_owned();
+        let lines: Vec<_> = self.defaults().take(position + 1).collect();
+        let mark = lines.last().map_or(' ', |line| line.scope.mark());
+        let is_similar = |line: &&Defaults| {
+            line.scope.mark() == mark && line.settings.iter().any(|own| name(own) == name(setting))
+        };
+        let earlier = lines.iter().filter(is_similar).count().saturating_sub(1);
+        let has_it = |line: &str| {
+            line.starts_with(&format!("Defaults{mark}"))
+                && line.split([' ', ',', '=']).any(|word| word == name(setting))
+        };
+        locations_of(has_it).into_iter().nth(earlier).unwrap_or(MAIN_FILE.into())
     }
 
     /// The user list of each rule.
@@ -140,8 +179,7 @@ impl Sudoers {
                 Reach::Possible => "would override it if it came to mean a Proxmox user",
                 Reach::Ours => "overrides it",
             };
-            let file = place_of(|line| first_list(line).0.first() == users.first())
-                .unwrap_or(MAIN_FILE.into());
+            let file = location_of_rule(&users, "");
             let message = format!(
                 "{file}: pveauth's rule comes after {}, and {effect}; move it to a file such as \
                  {DIRECTORY}/local, which sudo reads later",
@@ -156,22 +194,32 @@ impl Sudoers {
     }
 }
 
-/// The file and line of the first `Defaults` that has this setting.
-pub fn place_of_setting(setting: &str) -> String {
-    let name = setting.split('=').next().unwrap_or_default();
-    let has_it = |line: &str| {
-        line.starts_with("Defaults") && line.split([' ', '\t', ',', '=']).any(|word| word == name)
-    };
-    place_of(has_it).unwrap_or(MAIN_FILE.into())
+/// The file and line of the first rule that starts with the same user and contains this text.
+pub fn location_of_rule(users: &[String], text: &str) -> String {
+    let is_it = |line: &str| first_list(line).0.first() == users.first() && line.contains(text);
+    locations_of(is_it).into_iter().next().unwrap_or(MAIN_FILE.into())
 }
 
-/// The tools of sudo give no positions, so this searches its files.
-fn place_of(is_it: impl Fn(&str) -> bool) -> Option<String> {
-    programs::files().into_iter().find_map(|file| {
-        let text = String::from_utf8_lossy(&fs::read(&file).ok()?).replace('\t', " ");
-        let position = text.lines().position(|line| is_it(line.trim()))?;
-        Some(format!("{file}, line {}", position + 1))
-    })
+/// The file and line of each matching entry. sudo's tools give no positions, so this searches its
+/// files.
+fn locations_of(is_match: impl Fn(&str) -> bool) -> Vec<String> {
+    let mut locations = Vec::new();
+    for file in programs::files() {
+        let text = String::from_utf8_lossy(&fs::read(&file).unwrap_or_default()).replace('\t', " ");
+        let mut lines = text.lines().zip(1..);
+        while let Some((line, number)) = lines.next() {
+            let mut entry = line.trim().to_owned();
+            while entry.ends_with('\\') {
+                entry.pop();
+                entry += " ";
+                entry += lines.next().map_or("", |(line, _)| line.trim());
+            }
+            if is_match(&entry) {
+                locations.push(format!("{file}, line {number}"));
+            }
+        }
+    }
+    locations
 }
 
 /// sudo takes the last match across its sources too.
@@ -205,6 +253,45 @@ fn first_list(text: &str) -> (Vec<String>, &str) {
         }
     }
     (settings_in(text.get(..end).unwrap_or(text)), text.get(end..).unwrap_or_default())
+}
+
+/// Reads `USERS HOSTS = COMMANDS : HOSTS = COMMANDS`. Within one list of commands, the target users
+/// and the tags carry over to the next command.
+fn commands_of(rule: &str) -> Vec<CommandRule> {
+    let (users, rest) = first_list(rule);
+    let mut parts = rest.split(" = ").peekable();
+    let mut hosts = parts.next().unwrap_or_default();
+    let mut rules = Vec::new();
+    while let Some(part) = parts.next() {
+        let (commands, next_hosts) =
+            part.rsplit_once(" : ").filter(|_| parts.peek().is_some()).unwrap_or((part, ""));
+        let mut rule = CommandRule {
+            users: users.clone(),
+            hosts: settings_in(hosts),
+            targets: vec!["root".into()],
+            skips_password: None,
+            command: String::new(),
+        };
+        for mut text in split(commands, ',').into_iter().map(str::trim) {
+            if let Some((targets, rest)) = text.strip_prefix('(').and_then(|it| it.split_once(')'))
+            {
+                rule.targets = settings_in(targets.split(": ").next().unwrap_or_default());
+                text = rest;
+            }
+            for word in text.split_whitespace() {
+                match word {
+                    "NOPASSWD:" | "PASSWD:" => rule.skips_password = Some(word == "NOPASSWD:"),
+                    _ if word.ends_with(':') || word.contains('=') => {}
+                    _ => {
+                        rules.push(CommandRule { command: word.into(), ..rule.clone() });
+                        break;
+                    }
+                }
+            }
+        }
+        hosts = next_hosts;
+    }
+    rules
 }
 
 fn loss_of(rule: &str) -> Loss {
