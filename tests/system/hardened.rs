@@ -3,7 +3,7 @@
 
 use std::fs;
 
-use pveauth_tests::doctor::{findings, finds_no_problem, says};
+use pveauth_tests::doctor::{apply_fix, findings, finds_no_problem, says};
 use pveauth_tests::manual::{blocks, example};
 use pveauth_tests::pam::{Pam, SUCCESS};
 use pveauth_tests::site::{JOE_KEY, password, totp};
@@ -105,7 +105,7 @@ fn doctor_says_what_libpam_does_with_an_auth_stack() {
             (
                 format!("{}{UNIX}{END}", ours(" ignore=ignore", "").replace("done", "die")),
                 NO_LOCAL_ONE,
-                &["problem", "root included", "write ignore=ignore"],
+                &["problem", "root included", "ignore=ignore"],
             ),
             (
                 format!("{}{UNIX}{END}", ours("ignore=ignore", "ignore=2")),
@@ -162,9 +162,12 @@ fn doctor_says_what_libpam_does_with_an_auth_stack() {
                 &["problem", "refuses everyone"],
             ),
             (
-                format!("{}{UNIX}{END}auth required pam_shells.so\n", ours("=2", "=done")),
+                format!(
+                    "{}{UNIX}{END}auth required pam_nologin.so\nauth required pam_permit.so\n",
+                    ours("=2", "=done")
+                ),
                 SOUND,
-                &["note", "our users skip pam_shells.so"],
+                &["note", "our users skip pam_nologin.so"],
             ),
         ];
         for (stack, expected, words) in rows {
@@ -185,6 +188,67 @@ fn doctor_says_what_libpam_does_with_an_auth_stack() {
         fs::write("/etc/pam.d/common-auth", stack).unwrap();
         assert_eq!(outcomes(), SOUND);
         assert_eq!(findings(&["pam", "sshd"]), [""; 0]);
+    });
+}
+
+#[test]
+fn each_pam_fix_works_as_printed_and_keeps_root_in() {
+    on_a_node(|node| {
+        let restore = set_up(node);
+        node.set_local_password("root");
+        fs::write("/etc/security/users", "root\ncarl\n").unwrap();
+        fs::write("/etc/security/groups", "pveusers\n").unwrap();
+        let account = fs::read_to_string("/etc/pam.d/common-account").unwrap();
+        let first = |rule: &str| ("account", format!("account {rule}\n{account}"));
+        let listfile = |arguments| first(&format!("required pam_listfile.so {arguments}"));
+        let auth = |stack: String| ("auth", stack);
+        let unix = "auth sufficient pam_unix.so nodelay\n";
+        for ((phase, stack), words) in [
+            (first("sufficient pam_unix.so"), "its success skips pam_pve.so"),
+            (first("required pam_localuser.so"), "by pam_localuser.so, none of our users"),
+            (first("requisite pam_succeed_if.so uid < 60000"), "by pam_succeed_if.so, none"),
+            (listfile("item=user sense=allow file=/etc/security/users"), "by pam_listfile.so"),
+            (listfile("item=group sense=deny file=/etc/security/groups"), "by pam_listfile.so"),
+            (auth(format!("{}{unix}", OURS.replace("=2", "=1"))), "no rule counts"),
+            (auth(format!("auth optional pam_pve.so\n{UNIX}{END}")), "the stack goes on to"),
+            (
+                auth(format!("auth [success=2 default=die] pam_pve.so\n{UNIX}{END}")),
+                "root included",
+            ),
+            (
+                auth(format!("auth sufficient pam_succeed_if.so uid > 60000\n{OURS}{UNIX}{END}")),
+                "its success skips pam_pve.so",
+            ),
+        ] {
+            let outcomes = || {
+                let passes = |user| logs_in(user, &password(user));
+                let barred = Pam::start("sshd", "barred@pve").account() == SUCCESS;
+                [passes("root"), passes("ada@pve"), barred, logs_in("ada@pve", "")]
+            };
+            fs::write(format!("/etc/pam.d/common-{phase}"), &stack).unwrap();
+            assert_ne!(outcomes(), [true, true, false, false], "{stack}");
+            assert!(!findings(&["pam"]).concat().contains("pam_nologin"), "{stack}");
+            apply_fix(&["problem", words]);
+            assert_eq!(outcomes(), [true, true, false, false], "{stack}");
+            restore();
+        }
+
+        for (arguments, passes) in [
+            ("item=group sense=allow file=/etc/security/groups", true),
+            ("item=user sense=deny file=/etc/security/users", true),
+            ("item=user sense=allow file=/etc/missing onerr=succeed", true),
+            ("item=user sense=deny file=/etc/missing", false),
+            ("item=shell sense=allow file=/etc/security/users", false),
+        ] {
+            fs::write("/etc/pam.d/common-account", listfile(arguments).1).unwrap();
+            assert_eq!(logs_in("ada@pve", &password("ada@pve")), passes, "{arguments}");
+            assert_eq!(findings(&["pam"]).concat().contains("by pam_listfile.so"), !passes);
+        }
+
+        fs::write("/etc/pam.d/common-account", first("required pam_shells.so").1).unwrap();
+        sh("sed -i /bash/d /etc/shells").ok();
+        assert!(!logs_in("ada@pve", &password("ada@pve")));
+        says(&["problem", "by pam_shells.so, none of our users"]);
     });
 }
 

@@ -32,7 +32,10 @@ pub fn examine(found: &mut Findings) -> Result<String> {
                 is_listed = false;
                 found.problem(
                     format!("{place}: {database} does not use pve"),
-                    format!("write '{database}: files pve'"),
+                    match line {
+                        Some(_) => "add pve after files, and keep the other sources".into(),
+                        None => format!("add the line '{database}: files pve'"),
+                    },
                 );
             }
             Some(ours) if files.is_none_or(|files| files > ours) => {

@@ -140,7 +140,7 @@ fn examine_arguments(rule: &Rule) -> impl Iterator<Item = Fault> {
     rule.arguments.iter().filter_map(|argument| {
         let (what, fix) = match argument.strip_prefix("config=").map(Path::new) {
             None if ARGUMENTS.contains(&argument.as_str()) => return None,
-            None => ("is no argument of ours", "remove it: see pam_pve(8)"),
+            None => ("is no argument of ours", "remove that argument: see pam_pve(8)"),
             Some(file) if file.is_absolute() && file.is_file() => return None,
             Some(_) => ("names no file by its full path", "correct the path"),
         };

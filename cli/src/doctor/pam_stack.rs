@@ -1,11 +1,13 @@
 //! Follows logins through one PAM stack: our users' and local accounts', valid and not.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::fmt::Display;
 
 use nix::unistd::User;
 use pveauth_auth::internal::SSH_SERVICE;
+use pveauth_common::accounts::ALL_USERS_GROUP;
 
+use super::report::Fix;
 use crate::nss;
 use crate::pam::config::{Phase, Service};
 use crate::pam::login::{Login, Predictions, Who};
@@ -15,22 +17,24 @@ use crate::pam::stack::{Action, Code, Control, Rule, Run, Stack, Step};
 /// Users differ only where a rule asks about them, so a few kinds cover a site.
 const MAX_KINDS_OF_USER: usize = 16;
 
+const AS_IN_THE_MANUAL: &str = "write the rules as pam_pve(8) shows them";
+
 /// Something wrong in a stack.
 #[derive(PartialEq, Eq)]
 pub struct Fault {
     /// If not, it works, and may be meant.
     pub is_problem: bool,
     pub what: String,
-    pub fix: String,
+    pub fix: Fix,
 }
 
 impl Fault {
     /// One that makes `doctor` fail.
-    pub fn problem(what: impl Display, fix: impl Display) -> Self {
-        Self { is_problem: true, what: what.to_string(), fix: fix.to_string() }
+    pub fn problem(what: impl Display, fix: impl Into<Fix>) -> Self {
+        Self { is_problem: true, what: what.to_string(), fix: fix.into() }
     }
 
-    fn note(what: impl Display, fix: impl Display) -> Self {
+    fn note(what: impl Display, fix: impl Into<Fix>) -> Self {
         Self { is_problem: false, ..Self::problem(what, fix) }
     }
 }
@@ -64,7 +68,7 @@ pub fn examine(service: &Service, phase: Phase, users: &[User], modules: &Module
     let mut faults = Vec::new();
     match ours.iter().find(|trace| trace.passing_run().is_some()) {
         Some(passing) => {
-            faults.extend(passing.skips_a_check_of(&locals[1]));
+            faults.extend(ours.iter().find_map(|trace| trace.skips_a_check_of(&locals[1])));
             faults.extend(passing.escapes_faillock());
         }
         None => faults.extend(ours.first().and_then(Trace::why_nobody_passes)),
@@ -74,32 +78,34 @@ pub fn examine(service: &Service, phase: Phase, users: &[User], modules: &Module
     faults
 }
 
-/// The fault by which sshd refuses a login by keyboard-interactive that follows a failed one by the
-/// method `password`. It calls `pam_setcred` in the handle of the failed one.
-pub fn fails_after_a_password(service: &Service, user: &User, who: Who) -> Option<Fault> {
+/// A stack with which sshd refuses a login by keyboard-interactive that follows a failed one by the
+/// method `password`. sshd calls `pam_setcred` in the handle of the failed one.
+pub struct RetryFault {
+    /// The rule at fault, and its effect.
+    pub what: String,
+    /// `None` if no change of that rule's control helps. Then sshd must not offer both methods.
+    pub fix: Option<String>,
+}
+
+/// Looks for a [`RetryFault`] in this user's login.
+pub fn fails_after_a_password(service: &Service, user: &User, who: Who) -> Option<RetryFault> {
     let modules = &Modules::default();
     let valid = Trace { login: Login::valid(service, Phase::Auth, user, who), modules };
     valid.passing_run()?;
     let denied = valid.denied(Code::AUTH_ERR);
     let (rule, action) = denied.fails_in_replay(denied.login.stack())?;
-    let denials = [Code::AUTH_ERR, Code::AUTHINFO_UNAVAIL];
-    let mended = denied.login.stack().with_control(rule, rule.control.with(&denials, Action::Done));
+    let control = rule.control.with_failures(Action::Done);
+    let mended = denied.login.stack().with_control(rule, control);
     let is_mended = rule.name() == OURS
         && denied.fails_in_replay(&mended).is_none()
         && !denied.predictions().runs(&mended).iter().any(|run| denied.is_overturned(run));
     // Where failures go on to be counted, that must stay so.
-    let fix = if is_mended && !denied.runs().iter().any(|run| calls_faillock(run, "authfail")) {
-        let old = if action == Action::Die { "default=die" } else { "its action for a failure" };
-        format!("change {old} to default=done in that rule: see pam_pve(8)")
-    } else {
-        let users =
-            if who == Who::Ours { "Group pveusers".into() } else { format!("User {}", user.name) };
-        format!(
-            "set 'PasswordAuthentication no' and 'KbdInteractiveAuthentication yes' under 'Match {users}'"
-        )
-    };
+    let counts_failures = denied.runs().iter().any(|run| calls_faillock(run, "authfail"));
+    let fix = (is_mended && !counts_failures).then(|| {
+        format!("change default={action} to default=done, so that its control is '{control}'")
+    });
     let what = "an SSH client that tries the method 'password' first is then denied by keyboard-interactive too";
-    Some(Fault::problem(format!("{}: {what}", rule.place), fix))
+    Some(RetryFault { what: format!("{}: {what}", rule.place), fix })
 }
 
 /// One login, and the ways that it can take.
@@ -151,39 +157,73 @@ impl<'a> Trace<'a> {
         self.predictions().runs(&stack).first().is_some_and(|run| self.is_accepted(run))
     }
 
-    /// The shortest jump after a success of this rule's with which the login passes.
-    fn jump_that_passes(&self, rule: &Rule) -> Option<usize> {
-        let jump = |count| rule.control.with(&[Code::SUCCESS], Action::Jump(count));
-        (1..self.login.stack().rules().len()).find(|&count| self.would_pass(rule, jump(count)))
+    /// The rule's control, changed so that the login passes after the rule's success: by the shortest
+    /// jump, or else by ending the stack.
+    fn control_that_passes(&self, rule: &Rule) -> Option<Control> {
+        let jumps = (1..self.login.stack().rules().len()).map(Action::Jump);
+        let actions = jumps.chain((rule.name() == OURS).then_some(Action::Done));
+        let mut controls = actions.map(|action| rule.control.with(&[Code::SUCCESS], action));
+        controls.find(|&control| self.would_pass(rule, control))
+    }
+
+    /// A reminder to add to a fix that adds, moves or removes a rule at one of these positions.
+    fn jump_reminder(&self, rules: &[&Rule]) -> String {
+        let jumps = rules.iter().flat_map(|rule| self.login.stack().jumps_over(rule));
+        let places: BTreeSet<_> = jumps.map(|jump| jump.place.to_string()).collect();
+        if places.is_empty() {
+            return String::new();
+        }
+        let places = Vec::from_iter(places).join(" and at ");
+        format!(". The jump at {places} counts rules, so correct it too, or root may be denied")
+    }
+
+    /// The fix that takes our users past a rule, and changes nothing for other accounts.
+    fn exempt_our_users_from(&self, rule: &Rule) -> Fix {
+        let exemption = format!(
+            "{} [success=1 default=ignore] pam_succeed_if.so quiet user ingroup {ALL_USERS_GROUP}",
+            self.login.phase
+        );
+        let text = format!(
+            "to exempt our users from that rule, add this line above {}{}",
+            rule.place,
+            self.jump_reminder(&[rule])
+        );
+        Fix { text, lines: vec![exemption] }
     }
 
     fn why_nobody_passes(&self) -> Option<Fault> {
-        let runs = self.runs();
+        let (mut runs, predictions) = (self.runs(), self.predictions());
+        // A rule such as pam_nologin denies only at times, so it is never why nobody passes.
+        let denies_only_at_times = |step: Step<'_>| {
+            step.code != Code::SUCCESS
+                && matches!(
+                    predictions.of(step.rule),
+                    Prediction::Restriction(_) | Prediction::Unknown
+                )
+        };
+        runs.retain(|run| !run.failed_at.is_some_and(denies_only_at_times));
         let run = runs.iter().find(|run| our_step(run).is_some()).or(runs.first())?;
         let (ours, phase) = (our_step(run), self.login.phase);
         let nobody = format!("none of our users passes the {phase} stack");
+        let fix_for =
+            |own| self.control_that_passes(own).map_or(AS_IN_THE_MANUAL.into(), change_to);
         let Some(Step { rule, code, action }) = run.failed_at else {
-            let place = &ours.filter(|_| !run.passes())?.rule.place;
-            let fix = format!(
-                "end the stack with '{phase} required pam_permit.so', and let the jump land there"
-            );
+            let own = ours.filter(|_| !run.passes())?.rule;
             return Some(Fault::problem(
-                format!("{place}: no rule counts after its success, so {nobody}"),
-                fix,
+                format!("{}: no rule counts after its success, so {nobody}", own.place),
+                fix_for(own),
             ));
         };
         let (place, module) = (&rule.place, rule.name());
         if code == Code::MODULE_UNKNOWN {
             return Some(Fault::problem(
                 format!("{place}: {module} is not installed, so {nobody}"),
-                "install it, or remove the rule",
+                format!("install it, or remove the rule{}", self.jump_reminder(&[rule])),
             ));
         }
         if modules::is_policy(rule) && !is_our_guard(rule) {
-            let fault = Fault::note(
-                format!("{place}: by {module}, {nobody}"),
-                "to let them in, allow the group pveusers there",
-            );
+            let what = format!("{place}: by {module}, {nobody}");
+            let fault = Fault::note(what, self.exempt_our_users_from(rule));
             // It is usual to keep the console, su or cron to a few.
             return Some(Fault { is_problem: self.login.service.name == SSH_SERVICE, ..fault });
         }
@@ -194,8 +234,7 @@ impl<'a> Trace<'a> {
             ));
         }
         let Some(own) = ours.map(|step| step.rule).filter(|own| own.index <= rule.index) else {
-            let fix =
-                format!("put the rule for {OURS} above it, with a jump over it: see pam_pve(8)");
+            let fix = format!("{AS_IN_THE_MANUAL}, with the rule for {OURS} above this one");
             return Some(Fault::problem(
                 format!("{place}: {module} denies them before {OURS} is asked, so {nobody}"),
                 fix,
@@ -208,21 +247,17 @@ impl<'a> Trace<'a> {
             Action::Jump(_) => "its jump goes past the end of the stack".into(),
             _ => "its control takes a success for a failure".into(),
         };
-        let fix = match self.jump_that_passes(own) {
-            Some(count) => format!("write success={count} in its control"),
-            None => "give it the control that pam_pve(8) shows".into(),
-        };
-        Some(Fault::problem(format!("{}: {what}, so {nobody}", own.place), fix))
+        Some(Fault::problem(format!("{}: {what}, so {nobody}", own.place), fix_for(own)))
     }
 
     /// In the account phase, this alone keeps out a disabled user who has an SSH key.
     fn overturns_a_denial(&self) -> Option<Fault> {
         let (denials, action): (&[Code], _) = match self.login.phase {
-            Phase::Auth => (&[Code::AUTH_ERR, Code::AUTHINFO_UNAVAIL], "done"),
+            Phase::Auth => (&[Code::AUTH_ERR, Code::AUTHINFO_UNAVAIL], Action::Done),
             Phase::Account => {
-                (&[Code::PERM_DENIED, Code::ACCT_EXPIRED, Code::AUTHINFO_UNAVAIL], "die")
+                (&[Code::PERM_DENIED, Code::ACCT_EXPIRED, Code::AUTHINFO_UNAVAIL], Action::Die)
             }
-            Phase::Password => (&[Code::AUTH_ERR, Code::AUTHTOK_ERR], "die"),
+            Phase::Password => (&[Code::AUTH_ERR, Code::AUTHTOK_ERR], Action::Die),
             Phase::Session => return None,
         };
         let passing: Vec<_> =
@@ -240,15 +275,14 @@ impl<'a> Trace<'a> {
             Some(reset) => Fault::problem(
                 format!("{}: its action 'reset' can undo a denial by {OURS}", reset.rule.place),
                 format!(
-                    "remove that action, or write default=die at {}, outside any substack",
-                    own.place
+                    "remove that action, or give the rule at {} the control {}, outside any substack",
+                    own.place,
+                    own.control.with_failures(Action::Die)
                 ),
             ),
             None => Fault::problem(
                 format!("{}: the stack takes no notice of a denial by {OURS}", own.place),
-                format!(
-                    "write 'ignore=ignore default={action}' in its control, with no other action for a failure: see pam_pve(8)"
-                ),
+                change_to(own.control.with_failures(action)),
             ),
         })
     }
@@ -263,7 +297,10 @@ impl<'a> Trace<'a> {
         let (phase, result) =
             (self.login.phase, if *code == Code::SUCCESS { "success" } else { "failure" });
         let what = format!("{}: its {result} skips {OURS}", rule.place);
-        let fix = format!("move the {phase} rule of {OURS} to where no jump passes it");
+        let fix = match phase {
+            Phase::Account => self.check_the_account_first()?,
+            _ => self.exempt_our_users_from(rule),
+        };
         Some(match (phase, self.predictions().of(rule)) {
             (Phase::Account, _) => {
                 Fault::problem(format!("{what}, which lets in users who are not permitted"), fix)
@@ -281,6 +318,17 @@ impl<'a> Trace<'a> {
         })
     }
 
+    /// The fix that puts our account rules at the top, where no jump can pass them. Moving the
+    /// existing rule would not do: its jump would then take root past another rule.
+    fn check_the_account_first(&self) -> Option<Fix> {
+        let first = &self.login.stack().rules().into_iter().next()?.place;
+        let lines = vec![
+            format!("account [success=1 ignore=1 module_unknown=ignore default=die] {OURS}"),
+            "account requisite pam_succeed_if.so quiet_success user !~ *@*".into(),
+        ];
+        Some(Fix { text: format!("add these lines above {first}"), lines })
+    }
+
     /// Only what our rules have a part in: the rest is the administrator's policy.
     fn harms_a_local_account(&self) -> Option<Fault> {
         let phase = self.login.phase;
@@ -296,15 +344,18 @@ impl<'a> Trace<'a> {
                 "{}: its jump lets local accounts in with any password, root too",
                 own.place
             );
-            return Some(Fault::problem(what, "write ignore=ignore in its control"));
+            let control = own.control.with(&[Code::IGNORE], Action::Ignore);
+            let control = Some(control).filter(|&control| self.would_pass(own, control));
+            return Some(Fault::problem(what, control.map_or(AS_IN_THE_MANUAL.into(), change_to)));
         }
         let runs = self.denied(Code::AUTH_ERR).runs();
         if let Some(run) = runs.iter().find(|run| self.is_overturned(run)) {
-            let place = &run.steps.iter().rfind(|step| step.rule.name() == OURS)?.rule.place;
+            let rule = run.steps.iter().rfind(|step| step.rule.name() == OURS)?.rule;
             let what = format!(
-                "{place}: the stack takes no notice of a local account's wrong second factor"
+                "{}: the stack takes no notice of a local account's wrong second factor",
+                rule.place
             );
-            return Some(Fault::problem(what, "give it the control that pam_pve(8) shows"));
+            return Some(Fault::problem(what, change_to(rule.control.with_failures(Action::Done))));
         }
         self.depends_on_our_module()
     }
@@ -319,7 +370,7 @@ impl<'a> Trace<'a> {
         if self.would_pass(own, on_ignore(Action::Ignore)) {
             return Some(Fault::problem(
                 format!("{}: by its control, {nobody}", own.place),
-                "write ignore=ignore in it",
+                change_to(on_ignore(Action::Ignore)),
             ));
         }
         let unix = run.steps.iter().find(|step| step.rule.name() == "pam_unix.so")?;
@@ -329,14 +380,14 @@ impl<'a> Trace<'a> {
             return Some(Fault::problem(what, "remove use_first_pass"));
         }
         let failed = failed.filter(|rule| !modules::is_policy(rule))?;
-        let count = self.jump_that_passes(unix.rule)?;
+        let control = self.control_that_passes(unix.rule)?;
         let what = format!(
             "{}: after its success the stack goes on to {} at {}, so {nobody}",
             unix.rule.place,
             with_mode(failed),
             failed.place
         );
-        Some(Fault::problem(what, format!("write success={count} in its control")))
+        Some(Fault::problem(what, change_to(control)))
     }
 
     /// A rule with `second_factor_only` is meant to.
@@ -385,7 +436,9 @@ impl<'a> Trace<'a> {
             rule.place,
             rule.name()
         );
-        Some(Fault::note(what, format!("if it is meant for them too, move it above {}", own.place)))
+        let reminder = self.jump_reminder(&[own, rule]);
+        let fix = format!("if it is meant for them too, move it above {}{reminder}", own.place);
+        Some(Fault::note(what, fix))
     }
 
     fn escapes_faillock(&self) -> Option<Fault> {
@@ -427,6 +480,12 @@ impl<'a> Trace<'a> {
             manual,
         ))
     }
+}
+
+/// The fix that gives a rule this control. It is spelled out whole, since a partial one would be
+/// completed with `default=bad`, which denies root.
+fn change_to(control: Control) -> String {
+    format!("change its control to '{control}'")
 }
 
 fn our_step<'a>(run: &Run<'a>) -> Option<Step<'a>> {

@@ -23,7 +23,22 @@ enum Level {
 struct Finding {
     level: Level,
     what: String,
-    cure: String,
+    cure: Fix,
+}
+
+/// What to do about a finding.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Fix {
+    /// The instruction.
+    pub text: String,
+    /// Lines for a configuration file, which are printed below the instruction.
+    pub lines: Vec<String>,
+}
+
+impl<T: Display> From<T> for Fix {
+    fn from(text: T) -> Self {
+        Self { text: text.to_string(), lines: Vec::new() }
+    }
 }
 
 /// Those of one check.
@@ -40,11 +55,11 @@ pub struct Report {
 }
 
 impl Findings {
-    pub fn problem(&mut self, what: impl Display, cure: impl Display) {
+    pub fn problem(&mut self, what: impl Display, cure: impl Into<Fix>) {
         self.add(Level::Problem, what, cure);
     }
 
-    pub fn note(&mut self, what: impl Display, cure: impl Display) {
+    pub fn note(&mut self, what: impl Display, cure: impl Into<Fix>) {
         self.add(Level::Note, what, cure);
     }
 
@@ -66,8 +81,8 @@ impl Findings {
         result
     }
 
-    fn add(&mut self, level: Level, what: impl Display, cure: impl Display) {
-        let finding = Finding { level, what: what.to_string(), cure: cure.to_string() };
+    fn add(&mut self, level: Level, what: impl Display, cure: impl Into<Fix>) {
+        let finding = Finding { level, what: what.to_string(), cure: cure.into() };
         // Several services or connections can come to the same line.
         if !self.all.contains(&finding) {
             self.all.push(finding);
@@ -90,7 +105,7 @@ impl Report {
             Err(error) => found.error(error),
             Ok(_) if found.all.iter().any(|finding| finding.level == Level::Problem) => {}
             Ok(what) => {
-                found.all.insert(0, Finding { level: Level::Ok, what, cure: String::new() })
+                found.all.insert(0, Finding { level: Level::Ok, what, cure: Fix::default() })
             }
         }
         self.rows.extend(found.all.into_iter().map(|finding| (name, finding)));
@@ -117,6 +132,7 @@ impl Report {
 
     pub fn to_json(&self) -> Value {
         let rows = self.rows.iter().map(|(check, Finding { level, what, cure })| {
+            let cure = cure.lines.iter().fold(cure.text.clone(), |text, line| text + "\n" + line);
             json!({ "check": check, "level": level.name(), "finding": what, "cure": cure })
         });
         rows.collect()
@@ -136,8 +152,12 @@ impl Report {
                 level.name(),
                 printable(what)
             );
-            if !cure.is_empty() {
-                let _ = writeln!(text, "{:22}{HEADING}cure:{HEADING:#} {}", "", printable(cure));
+            if !cure.text.is_empty() {
+                let fix = printable(&cure.text);
+                let _ = writeln!(text, "{:22}{HEADING}cure:{HEADING:#} {fix}", "");
+            }
+            for line in &cure.lines {
+                let _ = writeln!(text, "{:28}{}", "", printable(line));
             }
         }
         match self.problems() {

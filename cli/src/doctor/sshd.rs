@@ -172,7 +172,8 @@ impl<'a> Case<'a> {
             return;
         };
         if let Some(fault) = pam_stack::fails_after_a_password(&service, &user, who) {
-            found.problem(fault.what, fault.fix);
+            let fix = "set 'PasswordAuthentication no' and 'KbdInteractiveAuthentication yes' for those users";
+            found.problem(fault.what, fault.fix.unwrap_or(fix.into()));
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::HashMap;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use pveauth_common::text::records;
@@ -33,17 +34,15 @@ const OTHER_SOURCES: [&str; 8] = [
 ];
 
 /// They authenticate nobody, but may refuse a login.
-const RESTRICTIONS: [&str; 11] = [
+const RESTRICTIONS: [&str; 9] = [
     "pam_cracklib.so",
     "pam_group.so",
     "pam_lastlog.so",
-    "pam_listfile.so",
     "pam_nologin.so",
     "pam_passwdqc.so",
     "pam_pwhistory.so",
     "pam_pwquality.so",
     "pam_securetty.so",
-    "pam_shells.so",
     "pam_time.so",
 ];
 
@@ -71,6 +70,8 @@ pub struct Modules {
     /// Whether each has `local_users_only`.
     faillock_files: RefCell<HashMap<String, bool>>,
     access_tables: RefCell<HashMap<Vec<String>, Option<AccessTable>>>,
+    /// The text of the files that pam_listfile and pam_shells read.
+    list_files: RefCell<HashMap<String, String>>,
 }
 
 impl Modules {
@@ -120,7 +121,9 @@ impl Modules {
             }
             FAILLOCK if rule.has("authfail") => Certain(Code::IGNORE),
             FAILLOCK => Restriction(Code::AUTH_ERR),
+            "pam_listfile.so" => self.listfile(rule, login),
             _ if phase == Phase::Session => Certain(Code::SUCCESS),
+            "pam_shells.so" => Certain(self.shells(login)),
             _ if OTHER_SOURCES.contains(&name) => NotItsUser,
             _ if RESTRICTIONS.contains(&name) => Restriction(Code::AUTH_ERR),
             _ if BYSTANDERS.contains(&name) => Certain(Code::IGNORE),
@@ -163,6 +166,45 @@ impl Modules {
             Some(Access::Denied) => Prediction::Certain(Code::PERM_DENIED),
             Some(Access::Either) => Prediction::Restriction(Code::PERM_DENIED),
         }
+    }
+
+    /// See pam_listfile(8).
+    fn listfile(&self, rule: &Rule, login: &Login<'_>) -> Prediction {
+        let on_error = match rule.value("onerr") {
+            Some("succeed") => Prediction::Certain(Code::SUCCESS),
+            _ => Prediction::Certain(Code::SERVICE_ERR),
+        };
+        let (Some(item), Some(file), Some(sense @ ("allow" | "deny"))) =
+            (rule.value("item"), rule.value("file"), rule.value("sense"))
+        else {
+            return on_error;
+        };
+        if !["user", "group", "shell"].contains(&item) || rule.value("apply").is_some() {
+            return Prediction::Restriction(Code::AUTH_ERR);
+        }
+        let Ok(metadata) = Path::new(file).symlink_metadata() else { return on_error };
+        if !metadata.is_file() || metadata.mode() & 0o002 != 0 {
+            return Prediction::Certain(Code::AUTH_ERR);
+        }
+        let is_listed = self.any_line_of(file, |line| match item {
+            "user" => line == login.user.name,
+            "group" => self.groups.has(line, login.user),
+            _ => Path::new(line) == login.user.shell,
+        });
+        let passes = is_listed == (sense == "allow");
+        Prediction::Certain(if passes { Code::SUCCESS } else { Code::AUTH_ERR })
+    }
+
+    /// See pam_shells(8).
+    fn shells(&self, login: &Login<'_>) -> Code {
+        let is_listed = self.any_line_of("/etc/shells", |line| Path::new(line) == login.user.shell);
+        if is_listed { Code::SUCCESS } else { Code::AUTH_ERR }
+    }
+
+    fn any_line_of(&self, file: &str, is_match: impl Fn(&str) -> bool) -> bool {
+        let read =
+            || String::from_utf8_lossy(&std::fs::read(file).unwrap_or_default()).into_owned();
+        self.list_files.borrow_mut().entry(file.into()).or_insert_with(read).lines().any(is_match)
     }
 
     /// See pam_succeed_if(8). All conditions must hold.
@@ -230,7 +272,8 @@ pub fn directories() -> impl Iterator<Item = PathBuf> {
 
 /// Whether the rule's module only applies a policy, so that a denial by it is what somebody wanted.
 pub fn is_policy(rule: &Rule) -> bool {
-    ["pam_access.so", "pam_localuser.so", "pam_succeed_if.so"].contains(&rule.name())
+    ["pam_access.so", "pam_listfile.so", "pam_localuser.so", "pam_shells.so", "pam_succeed_if.so"]
+        .contains(&rule.name())
 }
 
 /// The file with a pam_faillock rule's settings.

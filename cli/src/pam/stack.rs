@@ -72,6 +72,21 @@ pub enum Action {
     Jump(usize),
 }
 
+/// As it is written in a control.
+impl fmt::Display for Action {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Ignore => "ignore",
+            Self::Ok => "ok",
+            Self::Done => "done",
+            Self::Bad => "bad",
+            Self::Die => "die",
+            Self::Reset => "reset",
+            Self::Jump(count) => return write!(f, "{count}"),
+        })
+    }
+}
+
 /// A rule's action for each return code.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Control(pub [Action; CODE_NAMES.len()]);
@@ -88,6 +103,27 @@ impl Control {
             self.0[code.0] = action;
         }
         self
+    }
+
+    /// This control, with one action for every failure. What it does on success, on `ignore` and
+    /// for a missing module stays, so accounts that the module ignores are not affected.
+    pub fn with_failures(self, action: Action) -> Self {
+        let kept = [Code::SUCCESS, Code::IGNORE, Code::MODULE_UNKNOWN];
+        let failing = Self([action; CODE_NAMES.len()]);
+        kept.into_iter().fold(failing, |control, code| control.with(&[code], self.on(code)))
+    }
+}
+
+/// As it is written in a rule, in square brackets.
+impl fmt::Display for Control {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let uses = |action: &Action| self.0.iter().filter(|own| *own == action).count();
+        let default = self.0.into_iter().max_by_key(uses).unwrap_or(Action::Bad);
+        f.write_str("[")?;
+        for (name, action) in CODE_NAMES.iter().zip(self.0).filter(|(_, own)| *own != default) {
+            write!(f, "{name}={action} ")?;
+        }
+        write!(f, "default={default}]")
     }
 }
 
@@ -204,6 +240,16 @@ impl Stack {
             }
         });
         changed
+    }
+
+    /// The rules whose jumps pass over this one. Their counts change if it is moved or removed, or if
+    /// a rule is added directly above it.
+    pub fn jumps_over(&self, rule: &Rule) -> Vec<&Rule> {
+        let passes_over = |earlier: &&Rule| {
+            let is_long = |action| matches!(action, Action::Jump(count) if earlier.index + count >= rule.index);
+            earlier.control.0.into_iter().any(is_long)
+        };
+        self.rules().into_iter().take(rule.index).filter(passes_over).collect()
     }
 
     /// What libpam does if the modules return these codes.
