@@ -6,7 +6,7 @@ use std::fs;
 use pveauth_tests::doctor::{apply_fix, findings, finds_no_problem, says};
 use pveauth_tests::manual::{blocks, example};
 use pveauth_tests::pam::{Pam, SUCCESS};
-use pveauth_tests::site::{JOE_KEY, password, totp};
+use pveauth_tests::site::{HEINZ_KEY, JOE_KEY, password, totp};
 use pveauth_tests::{Node, Sshd, on_a_node, sh};
 
 use crate::doctor::make_well;
@@ -249,6 +249,55 @@ fn each_pam_fix_works_as_printed_and_keeps_root_in() {
         sh("sed -i /bash/d /etc/shells").ok();
         assert!(!logs_in("ada@pve", &password("ada@pve")));
         says(&["problem", "by pam_shells.so, none of our users"]);
+    });
+}
+
+/// Follows "Local accounts" in the manual, for root.
+fn ask_root_for_a_second_factor(node: &Node) {
+    node.set_local_password("root");
+    node.edit("priv/tfa.cfg", "\"heinz@pam\"", "\"root@pam\"");
+    let recipe = blocks("second-factors.md", "Local accounts");
+    fs::write(POLICY, format!("PermitRootLogin yes\n{}", recipe[0])).unwrap();
+    let (stack, include) =
+        (fs::read_to_string("/etc/pam.d/sshd").unwrap(), "@include common-auth\n");
+    fs::write("/etc/pam.d/sshd", stack.replace(include, &format!("{include}{}", recipe[1])))
+        .unwrap();
+}
+
+#[test]
+fn doctor_finds_a_rule_that_skips_roots_second_factor() {
+    on_a_node(|node| {
+        ask_root_for_a_second_factor(node);
+        let restore = set_up(node);
+        let root_passes = |code: &str| {
+            Pam::start("sshd", "root").answers(&[&password("root"), code]).authenticate() == SUCCESS
+        };
+        let words = ["problem: /etc/pam.d/common-auth", "so root is not asked for a second factor"];
+        let with_faillock = example("authfail").replace("required", "sufficient");
+        for stack in [
+            format!("auth sufficient pam_unix.so\n{OURS}{UNIX}{END}"),
+            format!("{OURS}auth [success=3 default=ignore] pam_unix.so\n{END}"),
+            format!("{OURS}{UNIX}{}", END.replace("required", "sufficient")),
+            with_faillock,
+        ] {
+            restore();
+            // With a rule after ours, so that a jump over ours lands somewhere.
+            append("/etc/pam.d/sshd", "auth optional pam_permit.so\n");
+            fs::write("/etc/pam.d/common-auth", &stack).unwrap();
+            assert!(root_passes("000000"), "{stack}");
+            apply_fix(&words);
+            assert!(!root_passes("000000"), "{stack}");
+            assert!(logs_in("carl", &password("carl")), "{stack}");
+            assert!(!findings(&["pam"]).concat().contains(words[1]), "{stack}");
+        }
+
+        assert!(root_passes(&totp(HEINZ_KEY)));
+
+        // An exemption may be meant.
+        sh("sed -i '/second_factor_only/i auth [success=1 default=ignore] pam_succeed_if.so uid = 0' \
+            /etc/pam.d/sshd")
+        .ok();
+        says(&["note: /etc/pam.d/sshd, line", "pam_succeed_if.so skips", words[1]]);
     });
 }
 

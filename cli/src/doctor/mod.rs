@@ -47,7 +47,7 @@ impl Doctor {
         }
         if is_about_the_node {
             report.check("nss", nss::examine);
-            report.check("pam", pam::examine);
+            report.check("pam", |found| pam::examine(site.as_ref(), found));
             report.check("program", service::examine_program);
             report.check("service", service::examine_service);
             report.check("sshd", |found| sshd::examine(site.as_ref(), found));

@@ -4,9 +4,11 @@ use std::path::Path;
 
 use nix::unistd::User;
 use pveauth_auth::internal::SSH_SERVICE;
+use pveauth_common::tfa::{self, TfaCfg};
 
 use super::pam_stack::{self, Fault};
 use super::report::Findings;
+use crate::context::Site;
 use crate::pam::config::{self, Mistake, Phase, Service};
 use crate::pam::login::{Login, Who};
 use crate::pam::modules::{Modules, OURS, SECOND_FACTOR_ONLY};
@@ -32,12 +34,17 @@ const SERVICES: [(&str, &[Phase], Option<&str>); 8] = [
     ("cron", &[Phase::Account], None),
 ];
 
-pub fn examine(found: &mut Findings) -> Result<String> {
+/// `site` is `None` while the store or the settings cannot be read.
+pub fn examine(site: Option<&Site>, found: &mut Findings) -> Result<String> {
     let (modules, users) = (Modules::default(), our_users());
+    let mut locals = site.map(local_accounts_with_factors).unwrap_or_default();
+    if locals.is_empty() {
+        locals.extend(nss::user("root"));
+    }
     let mut faults: Vec<(Fault, Vec<String>)> = Vec::new();
     let mut examined = Vec::new();
     for (name, phases) in services() {
-        for fault in examine_service(&name, phases, &users, &modules, found) {
+        for fault in examine_service(&name, phases, &users, &locals, &modules, found) {
             match faults.iter_mut().find(|(known, _)| *known == fault) {
                 Some((_, services)) if services.contains(&name) => {}
                 Some((_, services)) => services.push(name.clone()),
@@ -70,6 +77,14 @@ pub fn session_modules(service: &str) -> Vec<String> {
         .into_iter()
         .filter_map(|rule| rule.module.clone())
         .collect()
+}
+
+/// The local accounts whose Proxmox user in realm `pam` has an entry in tfa.cfg. The check of the
+/// files reports a tfa.cfg that cannot be read.
+pub fn local_accounts_with_factors(site: &Site) -> Vec<User> {
+    let Ok(text) = site.store.text(tfa::FILE) else { return Vec::new() };
+    let Ok(factors) = TfaCfg::parse(&text) else { return Vec::new() };
+    factors.users().into_iter().filter_map(|id| nss::user(id.strip_suffix("@pam")?)).collect()
 }
 
 /// Before the first sync, a stand-in.
@@ -105,6 +120,7 @@ fn examine_service(
     name: &str,
     phases: &[Phase],
     users: &[User],
+    locals: &[User],
     modules: &Modules,
     found: &mut Findings,
 ) -> Vec<Fault> {
@@ -129,6 +145,10 @@ fn examine_service(
             found.problem(format!("{OURS} is not installed"), "install it beside pam_unix.so");
         } else if service.mistakes.is_empty() {
             faults.extend(pam_stack::examine(&service, phase, users, modules));
+            if phase == Phase::Auth {
+                let skips = |user| pam_stack::skips_second_factor(&service, user, modules);
+                faults.extend(locals.iter().filter_map(skips));
+            }
         }
         faults.extend(ours.into_iter().flat_map(examine_arguments));
         faults.extend(rules.into_iter().flat_map(examine_tables));

@@ -78,6 +78,13 @@ pub fn examine(service: &Service, phase: Phase, users: &[User], modules: &Module
     faults
 }
 
+/// Looks for a way in which a local account with the right password passes the auth stack without
+/// reaching its `second_factor_only` rule.
+pub fn skips_second_factor(service: &Service, user: &User, modules: &Modules) -> Option<Fault> {
+    Trace { login: Login::valid(service, Phase::Auth, user, Who::Local), modules }
+        .skips_second_factor()
+}
+
 /// A stack with which sshd refuses a login by keyboard-interactive that follows a failed one by the
 /// method `password`. sshd calls `pam_setcred` in the handle of the failed one.
 pub struct RetryFault {
@@ -360,6 +367,60 @@ impl<'a> Trace<'a> {
         self.depends_on_our_module()
     }
 
+    fn skips_second_factor(&self) -> Option<Fault> {
+        let own = self.login.stack().rules().into_iter().find(|rule| asks_second_factor(rule))?;
+        let passing = self.runs().into_iter().filter(Run::passes);
+        let (asked, skipping): (Vec<_>, Vec<_>) = passing.partition(reaches_second_factor);
+        let skips = |step: &&Step<'_>| {
+            step.rule.index < own.index && matches!(step.action, Action::Done | Action::Jump(_))
+        };
+        let fault = |step: &Step<'_>| {
+            let what = format!(
+                "{}: {} skips the {SECOND_FACTOR_ONLY} rule at {}, so {} is not asked for a second factor",
+                step.rule.place,
+                step.rule.name(),
+                own.place,
+                self.login.user.name
+            );
+            let fix = self.control_that_asks(step).map_or_else(
+                || format!("{AS_IN_THE_MANUAL}, so that a right password does not end the stack"),
+                change_to,
+            );
+            // An exemption by user or address, or another way to authenticate, may be meant.
+            let may_be_meant = modules::is_policy(step.rule)
+                || (!asked.is_empty() && step.rule.name() != FAILLOCK);
+            Fault { is_problem: !may_be_meant, ..Fault::problem(what, fix) }
+        };
+        let faults = skipping.iter().filter_map(|run| run.steps.iter().rfind(skips)).map(fault);
+        faults.min_by_key(|fault| !fault.is_problem)
+    }
+
+    /// A control for the skipping rule with which the account is asked for its second factor, passes
+    /// with and without one, and is still denied with a wrong password.
+    fn control_that_asks(&self, skipping: &Step<'_>) -> Option<Control> {
+        let Step { rule, code, .. } = *skipping;
+        let is_asked = |run: &Run<'_>| {
+            run.passes()
+                && reaches_second_factor(run)
+                && run.step_of(rule).is_some_and(|step| step.code == code)
+        };
+        let works = |control: &Control| {
+            let stack = self.login.stack().with_control(rule, *control);
+            let runs = |verdict, second_factor| {
+                Login { verdict, second_factor, ..self.login }.predict(self.modules).runs(&stack)
+            };
+            [Code::SUCCESS, Code::IGNORE].into_iter().all(|second_factor| {
+                runs(Code::SUCCESS, second_factor).iter().any(is_asked)
+                    && !runs(Code::AUTH_ERR, second_factor).first().is_some_and(Run::passes)
+            })
+        };
+        let jumps = (1..self.login.stack().rules().len()).map(Action::Jump);
+        let codes =
+            if code == Code::SUCCESS { vec![code, Code::NEW_AUTHTOK_REQD] } else { vec![code] };
+        let actions = [Action::Ok, Action::Ignore].into_iter().chain(jumps);
+        actions.map(|action| rule.control.with(&codes, action)).find(works)
+    }
+
     fn why_a_local_account_fails(&self) -> Option<Fault> {
         let runs = self.runs();
         let run = runs.first()?;
@@ -490,6 +551,15 @@ fn change_to(control: Control) -> String {
 
 fn our_step<'a>(run: &Run<'a>) -> Option<Step<'a>> {
     run.steps.iter().find(|step| step.rule.name() == OURS).copied()
+}
+
+/// Whether this is a rule of ours with `second_factor_only`.
+pub fn asks_second_factor(rule: &Rule) -> bool {
+    rule.name() == OURS && rule.has(SECOND_FACTOR_ONLY)
+}
+
+fn reaches_second_factor(run: &Run<'_>) -> bool {
+    run.steps.iter().any(|step| asks_second_factor(step.rule))
 }
 
 fn calls_faillock(run: &Run<'_>, mode: &str) -> bool {
