@@ -143,6 +143,12 @@ fn has_only_plain_settings(content: &str) -> bool {
     records(content).all(|(_, line)| own.any(|own| own == form(line)))
 }
 
+/// The `AuthorizedKeysCommand` in the drop-in, if there is one.
+pub fn keys_command() -> Option<String> {
+    let content = std::fs::read_to_string(PATH).ok()?;
+    records(&content).find_map(|(_, line)| line.strip_prefix(KEYS_COMMAND)).map(str::to_owned)
+}
+
 /// The realms that this node's index lists. `None` without an index.
 pub fn exported_realms() -> Option<Vec<String>> {
     let mapped = MappedIndex::open(index::PATH).ok()?;

@@ -12,6 +12,7 @@ use pveauth_tests::{Node, Sshd, on_a_node, sh};
 use crate::doctor::make_well;
 
 const POLICY: &str = "/etc/ssh/sshd_config.d/pveauth-policy.conf";
+const SSHD_CONFIG: &str = "/etc/ssh/sshd_config";
 const OURS: &str = "auth [success=2 ignore=ignore module_unknown=ignore default=done] pam_pve.so\n";
 const UNIX: &str = "auth [success=1 default=ignore] pam_unix.so\n";
 const END: &str = "auth requisite pam_deny.so\nauth required pam_permit.so\n";
@@ -462,7 +463,7 @@ fn doctor_says_where_sshd_cannot_ask_for_a_code() {
             ),
             (
                 "Match Group pveusers\nAuthenticationMethods hostbased,publickey\n".into(),
-                "line 2: sshd has no method left",
+                "line 2: under 'AuthenticationMethods hostbased,publickey' sshd has no method left",
             ),
         ] {
             fs::write(POLICY, &policy).unwrap();
@@ -484,5 +485,68 @@ fn doctor_says_where_sshd_cannot_ask_for_a_code() {
         .unwrap();
         assert_eq!(findings(&["sshd"]), [""; 0]);
         assert!(joe_logs_in());
+    });
+}
+
+/// Whether the user logs in from 127.0.0.1 by these methods, with the password and then this code.
+fn logs_in_by_ssh(user: &str, methods: &'static str, code: &str) -> bool {
+    let sshd = Sshd::start_as_configured();
+    sshd.authorize_key(user);
+    sshd.ssh(user).by(methods).password().answer(code).run("true").status == 0
+}
+
+#[test]
+fn each_sshd_fix_works_as_printed_and_keeps_root_in() {
+    on_a_node(|node| {
+        make_well(node);
+        node.set_local_password("root");
+        append(SSHD_CONFIG, "PermitRootLogin yes\n");
+        let debians = fs::read_to_string(SSHD_CONFIG).unwrap();
+        let configure = |file: &str, lines: &str| {
+            fs::write(SSHD_CONFIG, &debians).unwrap();
+            fs::write(POLICY, "").unwrap();
+            append(file, lines);
+            node.pveauth(&["setup", "ssh"]).ok();
+        };
+        let root_logs_in = || logs_in_by_ssh("root", "publickey,keyboard-interactive,password", "");
+        let local_block = "Match Address 127.0.0.0/8\n";
+        let with_password = format!("{local_block}AuthenticationMethods publickey,password\n");
+        let no_code = "sshd cannot ask for a code";
+        for (file, lines, words) in [
+            (SSHD_CONFIG, &with_password[..], no_code),
+            (POLICY, &with_password, no_code),
+            (POLICY, "AuthenticationMethods publickey,password\n", no_code),
+            (POLICY, &format!("{with_password}KbdInteractiveAuthentication no\n"), no_code),
+            (SSHD_CONFIG, "AllowUsers root\n", "admits none of our users"),
+        ] {
+            configure(file, lines);
+            apply_fix(&["problem", words, "\nMatch Group pveusers"]);
+            finds_no_problem();
+            assert!(root_logs_in(), "{lines}");
+            assert!(logs_in_by_ssh("ada@pve", "publickey,keyboard-interactive", ""), "{lines}");
+        }
+        configure(POLICY, "Match Group pveusers\nAuthenticationMethods publickey\n");
+        apply_fix(&["note", "shows a stranger", "\nMatch User *@pve"]);
+        assert_eq!(findings(&["sshd"]), [""; 0]);
+        configure(
+            POLICY,
+            "Match all\nAuthorizedKeysCommand /bin/true\nAuthorizedKeysCommandUser bin\n",
+        );
+        apply_fix(&["problem", "does not ask for the cluster's SSH keys"]);
+        assert_eq!(findings(&["sshd"]), [""; 0]);
+
+        // Keyboard-interactive is on only for our users, so this block leaves root nothing.
+        let with_prompts = with_password.replace("password", "keyboard-interactive");
+        let keys_only = "PermitRootLogin prohibit-password\n";
+        for (lines, words) in [
+            (with_prompts.clone(), ["problem", "no method left for root"]),
+            (format!("{with_prompts}{keys_only}"), ["problem", "no method left for root"]),
+            (format!("{with_password}{keys_only}"), ["note", "so root cannot log in"]),
+        ] {
+            configure(SSHD_CONFIG, &lines);
+            assert!(!root_logs_in(), "{lines}");
+            apply_fix(&words);
+            assert!(root_logs_in(), "{lines}");
+        }
     });
 }

@@ -12,6 +12,7 @@ mod report;
 mod service;
 mod sessions;
 mod sshd;
+mod sshd_fix;
 mod sshd_users;
 mod store;
 mod sudo;

@@ -6,15 +6,14 @@ use std::path::Path;
 
 use pveauth_auth::internal::SSH_SERVICE;
 use pveauth_common::settings::SecondFactor;
-use pveauth_common::tfa::{self, TfaCfg};
 
-use super::report::Findings;
-use super::{pam_stack, sshd_users};
+use super::report::{Findings, Fix};
+use super::sshd_fix::{Audience, MatchFix};
+use super::{pam, pam_stack, sshd_users};
 use crate::context::Site;
 use crate::pam::config::{Phase, Service};
 use crate::pam::login::Who;
-use crate::pam::modules::{OURS, SECOND_FACTOR_ONLY};
-use crate::ssh::config::{Config, MAIN_FILE, PROMPTS};
+use crate::ssh::config::{Config, MAIN_FILE, METHODS, PROMPTS};
 use crate::ssh::connection::Connection;
 use crate::ssh::prompts;
 use crate::ssh::sshd::{self, Effective, Method};
@@ -22,7 +21,6 @@ use crate::sshd_drop_in::{self, PATH as DROP_IN, POLICY_PATH};
 use crate::{Result, nss};
 
 const SET_UP: &str = "run: pveauth setup ssh";
-const METHODS: &str = "AuthenticationMethods";
 
 /// `site` is `None` while the store or the settings cannot be read.
 pub fn examine(site: Option<&Site>, found: &mut Findings) -> Result<String> {
@@ -37,7 +35,12 @@ pub fn examine(site: Option<&Site>, found: &mut Findings) -> Result<String> {
             format!("set 'UsePAM yes' in {}", config.all("UsePAM").first().map_or(MAIN_FILE.into(), |line| line.place())),
         );
     }
-    examine_local_factors(&for_root, found)?;
+    for sample in Connection::samples_of("root", config) {
+        Case::of(sample, config, site)?.examine_root(found)?;
+    }
+    if let Some(site) = site {
+        examine_local_factors(config, site, found)?;
+    }
     sshd_users::examine_root(&for_root.settings, found);
     let samples =
         Connection::samples(config).into_iter().map(|sample| Case::of(sample, config, site));
@@ -48,10 +51,10 @@ pub fn examine(site: Option<&Site>, found: &mut Findings) -> Result<String> {
     for case in &cases {
         case.examine_methods(found)?;
         case.examine_keys(found)?;
-        case.examine_password_first(Who::Ours, found);
+        case.examine_password_first(Who::Ours, found)?;
     }
-    sshd_users::examine_patterns(config, found);
-    sshd_users::examine_lists(config, &ordinary.settings, found);
+    sshd_users::examine_patterns(config, &for_root.settings, found);
+    sshd_users::examine_lists(config, &ordinary.connection, &ordinary.settings, found)?;
     examine_strangers(config, found)?;
     let user = &ordinary.connection.user;
     if cases.iter().any(|case| case.settings.offers(Method::Prompts)) {
@@ -90,13 +93,84 @@ impl<'a> Case<'a> {
         policy.is_none_or(|policy| !policy.combined && policy.second_factor != SecondFactor::Never)
     }
 
+    /// Starts a fix for this connection's user if that is a local account, and else for all of ours.
+    fn fix(&self, who: Who) -> MatchFix<'_> {
+        let audience = match who {
+            Who::Ours => Audience::OurUsers,
+            Who::Local => Audience::Local(&self.connection.user),
+        };
+        MatchFix::new(self.config, &self.connection, audience)
+    }
+
+    /// The fix that lets sshd ask for a code wherever it takes a password now.
+    fn fix_for_codes(&self, who: Who) -> Result<Fix> {
+        let lists = self.settings.method_lists_without_password();
+        // For our users, `setup ssh` turns the method on, unless a block turns it off.
+        let line = sshd::source(self.config, PROMPTS, &self.connection)?;
+        let is_left_to_setup =
+            who == Who::Ours && lists.is_some() && line.is_none_or(|line| line.criteria.is_none());
+        let needs_turning_on = !self.settings.is_on(PROMPTS) && !is_left_to_setup;
+        self.fix(who)
+            .set_some(METHODS, lists)
+            .set_some(PROMPTS, needs_turning_on.then_some("yes"))
+            .build()
+    }
+
+    /// The fix that makes the first list of methods usable.
+    fn fix_for_first_list(&self, who: Who) -> Result<Fix> {
+        let keywords = self.settings.keywords_missing_for_first_list();
+        if keywords.is_empty() {
+            return self.fix_for_keys_alone(who);
+        }
+        keywords.into_iter().fold(self.fix(who), |fix, keyword| fix.set(keyword, "yes")).build()
+    }
+
+    fn fix_for_keys_alone(&self, who: Who) -> Result<Fix> {
+        let keys = (!self.settings.is_on("PubkeyAuthentication")).then_some("yes");
+        self.fix(who).set(METHODS, "publickey").set_some("PubkeyAuthentication", keys).build()
+    }
+
+    /// The start of a finding about the methods that sshd accepts.
+    fn under_the_method_lists(&self) -> Result<String> {
+        let lists = self.settings.method_lists().join(" ");
+        if lists.is_empty() {
+            return Ok(format!("{}: with this setting", self.place_of("PubkeyAuthentication")?));
+        }
+        Ok(format!("{}: under '{METHODS} {lists}'", self.place_of(METHODS)?))
+    }
+
+    /// Checks that root has a method left, unless `PermitRootLogin no` says that it needs none.
+    fn examine_root(&self, found: &mut Findings) -> Result<()> {
+        let logins = self.settings.logins();
+        let may_use_passwords = self.settings.is_on("PermitRootLogin");
+        let is_usable =
+            |methods: &Vec<Method>| may_use_passwords || !methods.iter().any(Method::is_typed);
+        if logins.iter().any(is_usable) || self.settings.all("PermitRootLogin").eq(["no"]) {
+            return Ok(());
+        }
+        let fix = if may_use_passwords {
+            self.fix_for_first_list(Who::Local)?
+        } else {
+            self.fix_for_keys_alone(Who::Local)?
+        };
+        let start = self.under_the_method_lists()?;
+        if logins.is_empty() {
+            found.problem(format!("{start} sshd has no method left for root, not even a key"), fix);
+        } else {
+            let what =
+                "root needs a password, which PermitRootLogin refuses, so root cannot log in";
+            found.note(format!("{start} {what}"), fix);
+        }
+        Ok(())
+    }
+
     fn examine_methods(&self, found: &mut Findings) -> Result<()> {
         let (settings, rules) = (&self.settings, prompts::rules(self.config));
         let without_ours = sshd::effective_by(&self.config.text, &self.connection)?;
         if settings.takes_a_password_alone() && !without_ours.takes_a_password_alone() {
             found.problem(
                 format!("{DROP_IN} lets our users log in by password, though {} turns that off", self.place_of("PasswordAuthentication")?),
-                format!("run 'pveauth setup ssh' to end that; to keep it, write 'Match Group pveusers' and '{PROMPTS} yes' in {POLICY_PATH} first"),
+                format!("run 'pveauth setup ssh' to end that; to keep it, first add 'Match Group pveusers' and '{PROMPTS} yes' at the end of {POLICY_PATH}"),
             );
         }
         let blocks: Vec<_> = rules.iter().map(|rule| &rule.criteria[..]).collect();
@@ -109,33 +183,31 @@ impl<'a> Case<'a> {
             );
             return Ok(());
         }
-        if settings.offers(Method::Prompts) {
+        if settings.can_ask_for_a_code() {
             return Ok(());
         }
-        let lists = settings.all(METHODS).collect::<Vec<_>>().join(" ");
         if settings.logins().is_empty() {
-            let what = format!(
-                "{}: sshd has no method left for our users, by '{METHODS} {lists}'",
-                self.place_of(METHODS)?
+            found.problem(
+                format!("{} sshd has no method left for our users", self.under_the_method_lists()?),
+                self.fix_for_first_list(Who::Ours)?,
             );
-            found.problem(what, "turn on each method of one list, such as PubkeyAuthentication");
         } else if !settings.offers(Method::Password) {
-            let refusals = prompts::refusals(&rules).into_iter().filter(|_| lists == "any");
+            let refusals = prompts::refusals(&rules).into_iter();
+            let refusals = refusals.filter(|_| settings.method_lists().is_empty());
             refusals.for_each(|(what, fix)| found.note(what, fix));
-        } else if self.needs_prompts() && lists != "any" && !lists.contains("keyboard-interactive")
-        {
-            found.problem(
-                format!("{}: under '{METHODS} {lists}' sshd cannot ask for a code, so users with a second factor are denied", self.place_of(METHODS)?),
-                "write keyboard-interactive in place of password for our users, and run: pveauth setup ssh",
-            );
         } else if self.needs_prompts() {
-            found.problem(
+            let what = if settings.method_lists().is_empty() {
+                let place = self.place_of(PROMPTS)?;
                 format!(
-                    "{}: keyboard-interactive is off for our users, so sshd cannot ask for a code",
-                    self.place_of(PROMPTS)?
-                ),
-                "set it to yes, and run: pveauth setup ssh",
-            );
+                    "{place}: keyboard-interactive is off for our users, so sshd cannot ask for a code"
+                )
+            } else {
+                let start = self.under_the_method_lists()?;
+                format!(
+                    "{start} sshd cannot ask for a code, so users with a second factor are denied"
+                )
+            };
+            found.problem(what, self.fix_for_codes(Who::Ours)?);
         }
         Ok(())
     }
@@ -144,10 +216,13 @@ impl<'a> Case<'a> {
         if !self.settings.asks_for_cluster_keys() {
             let what = "sshd does not ask for the cluster's SSH keys";
             let line = sshd::source(self.config, "AuthorizedKeysCommand", &self.connection)?;
-            match line.filter(|line| line.criteria.is_some() && Path::new(DROP_IN).exists()) {
-                Some(line) => found.problem(
+            match line.filter(|line| line.criteria.is_some()).zip(sshd_drop_in::keys_command()) {
+                Some((line, command)) => found.problem(
                     format!("{}: by this line, {what}", line.place()),
-                    format!("move it behind {DROP_IN}"),
+                    self.fix(Who::Ours)
+                        .set("AuthorizedKeysCommand", command)
+                        .set("AuthorizedKeysCommandUser", "root")
+                        .build()?,
                 ),
                 None => found.problem(what, SET_UP),
             }
@@ -155,58 +230,74 @@ impl<'a> Case<'a> {
             let place = self.place_of("PubkeyAuthentication")?;
             found.note(
                 format!("{place}: sshd takes no keys, so the cluster's SSH keys do not work"),
-                "set it to yes",
+                self.fix(Who::Ours).set("PubkeyAuthentication", "yes").build()?,
             );
         }
         Ok(())
     }
 
     /// Only if the client has the choice.
-    fn examine_password_first(&self, who: Who, found: &mut Findings) {
-        if !self.settings.offers(Method::Password) || !self.settings.offers(Method::Prompts) {
-            return;
+    fn examine_password_first(&self, who: Who, found: &mut Findings) -> Result<()> {
+        if !self.settings.offers(Method::Password) || !self.settings.can_ask_for_a_code() {
+            return Ok(());
         }
         let (Ok(service), Some(user)) =
             (Service::read(self.pam_service()), nss::user(&self.connection.user))
         else {
-            return;
+            return Ok(());
         };
-        if let Some(fault) = pam_stack::fails_after_a_password(&service, &user, who) {
-            let fix = "set 'PasswordAuthentication no' and 'KbdInteractiveAuthentication yes' for those users";
-            found.problem(fault.what, fault.fix.unwrap_or(fix.into()));
+        let Some(fault) = pam_stack::fails_after_a_password(&service, &user, who) else {
+            return Ok(());
+        };
+        let fix = match fault.fix {
+            Some(fix) => fix.into(),
+            None => self
+                .fix(who)
+                .set("PasswordAuthentication", "no")
+                .set(PROMPTS, "yes")
+                .set_some(METHODS, self.settings.method_lists_without_password())
+                .build()?,
+        };
+        found.problem(fault.what, fix);
+        Ok(())
+    }
+
+    /// Checks that sshd can ask this local account for the second factor that PAM wants.
+    fn examine_local_factor(&self, is_root: bool, found: &mut Findings) -> Result<()> {
+        let Ok(service) = Service::read(self.pam_service()) else { return Ok(()) };
+        let rules = service.stack(Phase::Auth).rules();
+        let Some(rule) = rules.into_iter().find(|rule| pam_stack::asks_second_factor(rule)) else {
+            return Ok(());
+        };
+        let (name, settings) = (&self.connection.user, &self.settings);
+        if is_root && !settings.is_on("PermitRootLogin") {
+            return Ok(());
         }
+        if self.needs_prompts()
+            && settings.offers(Method::Password)
+            && !settings.can_ask_for_a_code()
+        {
+            let start = if settings.method_lists().is_empty() {
+                format!("{}:", rule.place)
+            } else {
+                self.under_the_method_lists()?
+            };
+            found.problem(
+                format!("{start} sshd cannot ask {name} for a second factor, so that account cannot log in by password"),
+                self.fix_for_codes(Who::Local)?,
+            );
+        }
+        self.examine_password_first(Who::Local, found)
     }
 }
 
 /// `setup ssh` leaves local accounts alone, so with `second_factor_only` they need a block of their own.
-fn examine_local_factors(for_root: &Case<'_>, found: &mut Findings) -> Result<()> {
-    let (Ok(service), Some(site)) = (Service::read(for_root.pam_service()), for_root.site) else {
-        return Ok(());
-    };
-    let rules = service.stack(Phase::Auth).rules();
-    let Some(rule) = rules.iter().find(|rule| rule.name() == OURS && rule.has(SECOND_FACTOR_ONLY))
-    else {
-        return Ok(());
-    };
-    // The check of the files reports one that cannot be read.
-    let Ok(text) = site.store.text(tfa::FILE) else { return Ok(()) };
-    let Ok(factors) = TfaCfg::parse(&text) else { return Ok(()) };
-    for name in factors.users().into_iter().filter_map(|id| id.strip_suffix("@pam")) {
-        let Some(user) = nss::user(name) else { continue };
-        let case = Case::of(Connection::of(name, for_root.config), for_root.config, for_root.site)?;
-        if user.uid.is_root() && !case.settings.is_on("PermitRootLogin") {
-            continue;
+fn examine_local_factors(config: &Config, site: &Site, found: &mut Findings) -> Result<()> {
+    for user in pam::local_accounts_with_factors(site) {
+        for sample in Connection::samples_of(&user.name, config) {
+            Case::of(sample, config, Some(site))?
+                .examine_local_factor(user.uid.is_root(), found)?;
         }
-        if case.needs_prompts()
-            && case.settings.offers(Method::Password)
-            && !case.settings.offers(Method::Prompts)
-        {
-            found.problem(
-                format!("{}: sshd cannot ask {name} for this second factor, so that account cannot log in by password", rule.place),
-                format!("write 'Match User {name}' and '{PROMPTS} yes' in {POLICY_PATH}, and reload sshd"),
-            );
-        }
-        case.examine_password_first(Who::Local, found);
     }
     Ok(())
 }
@@ -221,17 +312,20 @@ fn examine_strangers(config: &Config, found: &mut Findings) -> Result<()> {
     let one_of_each: BTreeMap<&str, &str> =
         members.iter().filter_map(|user| Some((user.rsplit_once('@')?.1, user.as_str()))).collect();
     let settings_of = |connection| sshd::effective(Path::new(MAIN_FILE), &connection);
+    let mut leaks = Vec::new();
     for (realm, user) in one_of_each {
         let stranger = settings_of(Connection::of_unknown_user(realm, config))?;
-        if let Some(keyword) =
-            settings_of(Connection::of(user, config))?.differs_in_methods(&stranger)
-        {
-            found.note(
-                format!("{keyword} shows a stranger that {user} exists"),
-                format!("set it under 'Match User *@{realm}' too, and {SET_UP}"),
-            );
-            break;
+        let differences = settings_of(Connection::of(user, config))?.differs_in_methods(&stranger);
+        if !differences.is_empty() {
+            leaks.push((realm, user, differences));
         }
     }
+    let Some((realm, user, differences)) = leaks.first() else { return Ok(()) };
+    let alike = leaks.iter().filter(|(_, _, own)| own == differences);
+    let realms: Vec<&str> = alike.map(|(realm, ..)| *realm).collect();
+    let stranger = Connection::of_unknown_user(realm, config);
+    let fix = MatchFix::new(config, &stranger, Audience::Realms(&realms));
+    let fix = differences.iter().fold(fix, |fix, (keyword, value)| fix.set(keyword, value));
+    found.note(format!("{} shows a stranger that {user} exists", differences[0].0), fix.build()?);
     Ok(())
 }

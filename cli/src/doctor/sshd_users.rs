@@ -6,22 +6,30 @@ use nix::unistd::{Group, User, getgrouplist};
 use pveauth_common::accounts::ALL_USERS_GROUP;
 
 use super::report::Findings;
+use super::sshd_fix::{Audience, MatchFix};
 use crate::nss::{self, Groups};
 use crate::ssh::config::{Config, MAIN_FILE};
+use crate::ssh::connection::Connection;
 use crate::ssh::sshd::{self, Effective};
-use crate::{sshd_drop_in, wildcard};
+use crate::{Result, sshd_drop_in, wildcard};
 
 /// Patterns that are written as one of our names, and that sshd reads as `USER@HOST`.
-pub fn examine_patterns(config: &Config, found: &mut Findings) {
+pub fn examine_patterns(config: &Config, for_root: &Effective, found: &mut Findings) {
     let realms = sshd_drop_in::exported_realms().unwrap_or_default();
     for (keyword, verb) in [("Allow", "let that user in"), ("Deny", "keep that user out")] {
         for line in config.all(&format!("{keyword}Users")) {
             for pattern in &line.arguments {
                 let Some((user, host)) = split(pattern) else { continue };
-                if host.split('@').any(|part| realms.iter().any(|realm| realm == part)) {
+                // With UseDNS, `root@pve` does admit root from a host named pve.
+                let may_admit_root = keyword == "Allow"
+                    && for_root.is_on("UseDNS")
+                    && wildcard::matches(user, "root");
+                let is_realm = |part: &&str| realms.iter().any(|realm| realm == part);
+                if let Some(realm) = host.split('@').find(is_realm).filter(|_| !may_admit_root) {
+                    let corrected = pattern.replacen(&format!("@{realm}"), &format!("?{realm}"), 1);
                     found.problem(
                         format!("{}: '{keyword}Users {pattern}' does not {verb}: sshd reads it as {user}, from the host {host}", line.place()),
-                        format!("write ? for the @ of the user's name, or name the user's own group in {keyword}Groups"),
+                        format!("write {corrected} in its place"),
                     );
                 }
             }
@@ -30,15 +38,22 @@ pub fn examine_patterns(config: &Config, found: &mut Findings) {
 }
 
 /// Whether the lists leave any of our users. `settings` are those of an ordinary one.
-pub fn examine_lists(config: &Config, settings: &Effective, found: &mut Findings) {
+pub fn examine_lists(
+    config: &Config,
+    connection: &Connection,
+    settings: &Effective,
+    found: &mut Findings,
+) -> Result<()> {
     let (users, lists) = (nss::our_users(), Lists::of(settings));
     let place = |keyword| config.all(keyword).first().map_or(MAIN_FILE.into(), |line| line.place());
     for keyword in KEYWORDS {
         let mut is_kept_out = users.iter().map(|user| lists.keeps_out(keyword, user));
         if is_kept_out.clone().all(|is_kept_out| is_kept_out) {
             let fix = match keyword {
-                "AllowUsers" => format!("write 'AllowGroups root {ALL_USERS_GROUP}' instead"),
-                "AllowGroups" => format!("add {ALL_USERS_GROUP} to it"),
+                "AllowUsers" => MatchFix::new(config, connection, Audience::OurUsers)
+                    .set(keyword, "*")
+                    .build()?,
+                "AllowGroups" => format!("add {ALL_USERS_GROUP} to it").into(),
                 _ => "take them out of it".into(),
             };
             found.problem(format!("{}: {keyword} admits none of our users", place(keyword)), fix);
@@ -53,6 +68,7 @@ pub fn examine_lists(config: &Config, settings: &Effective, found: &mut Findings
             );
         }
     }
+    Ok(())
 }
 
 /// A list that was written for our users can forget root.

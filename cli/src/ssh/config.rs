@@ -16,6 +16,8 @@ use crate::sshd_drop_in::PATH as DROP_IN;
 pub const MAIN_FILE: &str = "/etc/ssh/sshd_config";
 /// The keyword for the method that can ask for a code.
 pub const PROMPTS: &str = "KbdInteractiveAuthentication";
+/// The keyword that lists the combinations of methods with which a user can log in.
+pub const METHODS: &str = "AuthenticationMethods";
 
 const OLDER_NAMES_OF_PROMPTS: [&str; 2] = ["ChallengeResponseAuthentication", "SkeyAuthentication"];
 const MAX_DEPTH: usize = 16;
@@ -46,6 +48,17 @@ pub struct Directive {
     /// Those of its `Match` block, and of the blocks that include its file. `Match all` has none.
     /// `None` outside a block.
     pub criteria: Option<Vec<Criterion>>,
+    /// The file and line of the innermost `Match` line that it is under.
+    pub match_line: Option<String>,
+    /// Its position in the order in which sshd reads the settings.
+    pub position: usize,
+}
+
+/// The `Match` block that a line is in.
+#[derive(Clone)]
+struct MatchBlock {
+    criteria: Vec<Criterion>,
+    location: String,
 }
 
 /// One condition of a `Match` line, such as `Address 192.0.2.0/24`.
@@ -87,19 +100,22 @@ impl Config {
         blocks
     }
 
-    fn read_file(&mut self, file: &Path, outer: Option<&[Criterion]>, depth: usize) -> Result<()> {
+    fn read_file(&mut self, file: &Path, outer: Option<&MatchBlock>, depth: usize) -> Result<()> {
         let bytes = fs::read(file).map_err(|error| format!("{}: {error}", file.display()))?;
         let text = String::from_utf8_lossy(&bytes);
-        let mut criteria = outer.map(<[_]>::to_vec);
+        let mut block = outer.cloned();
         // Line for line, so that sshd's complaints keep their numbers.
         let mut lines: Vec<String> = text.lines().map(str::to_owned).collect();
         for (number, line) in records(&text) {
             let (keyword, rest) = line.split_once([' ', '\t', '=']).unwrap_or((line, ""));
             let arguments = words(rest.trim_start_matches([' ', '\t', '=']));
             if keyword.eq_ignore_ascii_case("Match") {
-                criteria = Some([outer.unwrap_or_default(), &parse_criteria(&arguments)].concat());
+                let mut criteria = outer.map(|outer| outer.criteria.clone()).unwrap_or_default();
+                criteria.extend(parse_criteria(&arguments));
+                let location = format!("{}, line {number}", file.display());
+                block = Some(MatchBlock { criteria, location });
             } else if keyword.eq_ignore_ascii_case("Include") {
-                lines[number - 1] = self.include(&arguments, criteria.as_deref(), depth)?;
+                lines[number - 1] = self.include(&arguments, block.as_ref(), depth)?;
             } else {
                 let is_older =
                     OLDER_NAMES_OF_PROMPTS.iter().any(|name| name.eq_ignore_ascii_case(keyword));
@@ -108,7 +124,9 @@ impl Config {
                     line: number,
                     keyword: if is_older { PROMPTS } else { keyword }.into(),
                     arguments,
-                    criteria: criteria.clone(),
+                    criteria: block.as_ref().map(|block| block.criteria.clone()),
+                    match_line: block.as_ref().map(|block| block.location.clone()),
+                    position: self.directives.len(),
                 });
             }
         }
@@ -122,7 +140,7 @@ impl Config {
     fn include(
         &mut self,
         patterns: &[String],
-        criteria: Option<&[Criterion]>,
+        block: Option<&MatchBlock>,
         depth: usize,
     ) -> Result<String> {
         let mut line = "Include /dev/null".to_owned();
@@ -131,11 +149,11 @@ impl Config {
             // To sshd, two stars are no more than one.
             let pattern = pattern.to_string_lossy().replace("**", "*");
             self.reads_our_drop_in |= depth == 0
-                && criteria.is_none_or(<[_]>::is_empty)
+                && block.is_none_or(|block| block.criteria.is_empty())
                 && Pattern::new(&pattern).is_ok_and(|own| own.matches_with(DROP_IN, AS_IN_A_SHELL));
             let files = glob::glob_with(&pattern, AS_IN_A_SHELL).into_iter().flatten().flatten();
             for file in files.filter(|file| file != Path::new(DROP_IN) && file.is_file()) {
-                self.read_file(&file, criteria, depth + 1)?;
+                self.read_file(&file, block, depth + 1)?;
                 line += &format!(" \"{}\"", file.display());
             }
         }

@@ -53,15 +53,27 @@ impl Connection {
         else {
             return Vec::new();
         };
-        let mut samples = vec![Self::of(&ordinary.name, config)];
-        for block in &blocks {
+        Self::of(&ordinary.name, config).variations(&blocks, &users, &groups)
+    }
+
+    /// Connections of this one user that, between them, meet and miss each `Match` block. The first
+    /// is the most ordinary.
+    pub fn samples_of(user: &str, config: &Config) -> Vec<Self> {
+        Self::of(user, config).variations(&config.blocks(), &[], &Groups::default())
+    }
+
+    /// This connection, followed by those that meet the blocks, as one of `users` where a block
+    /// names one.
+    fn variations(self, blocks: &[&[Criterion]], users: &[User], groups: &Groups) -> Vec<Self> {
+        let mut samples = vec![self];
+        for block in blocks {
             let longest = block.iter().map(|criterion| patterns(criterion).count()).max();
             // The first patterns of each list, then the second ones, and so on.
             for position in 0..longest.unwrap_or(0).min(3) {
                 let mut sample = samples[0].clone();
                 for criterion in *block {
                     let pattern = patterns(criterion).take(position + 1).last().unwrap_or_default();
-                    match users.iter().find(|user| names(criterion, pattern, user, &groups)) {
+                    match users.iter().find(|user| names(criterion, pattern, user, groups)) {
                         Some(user) => sample.user.clone_from(&user.name),
                         None => sample.meet(criterion, pattern),
                     }

@@ -69,7 +69,7 @@ pub fn refusals(rules: &[PromptRule<'_>]) -> Vec<(String, String)> {
              password, a code or an OpenID login"
         );
         let fix = format!(
-            "to allow that, write 'Match Group {ALL_USERS_GROUP}' and '{PROMPTS} yes' in \
+            "to allow that, add 'Match Group {ALL_USERS_GROUP}' and '{PROMPTS} yes' at the end of \
              {POLICY_PATH}, and run: pveauth setup ssh"
         );
         Some((what, fix))

@@ -255,7 +255,7 @@ fn warn_of_the_policy(config: &Config, prompts: &[PromptRule<'_>]) -> Result<()>
         let line = sshd::source(config, "AuthorizedKeysCommand", &sample)?;
         let block = line.map_or("an earlier Match block".into(), |line| line.place());
         output::warn(format!(
-            "{block} overrides {DROP_IN} for {}, so cluster keys do not work; move it behind",
+            "{block} overrides {DROP_IN} for {}, so cluster keys do not work; 'pveauth doctor' prints the fix",
             sample.user
         ));
         return Ok(());

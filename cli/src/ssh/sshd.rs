@@ -155,11 +155,51 @@ impl Effective {
         self.all(keyword).any(|value| value == "yes")
     }
 
+    /// The lists of `AuthenticationMethods`, such as `publickey,password`. There are none for `any`.
+    pub fn method_lists(&self) -> Vec<&str> {
+        let lists = self.all("AuthenticationMethods").flat_map(|all| all.split(' '));
+        lists.filter(|list| *list != "any").collect()
+    }
+
+    /// The value of `AuthenticationMethods` with keyboard-interactive in place of `password`. `None`
+    /// if no list has that method.
+    pub fn method_lists_without_password(&self) -> Option<String> {
+        let old = self.method_lists();
+        let mut new = Vec::new();
+        for list in &old {
+            let has_prompts = list.contains("keyboard-interactive");
+            let methods = list.split(',').filter_map(|method| match method {
+                "password" => (!has_prompts).then_some("keyboard-interactive"),
+                _ => Some(method),
+            });
+            let list = methods.collect::<Vec<_>>().join(",");
+            if !new.contains(&list) {
+                new.push(list);
+            }
+        }
+        (new != old).then(|| new.join(" "))
+    }
+
+    /// The keywords that must be turned on before the first list of `AuthenticationMethods` works.
+    pub fn keywords_missing_for_first_list(&self) -> Vec<&'static str> {
+        let list = self.method_lists().first().copied().unwrap_or("publickey");
+        let is_listed = |name| list.split(',').any(|own| own.split(':').next() == Some(name));
+        let listed = METHODS.into_iter().filter(|(_, name, _)| is_listed(*name));
+        listed.map(|(_, _, keyword)| keyword).filter(|keyword| !self.is_on(keyword)).collect()
+    }
+
+    /// Whether a user with a second factor can log in. The method `password` cannot ask for a code.
+    pub fn can_ask_for_a_code(&self) -> bool {
+        let has_only_prompts = |methods: &Vec<Method>| {
+            methods.contains(&Method::Prompts) && !methods.contains(&Method::Password)
+        };
+        self.logins().iter().any(has_only_prompts)
+    }
+
     /// The ways to log in, each as the methods that must all pass.
     pub fn logins(&self) -> Vec<Vec<Method>> {
-        let mut lists: Vec<_> =
-            self.all("AuthenticationMethods").flat_map(|all| all.split(' ')).collect();
-        if matches!(lists[..], [] | ["any"]) {
+        let mut lists = self.method_lists();
+        if lists.is_empty() {
             lists = METHODS.map(|(_, name, _)| name).into();
         }
         lists
@@ -178,11 +218,13 @@ impl Effective {
         self.logins().iter().any(|methods| methods.iter().all(Method::is_typed))
     }
 
-    /// The first keyword by which a client could tell the two apart, from the methods that it is offered.
-    pub fn differs_in_methods(&self, other: &Self) -> Option<&'static str> {
-        let mut keywords =
+    /// The settings by which a client could tell the two apart, from the methods that it is offered.
+    /// Each comes with its value here.
+    pub fn differs_in_methods(&self, other: &Self) -> Vec<(&'static str, String)> {
+        let keywords =
             ["AuthenticationMethods"].into_iter().chain(METHODS.map(|(_, _, keyword)| keyword));
-        keywords.find(|keyword| !self.all(keyword).eq(other.all(keyword)))
+        let differing = keywords.filter(|keyword| !self.all(keyword).eq(other.all(keyword)));
+        differing.map(|keyword| (keyword, Vec::from_iter(self.all(keyword)).join(" "))).collect()
     }
 
     /// Whether sshd runs `pveauth ssh-key authorized`, as root.
