@@ -550,3 +550,26 @@ fn each_sshd_fix_works_as_printed_and_keeps_root_in() {
         }
     });
 }
+
+#[test]
+fn doctor_lets_sshd_ask_root_for_a_code_after_a_key() {
+    on_a_node(|node| {
+        make_well(node);
+        ask_root_for_a_second_factor(node);
+        let root_logs_in =
+            |code: &str| logs_in_by_ssh("root", "publickey,keyboard-interactive,password", code);
+        let words = ["problem", "publickey,password' sshd cannot ask root", "\nMatch User root"];
+        let recipe = fs::read_to_string(POLICY).unwrap();
+        let with_password = "AuthenticationMethods publickey,password\n";
+        for policy in [
+            format!("{with_password}{recipe}"),
+            format!("{recipe}Match Address 127.0.0.0/8\n{with_password}"),
+        ] {
+            fs::write(POLICY, &policy).unwrap();
+            assert!(!root_logs_in(&totp(HEINZ_KEY)), "{policy}");
+            apply_fix(&words);
+            assert!(!findings(&["sshd"]).concat().contains("root"), "{policy}");
+        }
+        assert!(root_logs_in(&totp(HEINZ_KEY)));
+    });
+}
