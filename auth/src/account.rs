@@ -1,4 +1,4 @@
-//! Finds the user whom a typed name means.
+//! Finds a login name's user in user.cfg, and its realm in domains.cfg.
 
 use std::rc::Rc;
 use std::sync::Arc;
@@ -17,42 +17,47 @@ use crate::{Denial, parsed};
 
 /// A user in user.cfg.
 pub struct Account {
-    /// As stored, whatever case was typed.
+    /// The user ID as user.cfg spells it, whatever case was typed.
     pub id: UserId,
+    /// The user's fields.
     pub user: User,
     roster: Arc<IndexedUserCfg>,
 }
 
-/// What the store has for a name.
+/// The user and the realm that the store has for a login name.
 pub struct Lookup {
+    /// All realms.
     pub domains: Domains,
-    /// `None` if domains.cfg has no such realm.
+    /// The name's realm. It is `None` if domains.cfg has no such realm.
     pub realm: Option<Realm>,
+    /// The user, or why the name means none.
     pub account: Result<Account, Denial>,
 }
 
 impl Lookup {
-    /// It does the same work whether or not the user exists.
-    pub fn of(typed: &str, settings: &Settings, store: &Store) -> Result<Self, Denial> {
+    /// Looks up a login name. It takes as long for a user who does not exist.
+    pub fn of(name: &str, settings: &Settings, store: &Store) -> Result<Self, Denial> {
         let domains = Domains::clone(&*parsed::domains(store)?);
         let roster = if keeps_parsed_files() {
-            parsed::whole_roster(settings, store)?
+            parsed::complete_roster(settings, store)?
         } else {
-            Arc::new(roster_for(typed, realm_of(typed, &domains), settings, store)?)
+            Arc::new(parse_for_one_user(name, realm_of(name, &domains), settings, store)?)
         };
-        Ok(Self::among(&roster, domains, typed))
+        Ok(Self::among(&roster, domains, name))
     }
 
-    pub(crate) fn among(roster: &Arc<IndexedUserCfg>, domains: Domains, typed: &str) -> Self {
-        let realm = realm_of(typed, &domains).cloned();
-        Self { account: Account::find(typed, realm.as_ref(), roster), domains, realm }
+    /// As [`Self::of`], among users and realms that have been read already.
+    pub(crate) fn among(roster: &Arc<IndexedUserCfg>, domains: Domains, name: &str) -> Self {
+        let realm = realm_of(name, &domains).cloned();
+        Self { account: Account::find(name, realm.as_ref(), roster), domains, realm }
     }
 
-    /// Visits what [`Self::of`] would give for each user's ID, without reading the store again.
+    /// Visits the result of [`Self::of`] for each user, without reading the store again.
     pub fn each(cluster: UsersAndRealms, mut visit: impl FnMut(&Self)) {
         Self::each_shared(cluster, |lookup| visit(&lookup));
     }
 
+    /// As [`Self::each`], for a visitor that may keep a result.
     pub(crate) fn each_shared(cluster: UsersAndRealms, mut visit: impl FnMut(Rc<Self>)) {
         let roster = Arc::new(IndexedUserCfg::new(cluster.cfg));
         let mut domains = cluster.domains;
@@ -65,7 +70,7 @@ impl Lookup {
         }
     }
 
-    /// The user, if that is a Linux account of ours.
+    /// The user, if it is exported as a Linux account.
     pub fn exported(&self, settings: &Settings) -> Result<&Account, Denial> {
         let account = self.account.as_ref().map_err(Clone::clone)?;
         accounts::check_user(&settings.accounts, &self.domains, &account.id)?;
@@ -82,26 +87,27 @@ impl Lookup {
     }
 }
 
-fn realm_of<'a>(typed: &str, domains: &'a Domains) -> Option<&'a Realm> {
-    domains.find(typed.rsplit_once('@')?.1)
+fn realm_of<'a>(name: &str, domains: &'a Domains) -> Option<&'a Realm> {
+    domains.find(name.rsplit_once('@')?.1)
 }
 
-/// Only what bears on one name, which is all that a process for one login should parse.
-fn roster_for(
-    typed: &str,
+/// Parses only the part of user.cfg that concerns one name, which is quicker in a process that
+/// handles one login.
+fn parse_for_one_user(
+    name: &str,
     realm: Option<&Realm>,
     settings: &Settings,
     store: &Store,
 ) -> Result<IndexedUserCfg, Denial> {
     let text = store.text(user_cfg::FILE)?;
-    check_acl_is_not_cut(&text).map_err(|cut| store.damaged(cut))?;
-    let meant: Vec<UserId> = if realm.is_none_or(|realm| realm.case_sensitive) {
-        UserId::parse(typed).into_iter().collect()
+    check_acl_is_not_cut(&text).map_err(|problem| store.damaged(problem))?;
+    let candidates: Vec<UserId> = if realm.is_none_or(|realm| realm.case_sensitive) {
+        UserId::parse(name).into_iter().collect()
     } else {
-        user_cfg::users_in_any_case(&text, typed).into_iter().collect()
+        user_cfg::users_in_any_case(&text, name).into_iter().collect()
     };
     let version = node::pve_version(settings);
-    Ok(IndexedUserCfg::new(match &meant[..] {
+    Ok(IndexedUserCfg::new(match &candidates[..] {
         [] => UserCfg::default(),
         [only] => UserCfg::parse_for(&text, version, only),
         _ => UserCfg::parse(&text, version),
@@ -109,14 +115,14 @@ fn roster_for(
 }
 
 impl Account {
-    /// The user whom a typed name means in its realm.
+    /// Finds the user for a login name, ignoring case if the realm does.
     fn find(
-        typed: &str,
+        name: &str,
         realm: Option<&Realm>,
         roster: &Arc<IndexedUserCfg>,
     ) -> Result<Self, Denial> {
-        let id = match roster.users_in_any_case(typed) {
-            _ if realm.is_none_or(|realm| realm.case_sensitive) => UserId::parse(typed),
+        let id = match roster.users_in_any_case(name) {
+            _ if realm.is_none_or(|realm| realm.case_sensitive) => UserId::parse(name),
             [] => None,
             [only] => Some(only.clone()),
             _ => return Err(Denial::AmbiguousName),
@@ -126,16 +132,17 @@ impl Account {
         Ok(Self { id, user, roster: roster.clone() })
     }
 
-    /// At least the part of user.cfg that bears on this user.
+    /// The parsed user.cfg. It may hold only the part that concerns this user.
     pub fn cfg(&self) -> &UserCfg {
         self.roster.cfg()
     }
 
-    /// As [`Self::cfg`], and quicker to ask.
+    /// As [`Self::cfg`], with an index that makes permission checks quicker.
     pub fn roster(&self) -> &IndexedUserCfg {
         &self.roster
     }
 
+    /// Checks that the user is enabled in user.cfg, and has not expired at this Unix time.
     pub fn check_active(&self, now: u64) -> Result<(), Denial> {
         match self.user.enabled {
             false => Err(Denial::Disabled),
@@ -144,7 +151,7 @@ impl Account {
         }
     }
 
-    /// The parameters with which `require` is judged.
+    /// The values of `{node}` and `{service}` in a `require` setting.
     pub fn params(node: &str, service: &str) -> Params {
         [("node", node), ("service", service)]
             .map(|(name, value)| (name.to_owned(), value.to_owned()))

@@ -33,7 +33,7 @@ pub(crate) mod directory {
     /// The old names of the cache's formats. An alias cannot stand in for a trait or an enum.
     #[doc(hidden)]
     pub mod records {
-        pub use crate::directory::formats::{
+        pub use crate::directory::cache::{
             CacheRecord as Record, CachedPassword as LastPassword, CachedStatus as LastAnswer,
             EntryState as Standing, EntryStatus as Found,
         };
@@ -132,10 +132,15 @@ impl StatusReport {
 #[deprecated(note = "use `AccountStatus`")]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Word {
+    /// The account may log in.
     Active,
+    /// The directory has no entry for the user.
     Gone,
+    /// The account is disabled, not valid yet, or does not match `access_filter`.
     Disabled,
+    /// The account has expired.
     Expired,
+    /// The directory could not be asked, and no status is cached.
     Unknown,
 }
 
@@ -187,7 +192,7 @@ impl DirectoryClient<'_> {
     /// Checks the account status for a service, and returns it unless none was needed.
     #[deprecated(note = "use `account_status` and `StatusReport::check`")]
     pub fn admit(&self, user: &UserId, service: &str) -> Result<Option<StatusReport>, Denial> {
-        let check = self.check(service);
+        let check = self.config.directory_check(service);
         if check == DirectoryCheck::Never {
             return Ok(None);
         }

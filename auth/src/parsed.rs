@@ -1,4 +1,4 @@
-//! The store's files as logins use them. The service parses each only when it has changed.
+//! The store's files, parsed for logins. The service parses each again only when it has changed.
 
 use std::sync::Arc;
 
@@ -18,11 +18,11 @@ pub fn config(node: Layers, store: &Store) -> Result<Config, StoreError> {
     node.config_with_cluster(store)
 }
 
-/// A type for each version, since the store keeps one result for each type.
-struct RosterOf<const VERSION: u8>(Users);
+/// user.cfg as parsed for one Proxmox version. The store caches one result for each type.
+struct ParsedFor<const VERSION: u8>(ParsedUserCfg);
 
-/// With whether the ACL is whole.
-type Users = (Arc<IndexedUserCfg>, Result<(), Problem>);
+/// The parsed user.cfg, and an error if its ACL is cut short.
+type ParsedUserCfg = (Arc<IndexedUserCfg>, Result<(), Problem>);
 
 /// The users, groups, roles and ACL entries of user.cfg.
 pub fn roster(settings: &Settings, store: &Store) -> Result<Arc<IndexedUserCfg>, StoreError> {
@@ -30,33 +30,35 @@ pub fn roster(settings: &Settings, store: &Store) -> Result<Arc<IndexedUserCfg>,
 }
 
 /// As [`roster`], but an ACL that is cut short is an error.
-pub(crate) fn whole_roster(
+pub(crate) fn complete_roster(
     settings: &Settings,
     store: &Store,
 ) -> Result<Arc<IndexedUserCfg>, StoreError> {
-    let (roster, is_whole) = users(settings, store)?;
-    is_whole.map(|()| roster).map_err(|cut| store.damaged(cut))
+    let (roster, is_complete) = users(settings, store)?;
+    is_complete.map(|()| roster).map_err(|problem| store.damaged(problem))
 }
 
-fn users(settings: &Settings, store: &Store) -> Result<Users, StoreError> {
+fn users(settings: &Settings, store: &Store) -> Result<ParsedUserCfg, StoreError> {
     let version = node::pve_version(settings);
     let parse = |text: Arc<Text>| {
         (Arc::new(IndexedUserCfg::new(UserCfg::parse(&text, version))), check_acl_is_not_cut(&text))
     };
     Ok(match version {
         PveVersion::V8 => {
-            store.parsed(user_cfg::FILE, |text| RosterOf::<8>(parse(text)))?.0.clone()
+            store.parsed(user_cfg::FILE, |text| ParsedFor::<8>(parse(text)))?.0.clone()
         }
         PveVersion::V9 => {
-            store.parsed(user_cfg::FILE, |text| RosterOf::<9>(parse(text)))?.0.clone()
+            store.parsed(user_cfg::FILE, |text| ParsedFor::<9>(parse(text)))?.0.clone()
         }
     })
 }
 
+/// The realms of domains.cfg.
 pub(crate) fn domains(store: &Store) -> Result<Arc<Domains>, StoreError> {
     store.parsed(domains::FILE, |text| Domains::parse(&text))
 }
 
+/// The text of priv/shadow.cfg.
 pub(crate) fn shadow(store: &Store) -> Result<Arc<Text>, StoreError> {
     store.parsed(shadow::FILE, |text| text).map(Arc::unwrap_or_clone)
 }

@@ -5,8 +5,8 @@ use qrcodegen::{QrCode, QrCodeEcc};
 /// The empty border that a reader needs, in squares.
 const MARGIN: i32 = 4;
 
-/// The light squares are the ones drawn, which without colour suits a dark terminal.
-/// `None` if the text is too long for a QR code.
+/// The lines of a QR code, or `None` if the text is too long for one. The light squares are the
+/// ones drawn, which suits a dark terminal.
 pub fn lines(text: &str) -> Option<Vec<String>> {
     let code = QrCode::encode_text(text, QrCodeEcc::Low).ok()?;
     let range = || -MARGIN..code.size() + MARGIN;

@@ -1,4 +1,4 @@
-//! The way in: sorts a name into ours or another's, and runs one phase for it.
+//! The entry point of a login: decides whether the name is ours, and runs one PAM phase for it.
 
 use std::path::Path;
 
@@ -7,35 +7,46 @@ use pveauth_common::problem::Problem;
 use pveauth_common::protocol::{PROXMOX_SERVICE, Phase};
 use pveauth_common::settings::{Config, Layers, SecondFactor};
 
-use crate::login::Login;
+use crate::login::LoginFlow;
 use crate::ownership::{Owner, is_local, owner};
 use crate::{Denial, Dialogue, Host};
 
+/// One call from the PAM module.
 pub struct Request<'a> {
-    /// As typed. It may be anything, even a password.
+    /// The login name as typed. It may be anything, even a password, so it is never logged.
     pub name: &'a [u8],
+    /// The PAM service, such as `sshd`.
     pub service: &'a str,
-    /// The settings file, if not the default one.
+    /// The settings file, if not the default one. An error is a wrong module argument.
     pub config: Result<Option<&'a Path>, Problem>,
+    /// The machine that the login runs on.
     pub host: &'a Host,
 }
 
+/// The result of one phase.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Outcome {
+    /// The name belongs to another module.
     NotOurs,
-    /// `how` says what was checked.
+    /// The phase has passed.
     Passed {
+        /// The user, if known.
         user: Option<UserId>,
+        /// What was checked, for the log.
         how: String,
     },
-    /// `user` is set only if the name is known to be a user's, and so is safe to log.
+    /// The user is denied.
     Denied {
+        /// The user. It is set only if the name is known to be a user's, and so is safe to log.
         user: Option<UserId>,
+        /// The reason.
         why: Denial,
     },
 }
 
 impl Request<'_> {
+    /// Runs one phase. A local account never causes the store to be opened, except in
+    /// `Phase::SecondFactorOnly`.
     pub fn run(&self, phase: Phase, dialogue: &mut dyn Dialogue) -> Outcome {
         if self.service.eq_ignore_ascii_case(PROXMOX_SERVICE) {
             return Outcome::NotOurs;
@@ -43,7 +54,7 @@ impl Request<'_> {
         if self.is_local() {
             return match phase {
                 Phase::SecondFactorOnly => {
-                    self.judge((None, None), dialogue, |login| login.second_factor_only())
+                    self.run_steps((None, None), dialogue, |login| login.second_factor_only())
                 }
                 _ => Outcome::NotOurs,
             };
@@ -52,7 +63,7 @@ impl Request<'_> {
         if phase == Phase::Claim {
             return Outcome::Passed { user: indexed_as, how: String::new() };
         }
-        self.judge((indexed_as, uid), dialogue, |login| {
+        self.run_steps((indexed_as, uid), dialogue, |login| {
             let how = match phase {
                 Phase::Authenticate | Phase::SecondFactorOnly => login.authenticate()?,
                 Phase::Account | Phase::Claim => login.check_account()?,
@@ -63,11 +74,11 @@ impl Request<'_> {
         })
     }
 
-    /// Whether the user may use sudo. It asks no question.
+    /// Decides whether the user may use sudo, for sudo's group plugin. It never prompts.
     pub fn run_for_sudo(&self, dialogue: &mut dyn Dialogue) -> Outcome {
         match self.owner() {
             Owner::Ours { indexed_as: Some(user), uid } if !self.is_local() => {
-                self.judge((Some(user), uid), dialogue, |login| login.check_sudo().map(Some))
+                self.run_steps((Some(user), uid), dialogue, |login| login.check_sudo().map(Some))
             }
             _ => Outcome::NotOurs,
         }
@@ -85,17 +96,16 @@ impl Request<'_> {
         owner(&String::from_utf8_lossy(self.name), &|| self.node_settings().ok(), self.host)
     }
 
-    /// `steps` gives `None` if there is nothing to judge.
-    fn judge(
+    /// Runs a phase's steps, which return `None` if there is nothing to check.
+    fn run_steps(
         &self,
         (user, uid): (Option<UserId>, Option<u32>),
         dialogue: &mut dyn Dialogue,
-        steps: impl FnOnce(&mut Login<'_>) -> Result<Option<String>, Denial>,
+        steps: impl FnOnce(&mut LoginFlow<'_>) -> Result<Option<String>, Denial>,
     ) -> Outcome {
-        let mut login = Login {
-            typed: &String::from_utf8_lossy(self.name),
+        let mut login = LoginFlow {
+            name: &String::from_utf8_lossy(self.name),
             service: self.service,
-
             read_settings: &|| self.settings(),
             host: self.host,
             dialogue,
@@ -109,19 +119,23 @@ impl Request<'_> {
         }
     }
 
+    /// The node's settings over the cluster's. It fails if the store is down or frozen.
     fn settings(&self) -> Result<Config, Denial> {
         let node = self.node_settings().map_err(Denial::Misconfigured)?;
-        let own = node.config().map_err(Denial::Misconfigured)?;
-        let policy = own.login_for(self.service);
-        let in_force = || {
+        let node_config = node.config().map_err(Denial::Misconfigured)?;
+        let policy = node_config.login_for(self.service);
+        let with_cluster = || {
             if !self.host.is_privileged {
                 return Err(Denial::NotPrivileged);
             }
-            Ok(node.config_with_cluster(&own.open_store_with_timeout(policy.timeout)?)?)
+            Ok(node.config_with_cluster(&node_config.open_store_with_timeout(policy.timeout)?)?)
         };
-        match in_force() {
-            // A local account that this node asks for nothing does not depend on the store.
-            Err(_) if policy.second_factor == SecondFactor::Never && self.is_local() => Ok(own),
+        match with_cluster() {
+            // If this node's own settings ask for no second factor, a local account does not depend
+            // on the store.
+            Err(_) if policy.second_factor == SecondFactor::Never && self.is_local() => {
+                Ok(node_config)
+            }
             other => other,
         }
     }

@@ -51,10 +51,12 @@ impl SessionTerminator {
 #[deprecated(note = "`pveauth explain` says what becomes of a user's sessions")]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
-    /// Until the user expires: 0 is never.
+    /// The sessions stay open.
     Stays {
+        /// The Unix time at which the user expires, or 0 for never.
         expire: u64,
     },
+    /// The sessions end.
     Leaves(TerminationReason),
 }
 
@@ -62,9 +64,9 @@ pub enum Verdict {
 #[deprecated(note = "`pveauth doctor` reports this damage")]
 #[non_exhaustive]
 pub struct Doubts {
-    /// Why nothing in it is acted on.
+    /// The damage that keeps every session from being ended.
     pub of_users: Option<Problem>,
-    /// Why some user's missing permission is not.
+    /// The damage that keeps sessions from being ended for a missing permission.
     pub of_permissions: Option<Problem>,
 }
 
@@ -94,19 +96,19 @@ impl<'a> Rules<'a> {
             store: Store::open(store.dir(), config.login.timeout)?.into(),
             roster: IndexedUserCfg::new(UserCfg::parse(text, node::pve_version(&config))).into(),
             domains: Domains::parse(&store.text(domains::FILE)?),
-            services: policy::services(&config)?,
+            services: policy::pam_services(&config)?,
             config,
         })
     }
 
-    /// It is to be acted on only if [`Self::doubts`] has none for its reason.
+    /// The decision for one user. Act on it only if [`Self::doubts`] has no damage for its reason.
     pub fn verdict(&self, id: &UserId) -> Verdict {
         let store = self.store.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
         let host = Host::default();
         let access =
             Access::new(&self.config, &store, &host).with(Purpose::Login, Target::ThisNode);
         let user = access.assess_in(&self.roster, &self.domains, id, "other");
-        match policy::reason(&user, id, &self.services) {
+        match policy::termination_reason(&user, id, &self.services) {
             // These doubts do not cover domains.cfg.
             None | Some(TerminationReason::RealmDeleted) => {
                 Verdict::Stays { expire: user.account().map_or(0, |account| account.user.expire) }
@@ -115,7 +117,7 @@ impl<'a> Rules<'a> {
         }
     }
 
-    /// It takes a parse of the whole file.
+    /// The damage in user.cfg. This parses the whole file.
     pub fn doubts(&self) -> Doubts {
         match CompleteUserCfg::check(self.text, node::pve_version(&self.config)) {
             Err(cut) => Doubts { of_users: Some(cut.clone()), of_permissions: Some(cut) },

@@ -1,27 +1,41 @@
-//! Judges logins for the PAM module, and keeps this node in step with the cluster.
+//! The login engine that works for the PAM module, and the service that keeps this node up to date
+//! with the cluster.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `serve` | `pveauth serve`: its threads and its socket |
+//! | `engine` | runs one login for the module, in the service or in a process of its own |
+//! | `watch` | polls the cluster, and starts a sync after each change |
+//! | `sync` | one sync: the index, SSH keys of deleted users, lock-outs and the directory cache |
+//! | [`sessions`] | ends the sessions of users who may no longer log in |
+//! | `used_codes` | runs the writer that copies used TOTP codes to tfa.cfg |
+//! | `source`, `journal`, `ffi` | where the settings are, the log, and calls into libc |
+//! | `compat` | deprecated names from earlier releases |
+//!
+//! While pmxcfs is frozen, every call to the store fails after `login.timeout`. Logins of Proxmox
+//! users are then denied, the last index stays in place so that names still resolve, and no
+//! session is ended. Each thread keeps trying, so nothing needs a restart afterwards.
 
+#![deny(missing_docs)]
 #![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
 mod compat;
 mod engine;
-mod journal;
-mod listener;
 #[allow(unsafe_code)]
-mod memory;
-mod one_shot;
+mod ffi;
+mod journal;
 mod serve;
 pub mod sessions;
-mod site;
+mod source;
 mod sync;
 mod used_codes;
 mod watch;
 
 #[allow(deprecated)]
 pub use compat::judge_for_parent;
-pub use engine::{LOGGED_SERVICES, serve_connection};
-pub use one_shot::run_login_engine;
+pub use engine::{LOGGED_SERVICES, run_login_engine, serve_connection};
 pub use serve::serve;
-pub use site::Source;
+pub use source::Source;
 pub use sync::SyncReport;
 pub use watch::watch;
 

@@ -1,5 +1,5 @@
-//! Runs the writer that makes tfa.cfg follow the used codes: as a thread of the service, or else in
-//! the engine of a login, after its verdict.
+//! Runs the writer that copies used codes to tfa.cfg: as a thread of the service, or else in a
+//! login's own engine, after its verdict.
 
 use std::fs::File;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -17,41 +17,42 @@ use pveauth_common::protocol::RUN_DIR;
 use pveauth_common::state_dir::StateDir;
 use pveauth_common::store::{Store, StoreError};
 
-use crate::journal::Warnings;
-use crate::memory;
-use crate::site::Source;
+use crate::ffi;
+use crate::journal::WarningLog;
+use crate::source::Source;
 
-/// Between two runs while there is work.
+/// The pause between two runs while there is work.
 const INTERVAL: Duration = Duration::from_millis(200);
-/// Added after a run that failed.
+/// The additional pause after a run that failed.
 const ERROR_PAUSE: Duration = Duration::from_millis(800);
 
 /// The service looks this often for expired records, and for those of a node that died.
 const IDLE_INTERVAL: Duration = Duration::from_secs(10);
 const LEFTOVER_INTERVAL: Duration = Duration::from_secs(120);
-/// A shorter run of failures is normal, as when another node has the lock.
+/// How long runs must fail before that is logged. Brief failures are normal, as when another node
+/// has the lock.
 const WARN_AFTER: Duration = Duration::from_secs(5);
 
 /// An engine stays this long after its last write, in case Proxmox writes back an older file.
 const ENGINE_QUIET_TIME: Duration = Duration::from_secs(5);
-/// Long enough for a dead holder's lock to expire.
+/// The longest that an engine stays. It is enough for a dead holder's lock to expire.
 const ENGINE_LIFETIME: Duration = Duration::from_secs(150);
 
-/// The service's thread, as its other threads see it.
+/// The handle through which the service's other threads wake the writer.
 #[derive(Default)]
 pub(crate) struct WriterThread {
-    state: Mutex<State>,
+    state: Mutex<WriterState>,
     changed: Condvar,
 }
 
 #[derive(Default)]
-struct State {
+struct WriterState {
     is_woken: bool,
     has_work: bool,
 }
 
 impl WriterThread {
-    /// For when a code was used or tfa.cfg has changed.
+    /// Wakes the writer, after a code was used or tfa.cfg has changed.
     pub(crate) fn wake(&self) {
         self.state().is_woken = true;
         self.changed.notify_all();
@@ -59,12 +60,13 @@ impl WriterThread {
 
     /// Waits until it has written all that it can.
     pub(crate) fn wait_until_idle(&self, timeout: Duration) {
-        let is_busy = |state: &mut State| state.is_woken || state.has_work;
+        let is_busy = |state: &mut WriterState| state.is_woken || state.has_work;
         drop(self.changed.wait_timeout_while(self.state(), timeout, is_busy));
     }
 
+    /// The thread's main loop.
     pub(crate) fn run(&self) -> ! {
-        let (mut writer, mut warnings) = (UsedCodeWriter::default(), Warnings::default());
+        let (mut writer, mut warnings) = (UsedCodeWriter::default(), WarningLog::default());
         let (mut last_success, mut leftovers_due) = (Instant::now(), Instant::now());
         let mut timeout = Duration::ZERO;
         loop {
@@ -72,7 +74,7 @@ impl WriterThread {
             let result =
                 Source::default().open().map_err(Denial::from).and_then(|(config, store)| {
                     if was_woken {
-                        // So that no login has to parse what another node has written.
+                        // Parse another node's write now, so that no login has to.
                         let _ = parsed::prepare(&config, &store);
                     }
                     if Instant::now() >= leftovers_due && store.remove_leftovers().is_ok() {
@@ -95,24 +97,24 @@ impl WriterThread {
                 Err(_) => {}
             }
             if result == Ok(WriterProgress::Done) && self.state().has_work {
-                memory::give_back();
+                ffi::release_free_memory();
             }
             self.state().has_work = may_succeed_soon(&result);
             self.changed.notify_all();
         }
     }
 
-    /// Returns whether it was woken.
+    /// Sleeps until the next run, and returns whether it was woken.
     fn wait(&self, timeout: Duration) -> bool {
         drop(self.changed.wait_timeout_while(self.state(), timeout, |state| !state.is_woken));
-        // Also after a login, whose account phase should not compete with a run.
+        // Pause even when woken, so that a run does not compete with that login's account phase.
         sleep(INTERVAL);
         let mut state = self.state();
         state.has_work |= state.is_woken;
         std::mem::take(&mut state.is_woken)
     }
 
-    fn state(&self) -> MutexGuard<'_, State> {
+    fn state(&self) -> MutexGuard<'_, WriterState> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -121,11 +123,11 @@ fn may_succeed_soon(result: &Result<WriterProgress, Denial>) -> bool {
     matches!(result, Ok(WriterProgress::Unfinished) | Err(Denial::Store(StoreError::Locked { .. })))
 }
 
-/// For the engine of a login that has used a code. It returns at once if others do the work.
+/// Runs the writer in a login's own engine. It returns at once if other engines do the work.
 pub(crate) fn write_without_the_service(dir: &Path, timeout: Duration) {
     // If this node's locks cannot be used at all, the cluster's still keeps the writers apart.
-    let turn = wait_for_turn(dir);
-    if turn.as_ref().is_err_and(|error| error.kind() == ErrorKind::WouldBlock) {
+    let role_lock = lock_writer_role(dir);
+    if role_lock.as_ref().is_err_and(|error| error.kind() == ErrorKind::WouldBlock) {
         return;
     }
     let (host, mut writer) = (Host::default(), UsedCodeWriter::default());
@@ -149,9 +151,9 @@ pub(crate) fn write_without_the_service(dir: &Path, timeout: Duration) {
     let _ = Store::open(dir, timeout).and_then(|store| store.remove_leftovers());
 }
 
-/// On a node, one engine writes and one waits to follow it. Any other gets `WouldBlock`: the one that
-/// waits has not begun, so it will see that engine's code too.
-fn wait_for_turn(dir: &Path) -> io::Result<Flock<File>> {
+/// Waits to become the node's writer. One engine writes and one waits to follow it. Any other gets
+/// `WouldBlock`: the waiting one has not begun, so it will see that engine's code too.
+fn lock_writer_role(dir: &Path) -> io::Result<Flock<File>> {
     let mut store = DefaultHasher::new();
     dir.hash(&mut store);
     let run_dir = StateDir::create(Path::new(RUN_DIR), 0o700)?;

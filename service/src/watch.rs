@@ -18,11 +18,11 @@ use pveauth_common::settings::{CLUSTER_FILE, DEFAULT_PATH, Layers};
 use pveauth_common::store::{Store, StoreError};
 use pveauth_common::{domains, index, tfa, user_cfg};
 
-use crate::journal::{self, Warnings};
-use crate::site::Source;
+use crate::journal::{self, WarningLog};
+use crate::source::Source;
 use crate::sync::SyncReport;
 
-/// The longest that leaves a sync time to follow a change within a second.
+/// The polling interval. It leaves a sync just enough time to finish within a second of a change.
 const INTERVAL: Duration = Duration::from_millis(700);
 
 static IS_IPC_OUT_OF_REACH: AtomicBool = AtomicBool::new(false);
@@ -32,12 +32,12 @@ pub(crate) fn is_ipc_out_of_reach() -> bool {
     IS_IPC_OUT_OF_REACH.load(Ordering::Relaxed)
 }
 
-/// Differs whenever a sync could have something to do.
+/// The stamps of everything that a sync depends on. They differ whenever it could have work to do.
 #[derive(PartialEq, Eq)]
-struct Inputs {
+struct SyncInputs {
     node: NodeStamps,
     cluster: Vec<Option<Secret>>,
-    lock_outs_can_go: bool,
+    can_deliver_lock_outs: bool,
 }
 
 type NodeStamps = [Option<(u64, u64, i64, i64)>; 5];
@@ -45,17 +45,19 @@ type NodeStamps = [Option<(u64, u64, i64, i64)>; 5];
 #[derive(Default)]
 struct Watcher {
     source: Source,
-    /// With the stamps at which it was read.
+    /// The node's settings, with the stamps at which they were read.
     node_layer: Option<(NodeStamps, Layers)>,
-    synced: Option<Inputs>,
-    /// It is no input of a sync, but is polled with them.
+    synced: Option<SyncInputs>,
+    /// The stamp of tfa.cfg. A sync does not depend on it, but the same request polls it.
     tfa_stamp: Option<Secret>,
-    /// The last sync left something to do, so the next poll runs one even if nothing changes.
+    /// Whether the last sync left work to do. The next poll then runs one even if nothing has
+    /// changed.
     is_unfinished: bool,
-    warnings: Warnings,
+    warnings: WarningLog,
 }
 
-/// `after_sync` runs whenever the store or the settings have changed.
+/// Runs a sync after every change, for ever. `after_sync` is called after each. If the store is
+/// down or frozen, the last index stays.
 pub fn watch(source: Source, after_sync: impl FnMut()) -> ! {
     watch_with_tfa_cfg(source, after_sync, || ())
 }
@@ -82,7 +84,7 @@ pub(crate) fn watch_with_tfa_cfg(
 }
 
 impl Watcher {
-    /// Whether it ran a sync.
+    /// Polls once, and returns whether it ran a sync.
     fn poll(&mut self, on_tfa_change: impl Fn()) -> Result<bool, Box<dyn Error>> {
         let polled = self.inputs();
         let is_out_of_reach = polled.as_ref().is_err_and(StoreError::is_ipc_out_of_reach);
@@ -97,28 +99,29 @@ impl Watcher {
         }
         let report = self.sync()?;
         self.is_unfinished = report.waits_for_quorum || report.error.is_some();
-        self.announce(report);
+        self.log_report(report);
         self.synced = Some(inputs);
         Ok(true)
     }
 
-    /// With tfa.cfg's stamp.
-    fn inputs(&mut self) -> Result<(Inputs, Option<Secret>), StoreError> {
+    /// Reads the current inputs, and tfa.cfg's stamp.
+    fn inputs(&mut self) -> Result<(SyncInputs, Option<Secret>), StoreError> {
         let node = node_stamps(&self.source);
         let layer = match self.node_layer.take_if(|(stamps, _)| *stamps == node) {
             Some((_, layer)) => layer,
             None => self.source.node_layer()?,
         };
         let store = self.node_layer.insert((node, layer)).1.open_store()?;
-        let lock_outs_can_go = has_pending_lock_outs(&Host::default()) && store.has_quorum()?;
+        let can_deliver_lock_outs =
+            has_pending_lock_outs(&Host::default()) && store.has_quorum()?;
         let mut cluster =
             store.stamps(&[user_cfg::FILE, domains::FILE, CLUSTER_FILE, tfa::FILE])?;
         let tfa_stamp = cluster.pop().flatten();
         cluster.extend(ledger_stamps(&store)?);
-        Ok((Inputs { node, cluster, lock_outs_can_go }, tfa_stamp))
+        Ok((SyncInputs { node, cluster, can_deliver_lock_outs }, tfa_stamp))
     }
 
-    /// In a process of its own, so that its memory is returned.
+    /// Runs a sync in a process of its own, so that its memory is returned to the system.
     fn sync(&self) -> Result<SyncReport, Box<dyn Error>> {
         let Source { config, pve_dir } = &self.source;
         let mut command = Command::new("/proc/self/exe");
@@ -131,12 +134,12 @@ impl Watcher {
             .map_err(|_| format!("a sync ended without a result ({})", output.status).into())
     }
 
-    fn announce(&mut self, report: SyncReport) {
+    fn log_report(&mut self, report: SyncReport) {
         let warnings = report.warnings.iter().map(|warning| format!("warning: {warning}"));
         let error = report.error.map(|error| format!("pveauth: {error}"));
         self.warnings.replace_with(warnings.chain(error).collect());
         if let Some(summary) = report.summary.filter(|_| self.synced.is_none() || report.changed) {
-            journal::note(&summary);
+            journal::info(&summary);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The checks that hold for every login, however the user proves who they are.
+//! The checks that apply to every login, whatever the login method.
 
 use std::cell::OnceCell;
 use std::ffi::OsStr;
@@ -10,7 +10,6 @@ use pveauth_common::accounts::{NO_LOGIN_SHELL, NotExported};
 use pveauth_common::acl::Params;
 use pveauth_common::clock::has_expired;
 use pveauth_common::domains::{Realm, RealmLogin};
-
 use pveauth_common::settings::{self, DirectoryCheck};
 
 use super::{Access, Purpose, Target, once};
@@ -23,7 +22,7 @@ use crate::{Account, Denial, Lookup, ownership, sudo};
 pub enum AccessCheck {
     /// The name means one user of user.cfg.
     User,
-    /// That user is exported, and NSS does not take the name for somebody else's account.
+    /// That user is exported, and NSS does not resolve the name to somebody else's account.
     Account,
     /// The realm's section in domains.cfg is valid.
     Realm,
@@ -31,17 +30,17 @@ pub enum AccessCheck {
     Enabled,
     /// The user passes the service's `require`.
     Permission,
-    /// The LDAP or Active Directory account is active.
+    /// The LDAP or Active Directory account is not disabled, expired or deleted.
     Directory,
 }
 
 impl AccessCheck {
-    /// In the order in which they are made. Only the last asks a server.
+    /// All checks, in the order in which they are made. Only the last asks a server.
     pub const ALL: [Self; 6] =
         [Self::User, Self::Account, Self::Realm, Self::Enabled, Self::Permission, Self::Directory];
 }
 
-/// Whether NSS has the account. sshd and login check that themselves, before PAM.
+/// The state of a user's account in NSS. sshd and login check that themselves, before PAM.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LinuxAccount {
     /// It is in this node's index, with this UID.
@@ -58,10 +57,11 @@ pub enum LinuxAccount {
 
 /// The access decision for one user and one service. Each part is worked out when it is asked for.
 pub struct Assessment<'a> {
+    /// The settings and the store that it is based on.
     pub access: &'a Access<'a>,
     lookup: Rc<Lookup>,
     service: String,
-    /// Shared with the same user's assessments for other services.
+    /// The account status, shared with the same user's assessments for other services.
     status: Rc<OnceCell<Result<StatusReport, Denial>>>,
 }
 
@@ -91,7 +91,7 @@ impl<'a> Assessment<'a> {
         self.account()
     }
 
-    /// Whether sudo gives the user root: `[sudo] require`, and all that a login to sudo takes.
+    /// Whether the user may use sudo: `[sudo] require`, and every check for the PAM service `sudo`.
     pub fn allowed_sudo(&self) -> Result<(), Denial> {
         let for_sudo = self.for_service(sudo::SERVICE);
         let account = for_sudo.allowed_by_proxmox()?;
@@ -108,7 +108,9 @@ impl<'a> Assessment<'a> {
             AccessCheck::Account => {
                 let account = self.lookup.exported(self.access.config)?;
                 match self.access.target {
-                    Target::ThisMachine => ownership::check(&account.id, self.access),
+                    Target::ThisMachine => {
+                        ownership::check(&account.id, self.access.store, self.access.host)
+                    }
                     Target::ThisNode | Target::OtherNode => Ok(()),
                 }
             }
@@ -121,18 +123,19 @@ impl<'a> Assessment<'a> {
         }
     }
 
-    /// With `after_a_bind`, as it would be once the directory has accepted the user's password.
+    /// Checks the account status. With `after_a_bind`, it gives the result that would follow once
+    /// the directory has accepted the user's password.
     pub(super) fn check_directory(&self, after_a_bind: bool) -> Result<(), Denial> {
         let check = self.directory_check();
         let Some(client) = self.directory().filter(|_| check != DirectoryCheck::Never) else {
             return Ok(());
         };
-        let mut answer = self.status_from(&client)?.clone();
-        answer.is_confirmed_by_bind |= after_a_bind && client.is_ad();
-        if self.access.purpose == Purpose::Listing && answer.is_unreachable() {
-            return answer.status.denial().map_or(Ok(()), Err);
+        let mut report = self.status_from(&client)?.clone();
+        report.is_confirmed_by_bind |= after_a_bind && client.is_ad();
+        if self.access.purpose == Purpose::Listing && report.is_unreachable() {
+            return report.status.denial().map_or(Ok(()), Err);
         }
-        answer.check(check)
+        report.check(check)
     }
 
     /// The user.
@@ -165,22 +168,23 @@ impl<'a> Assessment<'a> {
         Ok(Account::params(self.access.node()?, &self.service))
     }
 
-    /// The user's directory. Only this machine's logins ask one: the cache is about its own store.
+    /// The client for the user's directory. There is none unless the target is this machine, since
+    /// the cache belongs to this machine's own store.
     pub fn directory(&self) -> Option<DirectoryClient<'_>> {
         let Access { store, config, host, target, .. } = *self.access;
         let realm = self.lookup.realm.as_ref().filter(|_| target == Target::ThisMachine)?;
         DirectoryClient::of(store, config, host, realm)
     }
 
-    /// What the directory says of the account. `None` if there is no directory to ask.
+    /// The account status in the directory. It is `None` if there is no directory to ask.
     pub fn account_status(&self) -> Option<Result<&StatusReport, Denial>> {
         self.directory().map(|client| self.status_from(&client))
     }
 
     /// Why the directory gave no status, if it was asked and the user has passed without one.
     pub fn missing_status(&self) -> Option<&str> {
-        let answer = self.status.get()?.as_ref().ok()?;
-        answer.failure.as_deref().filter(|_| !answer.is_confirmed_by_bind)
+        let report = self.status.get()?.as_ref().ok()?;
+        report.failure.as_deref().filter(|_| !report.is_confirmed_by_bind)
     }
 
     fn status_from(&self, client: &DirectoryClient<'_>) -> Result<&StatusReport, Denial> {
@@ -197,7 +201,7 @@ impl<'a> Assessment<'a> {
         let Some((uid, indexed)) = record.and_then(|record| Some((record.id, record.user()?)))
         else {
             return match self.access.withheld(&account.id)? {
-                Some(why) => Err(why.clone().into()),
+                Some(reason) => Err(reason.clone().into()),
                 None if is_here => Ok(LinuxAccount::Missing),
                 None => Ok(LinuxAccount::Exported),
             };
@@ -215,15 +219,18 @@ impl<'a> Assessment<'a> {
         })
     }
 
-    /// Whether the user would be exported, were it not for the name, the realm or the UID.
+    /// Whether a problem with the name, the realm or the UID keeps the user from being exported.
     pub fn is_withheld(&self) -> bool {
-        let is_meant_so = |why: &Denial| {
-            matches!(why, Denial::NotExported(NotExported::PamRealm | NotExported::RealmNotListed))
+        let is_intended = |reason: &Denial| {
+            matches!(
+                reason,
+                Denial::NotExported(NotExported::PamRealm | NotExported::RealmNotListed)
+            )
         };
-        self.linux_account().is_err_and(|why| !is_meant_so(&why))
+        self.linux_account().is_err_and(|reason| !is_intended(&reason))
     }
 
-    /// The user's second step.
+    /// The user's second factor challenge.
     pub(crate) fn challenge(&self) -> Result<Challenge<'_>, Denial> {
         let account = self.account()?;
         Ok(Challenge {

@@ -12,25 +12,38 @@ use crate::{Denial, sudo};
 /// A change after which a user passes a check.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Fix {
-    /// Enable the user, lift the expiry, or both.
+    /// Enable the user, remove the expiry, or both.
     Reactivate {
+        /// Whether the user is disabled.
         enable: bool,
+        /// Whether the user has expired.
         lift_expiry: bool,
     },
+    /// Add this ACL entry.
     Grant {
+        /// The entry's path.
         path: AclPath,
+        /// Its user or group.
         subject: Subject,
+        /// Its role.
         role: String,
     },
+    /// Delete this ACL entry.
     Revoke {
+        /// The entry's path.
         path: AclPath,
+        /// Its user or group.
         subject: Subject,
+        /// Its role.
         role: String,
     },
+    /// Set a password.
     SetPassword,
     /// Enrol a second factor of this type.
     Enrol(&'static str),
+    /// Unlock the user's second factors.
     Unlock,
+    /// Give the user a new UID.
     RetireUid,
     /// Examine the node with `pveauth doctor`.
     Diagnose,
@@ -38,11 +51,11 @@ pub enum Fix {
 
 impl Assessment<'_> {
     /// The fixes for a denial that one of this assessment's checks or methods gave.
-    pub fn fixes(&self, why: &Denial) -> Vec<Fix> {
+    pub fn fixes(&self, reason: &Denial) -> Vec<Fix> {
         let (Ok(account), now) = (self.account(), self.access.host.now()) else {
             return Vec::new();
         };
-        let fix = match why {
+        let fix = match reason {
             Denial::NotPermitted(_) => return self.grants_for(&self.policy().require),
             Denial::Disabled | Denial::Expired => Fix::Reactivate {
                 enable: !account.user.enabled,
@@ -70,27 +83,28 @@ impl Assessment<'_> {
         self.for_service(sudo::SERVICE).grants_for(&self.access.config.sudo_require)
     }
 
-    /// There are none for a check that no role on a path satisfies.
+    /// The ACL changes after which the user passes a check. There are none if no role on a path
+    /// satisfies it.
     fn grants_for(&self, check: &Check) -> Vec<Fix> {
         let (Ok(account), Ok(params)) = (self.account(), &self.params()) else { return Vec::new() };
         if account.check_passes(check, params).is_ok() {
             return Vec::new();
         }
         let user = Subject::User(account.id.clone());
-        let mut trial = Trial { cfg: account.cfg().clone(), user, params, fixes: Vec::new() };
+        let mut trial = AclTrial { cfg: account.cfg().clone(), user, params, fixes: Vec::new() };
         if trial.satisfy(check).is_some() && trial.passes(check) { trial.fixes } else { Vec::new() }
     }
 }
 
 /// A copy of user.cfg, on which each change is tried.
-struct Trial<'a> {
+struct AclTrial<'a> {
     cfg: UserCfg,
     user: Subject,
     params: &'a Params,
     fixes: Vec<Fix>,
 }
 
-impl Trial<'_> {
+impl AclTrial<'_> {
     fn passes(&self, check: &Check) -> bool {
         check.allows(&self.cfg, &self.user, self.params)
     }
@@ -102,9 +116,10 @@ impl Trial<'_> {
             Check::Or(checks) => checks.iter().find_map(|check| self.satisfy(check)),
             Check::Perm { path, privileges, any, .. } => {
                 let path = Check::fill_path(path, self.params)?;
-                // A NoAccess above the path or for a group gives way to the user's own entry, and
-                // may be meant for others too. The user's own here, or a pool's, has to go.
-                while let Some((at, subject)) = self.barring_entry(&path) {
+                // The user's own entry overrides a NoAccess above the path or for a group, which
+                // may be meant for others too. Only the user's own NoAccess here, or a pool's, must
+                // be deleted.
+                while let Some((at, subject)) = self.blocking_entry(&path) {
                     self.cfg.acl.get_mut(&at)?.get_mut(&subject)?.remove(NO_ACCESS);
                     self.fixes.push(Fix::Revoke { path: at, subject, role: NO_ACCESS.into() });
                 }
@@ -124,18 +139,18 @@ impl Trial<'_> {
         }
     }
 
-    fn barring_entry(&self, path: &AclPath) -> Option<(AclPath, Subject)> {
+    fn blocking_entry(&self, path: &AclPath) -> Option<(AclPath, Subject)> {
         let walk = self.cfg.walk(&self.user, path);
         let grants = walk.grants();
         let own = grants.iter().filter(|grant| grant.path == path && *grant.subject == self.user);
-        let barring = own.chain(&walk.from_pools).find(|grant| grant.role == NO_ACCESS)?;
-        Some((barring.path.clone(), barring.subject.clone()))
+        let blocking = own.chain(&walk.from_pools).find(|grant| grant.role == NO_ACCESS)?;
+        Some((blocking.path.clone(), blocking.subject.clone()))
     }
 
     fn smallest_role(&self, wanted: Privileges, any: bool) -> Option<String> {
-        let will_do =
+        let is_enough =
             |held: Privileges| if any { held.has_any(wanted) } else { held.has_all(wanted) };
-        let roles = self.cfg.roles.iter().filter(|(_, role)| will_do(role.privileges));
+        let roles = self.cfg.roles.iter().filter(|(_, role)| is_enough(role.privileges));
         roles.min_by_key(|(_, role)| role.privileges.names().count()).map(|(name, _)| name.clone())
     }
 }

@@ -11,14 +11,16 @@ use pveauth_common::settings::SecondFactor;
 use pveauth_common::text::records;
 
 use super::{Assessment, LinuxAccount, Purpose, SSH_SERVICE, Target};
-use crate::directory::{AccountStatus, Failure};
+use crate::directory::{AccountStatus, StatusFailure};
 use crate::second_factor::{self, RequiredFactors};
 use crate::{Denial, openid};
 
-/// A way to prove who one is.
+/// A way to authenticate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LoginMethod {
+    /// The realm's password.
     Password,
+    /// An approval at the OpenID provider.
     OpenId,
     /// A key from `pveauth ssh-key add`.
     ClusterKey,
@@ -44,24 +46,29 @@ impl LoginMethod {
 /// The keys that sshd gets from us for a user.
 #[derive(Default)]
 pub struct SshKeys {
+    /// The keys from `pveauth ssh-key add`.
     pub from_cluster: Vec<SshKey>,
+    /// The keys in the realm's `ssh_key_attribute`.
     pub from_directory: Vec<SshKey>,
 }
 
-/// What a user has to log in with, and which of it works.
+/// The credentials that a user has, and the login methods that work.
 pub struct LoginMethods {
     /// Whether a right password would be accepted.
     pub password: Result<(), Denial>,
-    /// The provider's issuer. `None` unless the realm has `device_login`.
+    /// The provider's issuer URL. It is `None` unless the realm has `device_login`.
     pub openid: Option<Result<String, Denial>>,
-    /// What is asked after the password or the approval. `None` if that is enough.
+    /// The factors that are asked for after the password or the approval. `None` means that none is
+    /// needed.
     pub second_factor: Result<Option<RequiredFactors>, Denial>,
-    /// There are none for a service other than sshd.
+    /// The user's SSH keys. There are none for a service other than sshd.
     pub keys: Result<SshKeys, Denial>,
+    /// Whether the user's home has an authorized_keys file with a key.
     pub has_authorized_keys_file: bool,
-    /// Whether the user gets in once the password or an approval has passed.
+    /// Whether the account phase passes after a password or an approval.
     pub is_allowed: bool,
-    /// The same for a key. It can differ, since Active Directory checks the account with the password.
+    /// Whether it passes after an SSH key. That can differ, since Active Directory checks the
+    /// account along with the password.
     pub is_allowed_without_a_prompt: bool,
     /// The methods by which a login passes from start to end.
     pub working: Vec<LoginMethod>,
@@ -85,10 +92,10 @@ impl Assessment<'_> {
         let by_prompt = is_permitted && self.check_directory(true).is_ok();
         let has_keys =
             |of: fn(&SshKeys) -> &[SshKey]| keys.as_ref().is_ok_and(|it| !of(it).is_empty());
-        let passes_prompts = by_prompt && second_factor.is_ok();
+        let passes_second_factor = by_prompt && second_factor.is_ok();
         let all = [
-            (LoginMethod::Password, passes_prompts && password.is_ok()),
-            (LoginMethod::OpenId, passes_prompts && matches!(openid, Some(Ok(_)))),
+            (LoginMethod::Password, passes_second_factor && password.is_ok()),
+            (LoginMethod::OpenId, passes_second_factor && matches!(openid, Some(Ok(_)))),
             (LoginMethod::ClusterKey, by_key && has_keys(|keys| &keys.from_cluster)),
             (LoginMethod::AuthorizedKeysFile, by_key && has_file),
             (LoginMethod::DirectoryKey, by_key && has_keys(|keys| &keys.from_directory)),
@@ -121,8 +128,8 @@ impl Assessment<'_> {
         let id = &self.account()?.id;
         let from_cluster = self.access.cluster_keys(id)?;
         let has_attribute = self.access.config.realm(id.realm()).ssh_key_attribute.is_some();
-        let answer = has_attribute.then(|| self.account_status()).flatten().transpose()?;
-        let mut from_directory = answer.map(|answer| answer.ssh_keys.clone()).unwrap_or_default();
+        let report = has_attribute.then(|| self.account_status()).flatten().transpose()?;
+        let mut from_directory = report.map(|report| report.ssh_keys.clone()).unwrap_or_default();
         // sshd would go on to the directory's copy of a key whose options refuse the login.
         from_directory
             .retain(|key| from_cluster.iter().all(|it| it.fingerprint != key.fingerprint));
@@ -152,30 +159,31 @@ impl Assessment<'_> {
         }
     }
 
-    /// A bind needs a server that answers, and in an LDAP realm an entry to bind as.
+    /// Whether a bind could succeed. It needs a server that responds, and in an LDAP realm an entry
+    /// to bind as.
     fn directory_password(&self) -> Result<(), Denial> {
-        let (Some(client), Some(Ok(answer))) = (self.directory(), self.account_status()) else {
+        let (Some(client), Some(Ok(report))) = (self.directory(), self.account_status()) else {
             return Ok(());
         };
-        let failed = || Denial::DirectoryFailed(answer.failure.clone().unwrap_or_default());
-        match answer.failure_kind {
-            Some(Failure::Unreachable) if self.access.purpose == Purpose::Listing => Ok(()),
-            Some(Failure::Unreachable) => {
+        let failed = || Denial::DirectoryFailed(report.failure.clone().unwrap_or_default());
+        match report.failure_kind {
+            Some(StatusFailure::Unreachable) if self.access.purpose == Purpose::Listing => Ok(()),
+            Some(StatusFailure::Unreachable) => {
                 client.offline_until(&self.account()?.id)?.map(drop).ok_or_else(failed)
             }
-            Some(Failure::NoEntry) if !client.is_ad() => Err(failed()),
-            None if answer.status == AccountStatus::Gone => Err(Denial::NotInDirectory),
+            Some(StatusFailure::NoEntry) if !client.is_ad() => Err(failed()),
+            None if report.status == AccountStatus::Gone => Err(Denial::NotInDirectory),
             _ => Ok(()),
         }
     }
 
-    /// No provider is asked.
+    /// The issuer URL, if the realm has `device_login`. No provider is asked.
     fn openid(&self) -> Option<Result<String, Denial>> {
         let client = self.openid_client()?;
         Some(client.map(|client| client.issuer().to_owned()))
     }
 
-    /// `None` unless the name is in an OpenID realm with `device_login`.
+    /// The realm's client, if the name is in an OpenID realm with `device_login`.
     pub(crate) fn openid_client(&self) -> Option<Result<openid::OpenIdClient, Denial>> {
         let (realm, _) = self.realm().ok()?;
         let has_device_login =
@@ -199,15 +207,16 @@ impl Assessment<'_> {
     }
 }
 
-/// sshd ignores a file of somebody else's, such as an earlier holder of the name.
+/// Whether the file has a key that sshd would use. sshd ignores a file with another owner, such as
+/// an earlier holder of the name.
 fn holds_a_key(path: &Path, uid: Option<u32>) -> bool {
     // The user chooses what the path leads to, so nothing but a regular file is opened.
-    let is_fit =
+    let is_trusted =
         |file: Metadata| file.is_file() && uid.is_none_or(|uid| [0, uid].contains(&file.uid()));
     let mut start = Vec::new();
     let read = |file: File| file.take(64 << 10).read_to_end(&mut start);
     let flags = libc::O_NONBLOCK | libc::O_NOCTTY;
-    path.metadata().is_ok_and(is_fit)
+    path.metadata().is_ok_and(is_trusted)
         && File::options().read(true).custom_flags(flags).open(path).and_then(read).is_ok()
         && records(&String::from_utf8_lossy(&start)).next().is_some()
 }

@@ -2,6 +2,9 @@
 //!
 //! PAM, `ssh-key authorized`, the sudo plugin, session termination, `who` and `explain` all call
 //! [`Access::assess`], and none of them has an access rule of its own.
+//!
+//! `assessment` has the checks, `methods` finds the login methods that work, and `fix` says what an
+//! administrator can do about a denial. This file reads what they need.
 
 mod assessment;
 mod fix;
@@ -13,7 +16,6 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub use assessment::{AccessCheck, Assessment, LinuxAccount};
-
 pub use fix::Fix;
 pub use methods::{LoginMethod, LoginMethods, SshKeys};
 use pveauth_common::accounts::ledger::Ledger;
@@ -36,10 +38,10 @@ use crate::{Denial, Host, Lookup, parsed, password};
 /// sshd's name for itself in PAM.
 pub const SSH_SERVICE: &str = "sshd";
 
-/// For how long a list of users waits for one realm's directory, in all.
-const SURVEY_TIME: Duration = Duration::from_secs(5);
+/// The total time that a list of users waits for one realm's directory.
+const LISTING_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// Who asks, which says how fresh an account status must be.
+/// Why access is assessed, which determines how fresh the account status must be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
     /// A login, which may use a status from the last minute.
@@ -53,29 +55,34 @@ pub enum Purpose {
 /// Where the login would happen.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Target {
-    /// Here: this machine's NSS, caches and homes count.
+    /// On this machine, whose NSS, caches and homes are checked too.
     ThisMachine,
     /// On this node, but with other settings or another store than its own.
     ThisNode,
-    /// On the node that the settings name, of which only the store tells.
+    /// On the node that the settings name. Only the store is checked.
     OtherNode,
 }
 
-/// The settings and the store at one moment. It reads each file at most once, so it is dropped
-/// before a prompt and made again afterwards.
+/// The access decision, for one state of the settings and the store. It reads each file at most
+/// once, so it is dropped before a prompt and made again afterwards.
 pub struct Access<'a> {
+    /// The settings in force.
     pub config: &'a Config,
+    /// The cluster file system.
     pub store: &'a Store,
+    /// The machine that this runs on.
     pub host: &'a Host,
+    /// Why access is assessed.
     pub purpose: Purpose,
+    /// Where the login would happen.
     pub target: Target,
-    files: Files,
-    surveys: RefCell<HashMap<String, Survey>>,
+    files: FileCache,
+    listings: RefCell<HashMap<String, ListingProgress>>,
 }
 
 /// What has been read so far.
 #[derive(Default)]
-struct Files {
+struct FileCache {
     node: OnceCell<Result<String, StoreError>>,
     has_quorum: OnceCell<Result<bool, StoreError>>,
     /// By name, whether any password matches the user's hash.
@@ -89,16 +96,16 @@ struct Files {
 /// Each user's active cluster keys, not yet parsed.
 type KeyLines = HashMap<UserId, Vec<String>>;
 
-/// How a survey of one realm's directory is going.
+/// The time that a list of users has spent on one realm's directory.
 #[derive(Default)]
-struct Survey {
+struct ListingProgress {
     spent: Duration,
-    /// Why some users were judged by the cache.
+    /// Why the cached status was used for some users.
     failure: Option<String>,
 }
 
 impl<'a> Access<'a> {
-    /// For a login on this machine.
+    /// The access decision for a login on this machine.
     pub fn new(config: &'a Config, store: &'a Store, host: &'a Host) -> Self {
         let (purpose, target) = (Purpose::Login, Target::ThisMachine);
         Self {
@@ -107,22 +114,22 @@ impl<'a> Access<'a> {
             host,
             purpose,
             target,
-            files: Files::default(),
-            surveys: RefCell::default(),
+            files: FileCache::default(),
+            listings: RefCell::default(),
         }
     }
 
-    /// The same, for another purpose or place.
+    /// Changes the purpose and the target.
     #[must_use]
     pub fn with(self, purpose: Purpose, target: Target) -> Self {
         Self { purpose, target, ..self }
     }
 
-    /// Assesses the user whom a typed name means, for a PAM service.
+    /// Assesses the user with this login name, for a PAM service.
     ///
-    /// It does the same work whether or not the user exists. An error is the store's.
-    pub fn assess(&self, typed: &str, service: &str) -> Result<Assessment<'_>, Denial> {
-        let lookup = Lookup::of(typed, self.config, self.store)?;
+    /// It takes as long for a user who does not exist. It fails only if the store cannot be read.
+    pub fn assess(&self, name: &str, service: &str) -> Result<Assessment<'_>, Denial> {
+        let lookup = Lookup::of(name, self.config, self.store)?;
         Ok(Assessment::new(self, lookup.into(), service))
     }
 
@@ -145,7 +152,7 @@ impl<'a> Access<'a> {
         mut visit: impl FnMut(&Assessment<'_>),
     ) -> Result<(), StoreError> {
         check_acl_is_not_cut(&self.store.text(user_cfg::FILE)?)
-            .map_err(|cut| self.store.damaged(cut))?;
+            .map_err(|problem| self.store.damaged(problem))?;
         Lookup::each_shared(cluster, |lookup| visit(&Assessment::new(self, lookup, service)));
         Ok(())
     }
@@ -160,11 +167,12 @@ impl<'a> Access<'a> {
         once(&self.files.has_quorum, || self.store.has_quorum()).copied()
     }
 
-    /// The realms whose directories did not answer for every user of a survey, and why.
+    /// The realms whose directories did not answer for every user of a listing, each with the
+    /// reason.
     pub fn unanswered_realms(&self) -> Vec<(String, String)> {
-        let surveys = self.surveys.borrow();
+        let listings = self.listings.borrow();
         let failed =
-            surveys.iter().filter_map(|(realm, it)| Some((realm.clone(), it.failure.clone()?)));
+            listings.iter().filter_map(|(realm, it)| Some((realm.clone(), it.failure.clone()?)));
         let mut all: Vec<_> = failed.collect();
         all.sort();
         all
@@ -178,28 +186,33 @@ impl<'a> Access<'a> {
         match self.purpose {
             Purpose::Login => client.account_status(id),
             Purpose::Inspection => client.refresh_account_status(id),
-            Purpose::Listing => self.survey(client, id),
+            Purpose::Listing => self.status_for_listing(client, id),
         }
     }
 
-    fn survey(&self, client: &DirectoryClient<'_>, id: &UserId) -> Result<StatusReport, Denial> {
-        let mut surveys = self.surveys.borrow_mut();
-        let survey = surveys.entry(id.realm().into()).or_default();
-        if survey.spent > SURVEY_TIME {
-            let why = survey.failure.get_or_insert("it is too slow to ask about every user".into());
-            return client.cached(id, why);
+    fn status_for_listing(
+        &self,
+        client: &DirectoryClient<'_>,
+        id: &UserId,
+    ) -> Result<StatusReport, Denial> {
+        let mut listings = self.listings.borrow_mut();
+        let listing = listings.entry(id.realm().into()).or_default();
+        if listing.spent > LISTING_TIMEOUT {
+            let reason =
+                listing.failure.get_or_insert("it is too slow to ask about every user".into());
+            return client.cached_status(id, reason);
         }
         let began = Instant::now();
-        let answer = client.survey(id)?;
-        survey.spent +=
-            if answer.is_unreachable() { SURVEY_TIME } else { Duration::ZERO } + began.elapsed();
-        if !answer.is_live() && survey.failure.is_none() {
-            survey.failure.clone_from(&answer.failure);
+        let report = client.status_for_listing(id)?;
+        listing.spent += if report.is_unreachable() { LISTING_TIMEOUT } else { Duration::ZERO }
+            + began.elapsed();
+        if !report.is_live() && listing.failure.is_none() {
+            listing.failure.clone_from(&report.failure);
         }
-        Ok(answer)
+        Ok(report)
     }
 
-    /// `name` is without the realm.
+    /// Whether a user of realm `pve` has a usable hash. `name` is without the realm.
     fn has_password(&self, name: &str) -> Result<bool, StoreError> {
         if self.purpose != Purpose::Listing {
             let file = parsed::shadow(self.store)?;
@@ -247,7 +260,7 @@ impl<'a> Access<'a> {
             let plan = ExportPlan::new(&self.config.accounts, &cluster, &local);
             Ok(plan.with_ids(ledger, true).1.into_iter().map(|it| (it.name, it.why)).collect())
         })?;
-        Ok(all.get(id.as_str()).filter(|why| **why != NotExported::Waiting))
+        Ok(all.get(id.as_str()).filter(|reason| **reason != NotExported::Waiting))
     }
 }
 

@@ -1,42 +1,46 @@
-//! Reads an entry's attributes: whether the account is disabled, when it is valid, and its SSH keys.
+//! Reads an entry's attributes: whether the account is disabled, when it expires, and its SSH keys.
 //!
-//! A lock after wrong passwords does not count, or guessers could shut out the holders of keys.
+//! A lock-out after wrong passwords is ignored. Otherwise someone who guesses passwords could block
+//! a user's logins by SSH key.
 
 use chrono::{DateTime, NaiveDate};
 use pveauth_common::public_key::SshKey;
 
-use super::formats::EntryState;
-use super::session::Entry;
+use super::cache::EntryState;
+use super::session::LdapEntry;
 
-/// Active Directory has this in every user's entry.
+/// The attribute with Active Directory's account flags. Every user has it.
 pub(super) const AD_FLAGS: &str = "userAccountControl";
-/// It has this one too, but its global catalog does not.
+/// The attribute with Active Directory's expiry time. The global catalog lacks it.
 pub(super) const AD_EXPIRY: &str = "accountExpires";
 
-/// At least one of these changes with the password, on the servers that have any of them.
-pub(super) const CHANGE_MARKS: [&str; 5] =
+/// Attributes that show a change of the entry. If a server has any of them, at least one changes
+/// with the password.
+pub(super) const VERSION_ATTRIBUTES: [&str; 5] =
     ["entryCSN", "modifyTimestamp", "pwdChangedTime", "pwdLastSet", "krbLastPwdChange"];
 
-/// What one value says of the account.
+/// What one attribute value says about the account.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Limit {
+enum Restriction {
     None,
     Disabled,
-    /// Unix time.
+    /// The account is valid from this Unix time.
     From(u64),
+    /// The account expires at this Unix time.
     Until(u64),
 }
 
-/// Gives `None` for a value that is not understood.
-type Reader = fn(&str) -> Option<Limit>;
+/// A parser for one attribute. It returns `None` for a value that it does not understand.
+type ValueParser = fn(&str) -> Option<Restriction>;
 
-const ATTRIBUTES: [(&str, Reader); 18] = [
+/// Each attribute that can disable an account or limit its validity.
+const ATTRIBUTES: [(&str, ValueParser); 18] = [
     (AD_FLAGS, |flags| Some(disabled_if(flags.parse::<i64>().ok()? & 2 != 0))),
     (AD_EXPIRY, windows_time),
     // FreeIPA and 389 Directory Server. To Kerberos, the time 0 means never.
     ("nsAccountLock", disabled_if_true),
     ("krbPrincipalExpiration", |time| match generalized_time(time)? {
-        0 => Some(Limit::None),
+        0 => Some(Restriction::None),
         end => Some(until(end)),
     }),
     // OpenLDAP.
@@ -47,8 +51,8 @@ const ATTRIBUTES: [(&str, Reader); 18] = [
     // authentik.
     ("ak-active", |active| Some(disabled_if(!boolean(active)?))),
     // GLAuth and mail systems; Oracle's and ForgeRock's directories.
-    ("accountStatus", status_word),
-    ("inetUserStatus", status_word),
+    ("accountStatus", status_keyword),
+    ("inetUserStatus", status_keyword),
     // eDirectory.
     ("loginDisabled", disabled_if_true),
     ("loginActivationTime", |time| generalized_time(time).map(from)),
@@ -71,48 +75,48 @@ pub(super) fn status_attributes() -> impl Iterator<Item = &'static str> {
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct Validity {
     pub standing: EntryState,
-    /// Unix time, or 0.
+    /// The Unix time before which the account is not valid, or 0.
     pub valid_from: u64,
     /// An attribute with a value that is not understood.
-    pub unclear: Option<&'static str>,
+    pub invalid_attribute: Option<&'static str>,
 }
 
-/// The strictest value counts.
-pub(super) fn validity(entry: &Entry) -> Validity {
-    let mut all = Validity { standing: EntryState::Active, valid_from: 0, unclear: None };
+/// Combines an entry's status attributes. The strictest value wins.
+pub(super) fn validity(entry: &LdapEntry) -> Validity {
+    let mut all = Validity { standing: EntryState::Active, valid_from: 0, invalid_attribute: None };
     for (name, read) in ATTRIBUTES {
         for value in entry.values_of(name) {
             match (read(value.trim()), all.standing) {
-                (None, _) => all.unclear = Some(name),
-                (Some(Limit::Disabled), _) => all.standing = EntryState::Disabled,
-                (Some(Limit::From(start)), _) => all.valid_from = all.valid_from.max(start),
-                (Some(Limit::Until(end)), EntryState::Active) => {
+                (None, _) => all.invalid_attribute = Some(name),
+                (Some(Restriction::Disabled), _) => all.standing = EntryState::Disabled,
+                (Some(Restriction::From(start)), _) => all.valid_from = all.valid_from.max(start),
+                (Some(Restriction::Until(end)), EntryState::Active) => {
                     all.standing = EntryState::ActiveUntil(end);
                 }
-                (Some(Limit::Until(end)), EntryState::ActiveUntil(other)) => {
+                (Some(Restriction::Until(end)), EntryState::ActiveUntil(other)) => {
                     all.standing = EntryState::ActiveUntil(end.min(other));
                 }
-                (Some(Limit::None | Limit::Until(_)), _) => {}
+                (Some(Restriction::None | Restriction::Until(_)), _) => {}
             }
         }
     }
     all
 }
 
-fn disabled_if(is_disabled: bool) -> Limit {
-    if is_disabled { Limit::Disabled } else { Limit::None }
+fn disabled_if(is_disabled: bool) -> Restriction {
+    if is_disabled { Restriction::Disabled } else { Restriction::None }
 }
 
-fn disabled_if_true(value: &str) -> Option<Limit> {
+fn disabled_if_true(value: &str) -> Option<Restriction> {
     boolean(value).map(disabled_if)
 }
 
-fn from(unix_time: i64) -> Limit {
-    Limit::From(unix_time.try_into().unwrap_or(0))
+fn from(unix_time: i64) -> Restriction {
+    Restriction::From(unix_time.try_into().unwrap_or(0))
 }
 
-fn until(unix_time: i64) -> Limit {
-    Limit::Until(unix_time.try_into().unwrap_or(0))
+fn until(unix_time: i64) -> Restriction {
+    Restriction::Until(unix_time.try_into().unwrap_or(0))
 }
 
 fn boolean(value: &str) -> Option<bool> {
@@ -120,24 +124,24 @@ fn boolean(value: &str) -> Option<bool> {
 }
 
 /// Sites use these attributes for states of their own too, such as `nopop`, which stop no login.
-fn status_word(value: &str) -> Option<Limit> {
+fn status_keyword(value: &str) -> Option<Restriction> {
     let disabling = ["inactive", "disabled", "deleted", "suspended", "noaccess"];
     Some(disabled_if(disabling.iter().any(|word| value.eq_ignore_ascii_case(word))))
 }
 
-/// Tenths of a microsecond since 1601.
-fn windows_time(value: &str) -> Option<Limit> {
+/// Parses a time in tenths of a microsecond since 1601.
+fn windows_time(value: &str) -> Option<Restriction> {
     const SECONDS_BEFORE_1970: i64 = 11_644_473_600;
     Some(match value.parse().ok()? {
-        ..=0 | i64::MAX => Limit::None,
+        ..=0 | i64::MAX => Restriction::None,
         ticks => until(ticks / 10_000_000 - SECONDS_BEFORE_1970),
     })
 }
 
-/// Days since 1970, as in /etc/shadow.
-fn shadow_days(value: &str) -> Option<Limit> {
+/// Parses a time in days since 1970, as in /etc/shadow.
+fn shadow_days(value: &str) -> Option<Restriction> {
     let days: i64 = value.parse().ok()?;
-    Some(if days < 0 { Limit::None } else { until(days.saturating_mul(86_400)) })
+    Some(if days < 0 { Restriction::None } else { until(days.saturating_mul(86_400)) })
 }
 
 fn rfc_3339_time(value: &str) -> Option<i64> {
@@ -164,8 +168,8 @@ fn generalized_time(value: &str) -> Option<i64> {
 
 /// The keys in one value of `ssh_key_attribute`, with `None` for each line that holds anything else.
 ///
-/// A value is somebody else's text. A key with options is not used, since dropping an option such
-/// as `from=` would widen the key.
+/// The value is untrusted text. A key with options is not used at all, since dropping an option
+/// such as `from=` would let the key do more.
 pub(super) fn ssh_keys(value: &str) -> Vec<Option<SshKey>> {
     let lines = value.split(['\n', '\r']).map(str::trim_ascii);
     let mut keys: Vec<_> = lines.filter(|line| !line.is_empty()).flat_map(keys_on_a_line).collect();
@@ -178,7 +182,7 @@ pub(super) fn ssh_keys(value: &str) -> Vec<Option<SshKey>> {
 /// A web form may have joined several keys with spaces or commas.
 fn keys_on_a_line(line: &str) -> Vec<Option<SshKey>> {
     const SEPARATORS: [char; 4] = [' ', '\t', ',', ';'];
-    /// No line that sshd takes is longer.
+    /// sshd accepts no longer line.
     const MAX_BYTES: usize = 16 << 10;
     if line.len() > MAX_BYTES {
         return vec![None];
@@ -206,7 +210,7 @@ fn keys_on_a_line(line: &str) -> Vec<Option<SshKey>> {
     keys
 }
 
-/// In `altSecurityIdentities`, `SSHKey:` marks a key by custom.
+/// Removes `SSHKey:`, which by convention marks a key in `altSecurityIdentities`.
 fn without_tag(text: &str) -> &str {
     match text.split_once(':') {
         Some((tag, rest)) if tag.trim_end().eq_ignore_ascii_case("SSHKey") => rest.trim_start(),
@@ -233,7 +237,7 @@ mod tests {
 
     fn read(values: &[(&str, &str)]) -> Validity {
         let values = values.iter().map(|(name, value)| (name.to_string(), value.to_string()));
-        validity(&Entry { dn: String::new(), values: values.collect() })
+        validity(&LdapEntry { dn: String::new(), values: values.collect() })
     }
 
     #[test]
@@ -274,7 +278,7 @@ mod tests {
             ("ds-pwp-account-disabled", "true", Disabled),
             ("ds-pwp-account-expiration-time", "20200101000000Z", until_2020),
         ] {
-            let expected = Validity { standing, valid_from: 0, unclear: None };
+            let expected = Validity { standing, valid_from: 0, invalid_attribute: None };
             assert_eq!(read(&[(name, value)]), expected, "{name}: {value}");
         }
         for start in [
@@ -282,7 +286,8 @@ mod tests {
             ("loginActivationTime", "20200101000000Z"),
             ("account_valid_from", "2020-01-01T00:00:00Z"),
         ] {
-            let expected = Validity { standing: Active, valid_from: NEW_YEAR_2020, unclear: None };
+            let expected =
+                Validity { standing: Active, valid_from: NEW_YEAR_2020, invalid_attribute: None };
             assert_eq!(read(&[start]), expected, "{start:?}");
         }
     }
@@ -290,7 +295,7 @@ mod tests {
     #[test]
     fn the_strictest_value_counts_and_an_odd_one_is_reported() {
         let odd = ("pwdEndTime", "2020é101000000Z");
-        assert_eq!(read(&[odd]).unclear, Some("pwdEndTime"));
+        assert_eq!(read(&[odd]).invalid_attribute, Some("pwdEndTime"));
         assert_eq!(
             read(&[odd, ("nsAccountLock", "true"), ("shadowExpire", "1")]).standing,
             Disabled

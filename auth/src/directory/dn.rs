@@ -1,4 +1,4 @@
-//! Distinguished names as domains.cfg may spell them.
+//! Distinguished names (DNs), in the forms that domains.cfg allows.
 
 use percent_encoding::percent_decode_str;
 
@@ -20,7 +20,8 @@ pub(super) fn without_quotes(dn: &str) -> String {
     plain
 }
 
-/// Whether two spellings name one entry. In doubt, as over a space, they do.
+/// Whether two DNs name the same entry. Case, escapes and spaces are ignored, so an unclear case
+/// counts as the same.
 pub(super) fn is_same(one: &str, other: &str) -> bool {
     let bare = |dn: &str| {
         let unescaped =

@@ -11,7 +11,7 @@ use pveauth_common::secret::Secret;
 #[allow(deprecated)]
 pub use crate::compat::message::*;
 
-/// Room for a photograph, since some proxies send every attribute whatever was asked for.
+/// Large enough for a photograph, since some proxies send every attribute, whatever was requested.
 const MAX_MESSAGE_BYTES: usize = 4 << 20;
 const MAX_VALUES: usize = 10_000;
 
@@ -22,15 +22,21 @@ const ENUMERATED: u8 = 0x0A;
 const SEQUENCE: u8 = 0x30;
 const SET: u8 = 0x31;
 
+/// An LDAP result code.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ResultCode(pub u32);
 
 impl ResultCode {
+    /// The request succeeded.
     pub const SUCCESS: Self = Self(0);
+    /// A search matched more entries than it returned.
     pub const SIZE_LIMIT_EXCEEDED: Self = Self(4);
     pub(super) const INAPPROPRIATE_AUTHENTICATION: Self = Self(48);
+    /// The DN or the password of a bind is wrong.
     pub const INVALID_CREDENTIALS: Self = Self(49);
+    /// The server is too busy for the request.
     pub const BUSY: Self = Self(51);
+    /// The server is shutting down, or a part of it is offline.
     pub const UNAVAILABLE: Self = Self(52);
 }
 
@@ -50,51 +56,63 @@ impl fmt::Display for ResultCode {
     }
 }
 
+/// The result of a request.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct LdapResult {
+    /// The result code.
     pub status: ResultCode,
+    /// The server's diagnostic message.
     pub text: String,
 }
 
+/// A message from the server.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Response {
+    /// The result of a bind.
     Bind(LdapResult),
-    /// Its DN.
+    /// An entry that a search found, with its DN.
     Entry(String),
+    /// A reference to another server.
     Reference,
+    /// The end of a search.
     SearchDone(LdapResult),
+    /// The result of STARTTLS, or a notice of disconnection.
     Extended(LdapResult),
 }
 
-/// Enough to see that a name is there twice, or that there are users beside the base and ourselves.
+/// The size limit of each search. It is enough to see that a name is ambiguous, or that there are
+/// users other than the base entry and the bind account.
 pub(super) const MAX_ENTRIES: u8 = 3;
 
-pub(super) struct Search<'a> {
+/// The parameters of a search.
+pub(super) struct SearchRequest<'a> {
     pub base: &'a str,
-    pub scope: Scope,
+    pub scope: SearchScope,
     pub filter: &'a LdapFilter,
     pub attributes: &'a [&'a str],
 }
 
+/// Whether a search covers only its base entry, or everything below it too.
 #[derive(Clone, Copy)]
-pub(super) enum Scope {
+pub(super) enum SearchScope {
     Base = 0,
     Subtree = 2,
 }
 
-impl<'a> Search<'a> {
+impl<'a> SearchRequest<'a> {
     pub(super) fn below(base: &'a str, filter: &'a LdapFilter, attributes: &'a [&'a str]) -> Self {
-        Self { base, scope: Scope::Subtree, filter, attributes }
+        Self { base, scope: SearchScope::Subtree, filter, attributes }
     }
 }
 
-/// Each value of an entry that is text, with its attribute's name.
-pub(super) type Values = Vec<(String, String)>;
+/// The text values of an entry, each with its attribute's name.
+pub(super) type AttributeValues = Vec<(String, String)>;
 
-pub(super) struct Message {
+/// A response with its message ID and, for an entry, its attributes.
+pub(super) struct LdapMessage {
     pub id: u32,
     pub response: Response,
-    pub values: Values,
+    pub values: AttributeValues,
 }
 
 fn element(tag: u8, parts: &[&[u8]]) -> Secret {
@@ -129,7 +147,7 @@ pub(super) fn bind(dn: &str, password: &[u8]) -> Secret {
     element(0x60, &[&version, &string(dn), &element(0x80, &[password])])
 }
 
-pub(super) fn search(search: &Search<'_>) -> Secret {
+pub(super) fn search(search: &SearchRequest<'_>) -> Secret {
     let (aliases_in_base, no_time_limit) = ([ENUMERATED, 1, 2], [INTEGER, 1, 0]);
     let (size_limit, with_values) = ([INTEGER, 1, MAX_ENTRIES], [BOOLEAN, 1, 0]);
     let names = if search.attributes.is_empty() { &["1.1"] } else { search.attributes };
@@ -207,12 +225,13 @@ fn malformed() -> io::Error {
     )
 }
 
-/// Reads one message and not a byte more: after STARTTLS, what follows must come through TLS.
+/// Reads one message, and returns it with its ID. It reads no further, since after STARTTLS the
+/// next bytes must come through TLS.
 pub fn read(stream: &mut impl Read) -> io::Result<(u32, Response)> {
     read_with_values(stream).map(|message| (message.id, message.response))
 }
 
-pub(super) fn read_with_values(stream: &mut impl Read) -> io::Result<Message> {
+pub(super) fn read_with_values(stream: &mut impl Read) -> io::Result<LdapMessage> {
     let (tag, length) = header(stream)?;
     if tag != SEQUENCE || length > MAX_MESSAGE_BYTES {
         return Err(malformed());
@@ -236,7 +255,7 @@ fn header(stream: &mut impl Read) -> io::Result<(u8, usize)> {
     }
 }
 
-fn decode(mut message: &[u8]) -> Option<Message> {
+fn decode(mut message: &[u8]) -> Option<LdapMessage> {
     let id = number(expect(&mut message, INTEGER)?)?;
     let (tag, mut content) = next(&mut message)?;
     let response = match tag {
@@ -249,10 +268,10 @@ fn decode(mut message: &[u8]) -> Option<Message> {
     };
     let has_values = matches!(response, Response::Entry(_)) && !content.is_empty();
     let values = if has_values { values(expect(&mut content, SEQUENCE)?)? } else { Vec::new() };
-    Some(Message { id, response, values })
+    Some(LdapMessage { id, response, values })
 }
 
-fn values(mut attributes: &[u8]) -> Option<Values> {
+fn values(mut attributes: &[u8]) -> Option<AttributeValues> {
     let mut values = Vec::new();
     while !attributes.is_empty() {
         let mut attribute = expect(&mut attributes, SEQUENCE)?;

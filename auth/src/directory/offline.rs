@@ -1,4 +1,4 @@
-//! The hash that stands in for a directory which cannot be reached.
+//! The offline password hash, which is checked while no server of a directory can be reached.
 
 use std::io;
 use std::sync::{Mutex, PoisonError};
@@ -9,26 +9,25 @@ use pveauth_common::secret::Secret;
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
-use super::cache::{UserCache, is_within};
-use super::formats::CachedPassword;
+use super::cache::{CachedPassword, UserCache, is_within};
 use crate::Denial;
 
 const MAX_WRONG_TRIES: u32 = 10;
 
 /// One user's offline hash.
-pub(super) struct Offline<'a> {
+pub(super) struct OfflineHash<'a> {
     pub cache: UserCache<'a>,
     /// The realm's `offline_days`. 0 is off.
     pub days: u32,
-    /// A digest of those of the realm's settings that say whom a name means.
+    /// A digest of the realm settings that determine which entry a name means.
     pub realm: String,
-    /// `None` while it is off.
+    /// The ID ledger. It is `None` while `offline_days` is 0.
     pub ledger: Option<&'a Ledger>,
 }
 
-impl Offline<'_> {
-    /// Whether what the directory said at that time, of the holder of that UID, still stands in
-    /// for it. After `id retire` the name is another person's.
+impl OfflineHash<'_> {
+    /// Whether a record from this time and for this UID may still be used offline. After `id
+    /// retire` the name belongs to another person.
     pub(super) fn covers(&self, at: u64, uid: Option<u32>) -> bool {
         let name = self.cache.user.as_str();
         let is_same_holder = |ledger: &Ledger| match uid {
@@ -39,19 +38,19 @@ impl Offline<'_> {
             && self.ledger.is_some_and(is_same_holder)
     }
 
-    /// Whether the hash that counts is the one with this salt.
+    /// Whether there is a usable hash, and it has this salt.
     pub(super) fn has_salt(&self, salt: &[u8; 16]) -> bool {
         self.usable().is_ok_and(|last| last.is_some_and(|last| last.salt == *salt))
     }
 
-    /// When the hash ends, if there is one that counts.
+    /// The Unix time at which the hash expires, if there is a usable one.
     pub(super) fn ends_at(&self) -> io::Result<Option<u64>> {
         Ok(self.usable()?.map(|last| last.at + self.seconds()))
     }
 
     pub(super) fn save(&self, password: &[u8]) -> io::Result<()> {
         if self.seconds() == 0 {
-            return self.forget();
+            return self.remove();
         }
         let mut salt = [0; 16];
         salt.copy_from_slice(&Secret::random(16)?);
@@ -63,16 +62,17 @@ impl Offline<'_> {
             hash: hash(password, &salt)?,
             wrong_tries: 0,
         };
-        // On a full disk the password before this one must not stay.
-        self.cache.write(&last).inspect_err(|_| drop(self.forget()))
+        // If the disk is full, the previous password's hash must not stay.
+        self.cache.write(&last).inspect_err(|_| drop(self.remove()))
     }
 
-    /// The salt of the hash, if the password is right. `None` if there is no hash that counts.
+    /// Checks a password, and returns the hash's salt if it is right. Returns `None` if there is no
+    /// usable hash.
     pub(super) fn check(&self, password: &[u8]) -> io::Result<Option<Result<[u8; 16], Denial>>> {
         if self.usable()?.is_none() {
-            return self.forget().map(|()| None);
+            return self.remove().map(|()| None);
         }
-        // Counted first, so that neither a crash nor many tries at once get more than their share.
+        // Counted first, so that neither a crash nor parallel logins give extra tries.
         let count =
             |last: &mut CachedPassword| last.wrong_tries = last.wrong_tries.saturating_add(1);
         let Some(last) = self.cache.change(count)? else { return Ok(None) };
@@ -84,25 +84,26 @@ impl Offline<'_> {
             return Ok(kept.map(|_| Ok(last.salt)));
         }
         if last.wrong_tries == MAX_WRONG_TRIES {
-            self.forget()?;
+            self.remove()?;
         }
         Ok(Some(Err(Denial::WrongPassword)))
     }
 
-    /// For a password that the directory has refused. Any other leaves the hash, or guessers could remove it.
-    pub(super) fn forget_if_it_is(&self, password: &[u8]) -> io::Result<()> {
+    /// Removes the hash if it is of this password, which the directory has refused. Any other wrong
+    /// password leaves it, or someone who guesses could remove it.
+    pub(super) fn remove_if_hash_of(&self, password: &[u8]) -> io::Result<()> {
         match self.usable() {
             Ok(Some(last)) if !is_hash_of(&last, password)? => Ok(()),
-            _ => self.forget(),
+            _ => self.remove(),
         }
     }
 
-    pub(super) fn forget(&self) -> io::Result<()> {
+    pub(super) fn remove(&self) -> io::Result<()> {
         Self::delete(&self.cache)
     }
 
     pub(super) fn delete(cache: &UserCache<'_>) -> io::Result<()> {
-        cache.forget::<CachedPassword>()
+        cache.remove::<CachedPassword>()
     }
 
     fn usable(&self) -> io::Result<Option<CachedPassword>> {
@@ -128,9 +129,9 @@ fn is_hash_of(last: &CachedPassword, password: &[u8]) -> io::Result<bool> {
 
 /// Argon2id with 64 MiB, three passes and four lanes, as RFC 9106 advises where memory is scarce.
 fn hash(password: &[u8], salt: &[u8]) -> io::Result<[u8; 32]> {
-    // However many logins there are, the process needs that memory once.
+    // One hash at a time, so that parallel logins do not multiply that memory.
     static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
-    let _turn = ONE_AT_A_TIME.lock().unwrap_or_else(PoisonError::into_inner);
+    let _lock = ONE_AT_A_TIME.lock().unwrap_or_else(PoisonError::into_inner);
     let failed = |error: argon2::Error| io::Error::other(format!("Argon2 failed: {error}"));
     let params = Params::new(64 << 10, 3, 4, None).map_err(failed)?;
     let mut blocks = Zeroizing::new(Vec::new());

@@ -1,27 +1,28 @@
-//! Has a realm's servers check a password, which goes to one of them, once. In an outage the
-//! offline hash stands in.
+//! Checks a password by binding as the user. The password is sent once, to one server. If no server
+//! can be reached, the offline hash is checked instead.
 
 use std::time::{Duration, Instant};
 
 use pveauth_common::domains::DirectoryKind;
 use pveauth_common::names::UserId;
 
-use super::cache::Mark;
-use super::client::RealmServers;
-use super::formats::{CachedStatus, EntryState, EntryStatus};
+use super::cache::{CacheMarker, CachedStatus, EntryState, EntryStatus};
+use super::client::DirectoryClient;
+use super::error::LdapError;
 use super::message::{LdapResult, ResultCode};
-use super::pool::{Connection, Reader};
-use super::query::{self, Query};
-use super::realm_client::DirectoryClient;
+use super::query::{self, UserQuery};
 use super::search::principal;
-use super::visit::{Fault, Visit};
-use crate::net::Heard;
+use super::servers::{RealmServers, ServerConnection};
+use super::session::{BindAccount, PooledSession};
+use crate::net::ResponseSeen;
 use crate::{Denial, Dialogue};
 
-/// The directory may wait for a tap on a phone. sshd allows two minutes for the whole login.
-const TIME_FOR_A_PERSON: Duration = Duration::from_secs(90);
+/// The directory may wait for the user to approve on a phone. sshd allows two minutes for the whole
+/// login.
+const USER_BIND_TIMEOUT: Duration = Duration::from_secs(90);
 
-/// What a password was checked against. While it stays the same, so does the result.
+/// What an accepted password was checked against. While that is unchanged, the password is still
+/// right.
 #[derive(PartialEq, Eq)]
 pub(crate) struct DirectoryProof {
     settings: String,
@@ -30,7 +31,7 @@ pub(crate) struct DirectoryProof {
 
 #[derive(PartialEq, Eq)]
 enum ProofSource {
-    /// With the entry's version, once [`DirectoryClient::pin`] has looked it up.
+    /// With the entry's version, once [`DirectoryClient::record_entry_version`] has looked it up.
     Bind(Option<String>),
     /// With the salt of the offline hash.
     OfflineHash([u8; 16]),
@@ -43,48 +44,49 @@ impl DirectoryClient<'_> {
         &self,
         user: &UserId,
         service: &str,
-        typed: &[u8],
-        log: &mut dyn Dialogue,
+        password: &[u8],
+        dialogue: &mut dyn Dialogue,
     ) -> Result<DirectoryProof, Denial> {
-        let client =
-            RealmServers { timeout: self.config.login_for(service).timeout, ..self.client() };
+        let servers =
+            RealmServers { timeout: self.config.login_for(service).timeout, ..self.servers() };
         let query = (!self.is_ad()).then(|| self.query(user)).transpose()?;
         // Saved before the bind, which may wait a minute for a tap on a phone.
         let mut save = |found| drop(self.save(user, found));
         let began = Instant::now();
-        let verdict = check(&client, query.as_ref(), user.name(), typed, &mut save, log)?;
-        let (result, noted) = match verdict {
-            Verdict::Accepted => (Ok(()), self.note_acceptance(user, typed)),
-            Verdict::WrongPassword => {
-                let forget = || Ok(self.offline(user)?.forget_if_it_is(typed)?);
-                (Err(Denial::WrongPassword), forget())
+        let outcome =
+            bind_as_user(&servers, query.as_ref(), user.name(), password, &mut save, dialogue)?;
+        let (result, recorded) = match outcome {
+            BindOutcome::Accepted => (Ok(()), self.record_acceptance(user, password)),
+            BindOutcome::WrongPassword => {
+                let remove = || Ok(self.offline(user)?.remove_if_hash_of(password)?);
+                (Err(Denial::WrongPassword), remove())
             }
-            Verdict::Inconclusive(why) => return Err(why),
-            Verdict::AccountRefused(why, standing) => {
-                // Without searches, nothing could take back that an entry is gone.
-                if let Some(standing) =
-                    standing.filter(|it| *it != EntryState::Gone || self.can_search())
+            BindOutcome::Inconclusive(reason) => return Err(reason),
+            BindOutcome::AccountRefused(reason, state) => {
+                // Without searches, nothing could correct a cached "gone" later.
+                if let Some(state) = state.filter(|it| *it != EntryState::Gone || self.can_search())
                 {
-                    self.save(user, standing.into());
+                    self.save(user, state.into());
                 }
-                (Err(why), self.note_refusal(user).map_err(Denial::from))
+                (Err(reason), self.record_refusal(user).map_err(Denial::from))
             }
-            Verdict::Unreachable(why) => {
+            BindOutcome::Unreachable(reason) => {
                 // The status check that follows need not wait for the same servers again.
                 if began.elapsed() > query::TIMEOUT {
-                    let _ = self.cache(user).mark(Mark::Silence);
+                    let _ = self.cache(user).set_marker(CacheMarker::NoResponse);
                 }
-                return self.check_offline(user, typed, why, log);
+                return self.check_offline(user, password, reason, dialogue);
             }
         };
-        if let Err(error) = noted {
-            log.warn(&format!("the directory's answer could not be cached: {error}"));
+        if let Err(error) = recorded {
+            dialogue.warn(&format!("the directory's answer could not be cached: {error}"));
         }
         result.map(|()| self.proof(ProofSource::Bind(None)))
     }
 
-    /// Notes the entry's version before a prompt. A bind may change it, so this comes afterwards.
-    pub(crate) fn pin(&self, user: &UserId, proof: &mut DirectoryProof) {
+    /// Records the entry's version before a prompt. A bind may change it, so call this after the
+    /// bind.
+    pub(crate) fn record_entry_version(&self, user: &UserId, proof: &mut DirectoryProof) {
         if let ProofSource::Bind(version) = &mut proof.source {
             *version = self.entry_version(user);
         }
@@ -92,7 +94,7 @@ impl DirectoryClient<'_> {
 
     /// Whether the password is still right, as far as that shows without a second bind. That
     /// could send a second push to a phone, or fail with a one-time password.
-    pub(crate) fn still_holds(&self, user: &UserId, proof: &DirectoryProof) -> bool {
+    pub(crate) fn is_still_valid(&self, user: &UserId, proof: &DirectoryProof) -> bool {
         proof.settings == self.settings_digest()
             && match &proof.source {
                 ProofSource::Bind(None) => true,
@@ -114,15 +116,17 @@ impl DirectoryClient<'_> {
     fn check_offline(
         &self,
         user: &UserId,
-        typed: &[u8],
-        why: String,
-        log: &mut dyn Dialogue,
+        password: &[u8],
+        reason: String,
+        dialogue: &mut dyn Dialogue,
     ) -> Result<DirectoryProof, Denial> {
-        let Some(checked) = self.offline(user)?.check(typed)? else {
-            return Err(Denial::DirectoryFailed(why));
+        let Some(checked) = self.offline(user)?.check(password)? else {
+            return Err(Denial::DirectoryFailed(reason));
         };
         let realm = &self.realm.name;
-        log.warn(&format!("realm {realm} is down, so the offline hash was used for {user}: {why}"));
+        dialogue.warn(&format!(
+            "realm {realm} is down, so the offline hash was used for {user}: {reason}"
+        ));
         checked.map(|salt| self.proof(ProofSource::OfflineHash(salt)))
     }
 
@@ -130,132 +134,140 @@ impl DirectoryClient<'_> {
         DirectoryProof { settings: self.settings_digest(), source }
     }
 
-    fn note_acceptance(&self, user: &UserId, password: &[u8]) -> Result<(), Denial> {
+    fn record_acceptance(&self, user: &UserId, password: &[u8]) -> Result<(), Denial> {
         let cache = self.cache(user);
-        cache.unmark(&[Mark::Silence, Mark::Stall])?;
-        // A bind takes back only what a bind has said. What a search has shown takes a search.
+        cache.remove_markers(&[CacheMarker::NoResponse, CacheMarker::PartialResponse])?;
+        // A successful bind lifts only a denial that a bind gave. One from a search needs a new
+        // search.
         let cached = cache.read::<CachedStatus>().unwrap_or(None);
         if cached.is_some_and(|last| last.found.is_from_a_bind()) {
-            cache.forget::<CachedStatus>()?;
+            cache.remove::<CachedStatus>()?;
         } else if self.is_ad() && self.can_search() && self.has_cached_refusal(user) {
             self.refresh_account_status(user)?;
         }
         if self.is_ad() {
-            cache.mark(Mark::Bound)?;
+            cache.set_marker(CacheMarker::Bound)?;
         }
         if self.has_cached_refusal(user) {
-            return Ok(self.offline(user)?.forget()?);
+            return Ok(self.offline(user)?.remove()?);
         }
         Ok(self.offline(user)?.save(password)?)
     }
 }
 
-enum Verdict {
+/// The result of binding as the user.
+enum BindOutcome {
     Accepted,
     WrongPassword,
-    /// A refusal that says nothing lasting, such as a lock that a guesser can cause.
+    /// A refusal that is not cached, such as a lock-out that someone who guesses can cause.
     Inconclusive(Denial),
-    /// With the account's standing, if the refusal tells it.
+    /// A refusal of the account, with the entry's state if the refusal shows it.
     AccountRefused(Denial, Option<EntryState>),
-    /// No server sent a byte, and the password went to none. It says why, for each.
+    /// No server sent a byte, so the password was not sent. It holds each server's error.
     Unreachable(String),
 }
 
-/// `name` is without the realm, and the password is not empty. An error is no verdict.
+/// Binds as the user on the first server that works. `name` is without the realm, and the password
+/// is not empty. An error means that the password could not be checked.
 ///
 /// `query` finds the entry in an LDAP realm, and `on_status` gets the account status that it shows.
-fn check(
-    client: &RealmServers<'_>,
-    query: Option<&Query>,
+fn bind_as_user(
+    servers: &RealmServers<'_>,
+    query: Option<&UserQuery>,
     name: &str,
     password: &[u8],
     on_status: &mut dyn FnMut(EntryStatus),
-    log: &mut dyn Dialogue,
-) -> Result<Verdict, Denial> {
-    let (route, heard) = (client.route()?, Heard::default());
+    dialogue: &mut dyn Dialogue,
+) -> Result<BindOutcome, Denial> {
+    let (transport, response_seen) = (servers.transport()?, ResponseSeen::default());
     let mut failures = Vec::new();
-    for server in &client.directory.servers {
-        log.debug(&format!("asking {server}, port {}", client.directory.port));
-        let deadline = Instant::now() + client.timeout;
-        let visit = Visit { route: &route, server, deadline, heard: &heard };
-        let ready = match prepare_bind(&visit, query, name, on_status) {
+    for server in &servers.directory.servers {
+        dialogue.debug(&format!("asking {server}, port {}", servers.directory.port));
+        let deadline = Instant::now() + servers.timeout;
+        let connection = ServerConnection {
+            transport: &transport,
+            server,
+            deadline,
+            response_seen: &response_seen,
+        };
+        let ready = match prepare_bind(&connection, query, name, on_status) {
             Ok(ready) => ready,
-            Err(Fault::Refused(why)) => return Err(Denial::DirectoryFailed(why)),
-            Err(Fault::Server(error)) => {
+            Err(error) if error.is_refusal() => return Err(error.into()),
+            Err(error) => {
                 failures.push(format!("{server}: {error}"));
                 continue;
             }
         };
         for failure in failures {
-            log.warn(&format!("realm {} used its fallback: {failure}", client.realm));
+            dialogue.warn(&format!("realm {} used its fallback: {failure}", servers.realm));
         }
-        let Some((mut connection, user)) = ready else {
-            return Ok(Verdict::Inconclusive(Denial::NotInDirectory));
+        let Some((mut pooled, user)) = ready else {
+            return Ok(BindOutcome::Inconclusive(Denial::NotInDirectory));
         };
-        connection.session.set_deadline(Instant::now() + TIME_FOR_A_PERSON.max(client.timeout));
-        let reply = connection.session.bind(&user, password).map_err(|error| {
+        pooled.session.set_deadline(Instant::now() + USER_BIND_TIMEOUT.max(servers.timeout));
+        let reply = pooled.session.bind(&user, password).map_err(|error| {
             Denial::DirectoryFailed(format!("{server}, which was sent the password: {error}"))
         })?;
-        let verdict = verdict(&reply)?;
-        route.pool.keep(connection);
-        return Ok(verdict);
+        let outcome = bind_outcome(&reply)?;
+        transport.pool.keep(pooled);
+        return Ok(outcome);
     }
-    if heard.anything() {
+    if response_seen.is_set() {
         return Err(Denial::DirectoryFailed(failures.join("; ")));
     }
-    Ok(Verdict::Unreachable(failures.join("; ")))
+    Ok(BindOutcome::Unreachable(failures.join("; ")))
 }
 
-/// All that comes before the password is sent: a connection, and whom to bind as on it.
-/// `None` if there is no such entry.
+/// Does all that comes before the password is sent. Returns a connection and the name to bind as,
+/// or `None` if the user has no entry.
 fn prepare_bind(
-    visit: &Visit<'_>,
-    query: Option<&Query>,
+    connection: &ServerConnection<'_>,
+    query: Option<&UserQuery>,
     name: &str,
     on_status: &mut dyn FnMut(EntryStatus),
-) -> Result<Option<(Connection, String)>, Fault> {
-    if let DirectoryKind::Ad { domain } = &visit.route.directory.kind {
-        let connection = visit.line_for_a_bind(&Reader::default())?;
-        return Ok(Some((connection, principal(name, domain.as_deref()))));
+) -> Result<Option<(PooledSession, String)>, LdapError> {
+    if let DirectoryKind::Ad { domain } = &connection.transport.directory.kind {
+        let pooled = connection.session_for_user_bind(&BindAccount::default())?;
+        return Ok(Some((pooled, principal(name, domain.as_deref()))));
     }
     let Some(query) = query else { return Ok(None) };
-    let result = query.ask_one(visit)?;
+    let result = query.run_on(connection)?;
     result.found.into_iter().for_each(on_status);
-    result.dn.map(|dn| Ok((visit.line_for_a_bind(&query.reader)?, dn))).transpose()
+    result.dn.map(|dn| Ok((connection.session_for_user_bind(&query.bind_account)?, dn))).transpose()
 }
 
-fn verdict(reply: &LdapResult) -> Result<Verdict, Denial> {
+fn bind_outcome(reply: &LdapResult) -> Result<BindOutcome, Denial> {
     let refusal = Denial::DirectoryRefuses(reply.status.0);
     Ok(match reply.status {
-        ResultCode::SUCCESS => Verdict::Accepted,
+        ResultCode::SUCCESS => BindOutcome::Accepted,
         ResultCode::INVALID_CREDENTIALS => {
-            ad_verdict(&reply.text).unwrap_or(Verdict::WrongPassword)
+            ad_bind_outcome(&reply.text).unwrap_or(BindOutcome::WrongPassword)
         }
         // 389 DS and FreeIPA say this of a disabled account.
         ResultCode(53) if reply.text.contains("inactivated") => {
-            Verdict::AccountRefused(refusal, Some(EntryState::Disabled))
+            BindOutcome::AccountRefused(refusal, Some(EntryState::Disabled))
         }
         // They say these after too many wrong passwords, whatever the password is.
-        ResultCode(19 | 53) => Verdict::Inconclusive(refusal),
-        ResultCode(32) => Verdict::AccountRefused(refusal, Some(EntryState::Gone)),
+        ResultCode(19 | 53) => BindOutcome::Inconclusive(refusal),
+        ResultCode(32) => BindOutcome::AccountRefused(refusal, Some(EntryState::Gone)),
         // The entry has no password, or a policy forbids its bind.
-        ResultCode(48 | 50) => Verdict::AccountRefused(refusal, None),
+        ResultCode(48 | 50) => BindOutcome::AccountRefused(refusal, None),
         // Without its text, in which a server could echo the password.
         status => return Err(Denial::DirectoryFailed(format!("the user's bind got {status}"))),
     })
 }
 
 /// Active Directory puts its reason into the text of a failed bind, as `data 532,`.
-fn ad_verdict(text: &str) -> Option<Verdict> {
+fn ad_bind_outcome(text: &str) -> Option<BindOutcome> {
     let of_account =
-        |why, standing| Verdict::AccountRefused(Denial::DirectoryAccount(why), standing);
+        |reason, state| BindOutcome::AccountRefused(Denial::DirectoryAccount(reason), state);
     Some(match text.split_once(", data ")?.1.split(',').next()? {
         "530" | "531" => of_account("the account may not log in at this time or place", None),
         "532" => of_account("the password has expired", None),
         "533" => of_account("the account is disabled", Some(EntryState::Disabled)),
         "701" => of_account("the account has expired", Some(EntryState::ActiveUntil(0))),
         "773" => of_account("the password has expired and must be changed", None),
-        "775" => Verdict::Inconclusive(Denial::DirectoryAccount("the account is locked")),
+        "775" => BindOutcome::Inconclusive(Denial::DirectoryAccount("the account is locked")),
         _ => return None,
     })
 }

@@ -8,10 +8,9 @@ use pveauth_common::names::UserId;
 use pveauth_common::settings::Config;
 use pveauth_common::store::{Store, StoreError};
 
-use super::cache::{Mark, UserCache};
-use super::formats::CachedStatus;
-use super::offline::Offline;
-use super::realm_client::DirectoryClient;
+use super::cache::{CacheMarker, CachedStatus, UserCache};
+use super::client::DirectoryClient;
+use super::offline::OfflineHash;
 use crate::{Denial, Host};
 
 /// Deletes the offline hashes and cached statuses of deleted users and of realms whose setting is
@@ -42,7 +41,7 @@ pub fn prune(host: &Host, config: &Config, store: &Store) -> Result<(), Denial> 
     result
 }
 
-/// Also true once the user's realm is deleted, or is no directory any more.
+/// Whether the user or the realm is deleted, or the realm is no longer LDAP or Active Directory.
 fn is_deleted(complete: &CompleteStore, user: &UserId) -> bool {
     let is_directory = |realm: &Realm| matches!(realm.kind, RealmKind::Ldap | RealmKind::Ad);
     complete.users().is_deleted(user)
@@ -50,18 +49,22 @@ fn is_deleted(complete: &CompleteStore, user: &UserId) -> bool {
 }
 
 fn delete_all(cache: &UserCache<'_>) -> Result<(), Denial> {
-    Offline::delete(cache)?;
-    cache.forget::<CachedStatus>()?;
-    Ok(cache.unmark(&[Mark::Bound, Mark::Silence, Mark::Stall])?)
+    OfflineHash::delete(cache)?;
+    cache.remove::<CachedStatus>()?;
+    Ok(cache.remove_markers(&[
+        CacheMarker::Bound,
+        CacheMarker::NoResponse,
+        CacheMarker::PartialResponse,
+    ])?)
 }
 
 fn delete_unused(client: &DirectoryClient<'_>, user: &UserId) -> Result<(), Denial> {
     if !client.is_status_used() {
-        client.cache(user).forget::<CachedStatus>()?;
+        client.cache(user).remove::<CachedStatus>()?;
     }
     let offline = client.offline(user)?;
     match offline.ends_at() {
         Ok(Some(_)) => Ok(()),
-        Ok(None) | Err(_) => Ok(offline.forget()?),
+        Ok(None) | Err(_) => Ok(offline.remove()?),
     }
 }

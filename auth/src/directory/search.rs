@@ -5,10 +5,9 @@ use pveauth_common::internal::{Comparison, LdapFilter};
 
 use super::attributes::AD_FLAGS;
 use super::dn;
-use super::message::{ResultCode, Scope, Search};
-use super::pool::Reader;
-use super::session::{Entry, Session};
-use super::visit::Fault;
+use super::error::LdapError;
+use super::message::{ResultCode, SearchRequest, SearchScope};
+use super::session::{BindAccount, LdapEntry, LdapSession};
 
 const SHORT_NAME: &str = "sAMAccountName";
 const PRINCIPAL_NAME: &str = "userPrincipalName";
@@ -21,12 +20,12 @@ const GROUP_CLASSES: [&str; 4] = ["group", "groupOfNames", "groupOfUniqueNames",
 
 /// Where a realm keeps its users.
 #[derive(Clone)]
-pub(super) enum Tree {
+pub(super) enum UserTree {
     Ldap { base: String, user_attr: String },
     Ad { base: Option<String>, user_attr: Option<String>, domain: Option<String> },
 }
 
-impl Tree {
+impl UserTree {
     pub(super) fn of(kind: &DirectoryKind, section: &Section) -> Self {
         match kind {
             DirectoryKind::Ldap { base_dn, user_attr, .. } => {
@@ -48,8 +47,9 @@ impl Tree {
         }
     }
 
-    /// A bind to Active Directory knows no `base_dn`, so its users may be anywhere in the domain.
-    fn base(&self, session: &mut Session) -> Result<String, Fault> {
+    /// The base DN of searches. A bind to Active Directory ignores `base_dn`, so there it is the
+    /// whole domain.
+    fn base(&self, session: &mut LdapSession) -> Result<String, LdapError> {
         const DOMAIN: &str = "defaultNamingContext";
         match self {
             Self::Ldap { base, .. } => Ok(base.clone()),
@@ -58,12 +58,15 @@ impl Tree {
             }
             Self::Ad { base: None, .. } => {
                 let filter = &has(CLASS);
-                let root = Search { base: "", scope: Scope::Base, filter, attributes: &[DOMAIN] };
+                let root = SearchRequest {
+                    base: "",
+                    scope: SearchScope::Base,
+                    filter,
+                    attributes: &[DOMAIN],
+                };
                 let root = entries(session, &root)?;
                 let domain = root.first().and_then(|root| root.values_of(DOMAIN).next());
-                domain.map(str::to_owned).ok_or_else(|| {
-                    Fault::Refused("the server names no domain; set the realm's base_dn".into())
-                })
+                domain.map(str::to_owned).ok_or(LdapError::NoDefaultDomain)
             }
         }
     }
@@ -78,64 +81,75 @@ pub(super) fn principal(name: &str, domain: Option<&str>) -> String {
 }
 
 /// A user's entry.
-pub(super) struct Match {
-    pub entry: Entry,
+pub(super) struct UserEntry {
+    pub entry: LdapEntry,
     /// Other entries that have the name too.
     pub other_dns: Vec<String>,
-    /// False if a bind would not lead to this entry, and only the realm's sync does.
+    /// False if the entry was found only by `user_attr`, which the realm's sync uses and a bind
+    /// does not.
     pub is_by_login_name: bool,
-    /// The search that finds it.
+    /// The base and the filter of the search that finds it.
     base: String,
     filter: LdapFilter,
 }
 
 /// Searches of one tree on one connection.
-pub(super) struct Finder<'a> {
-    tree: &'a Tree,
-    session: &'a mut Session,
-    reader: &'a Reader,
+pub(super) struct UserFinder<'a> {
+    tree: &'a UserTree,
+    session: &'a mut LdapSession,
+    bind_account: &'a BindAccount,
     base: String,
 }
 
-impl<'a> Finder<'a> {
+impl<'a> UserFinder<'a> {
     pub(super) fn new(
-        tree: &'a Tree,
-        session: &'a mut Session,
-        reader: &'a Reader,
-    ) -> Result<Self, Fault> {
-        Ok(Self { base: tree.base(session)?, tree, session, reader })
+        tree: &'a UserTree,
+        session: &'a mut LdapSession,
+        bind_account: &'a BindAccount,
+    ) -> Result<Self, LdapError> {
+        Ok(Self { base: tree.base(session)?, tree, session, bind_account })
     }
 
     /// The user's entry, with these attributes.
-    pub(super) fn user(&mut self, name: &str, wanted: &[&str]) -> Result<Option<Match>, Fault> {
+    pub(super) fn user(
+        &mut self,
+        name: &str,
+        wanted: &[&str],
+    ) -> Result<Option<UserEntry>, LdapError> {
         let wanted = [wanted, &[CLASS]].concat();
         match self.tree {
-            Tree::Ldap { user_attr, .. } => self.in_ldap(equals(user_attr, name), &wanted),
-            Tree::Ad { user_attr, domain, .. } => {
+            UserTree::Ldap { user_attr, .. } => self.in_ldap(equals(user_attr, name), &wanted),
+            UserTree::Ad { user_attr, domain, .. } => {
                 self.in_domain(name, domain.as_deref(), user_attr.as_deref(), &wanted)
             }
         }
     }
 
     /// Whether the server finds the user's entry with this filter too.
-    pub(super) fn matches(&mut self, user: &Match, filter: &LdapFilter) -> Result<bool, Fault> {
+    pub(super) fn matches(
+        &mut self,
+        user: &UserEntry,
+        filter: &LdapFilter,
+    ) -> Result<bool, LdapError> {
         let both = LdapFilter::And(vec![user.filter.clone(), filter.clone()]);
-        let found = entries(self.session, &Search::below(&user.base, &both, &[]))?;
+        let found = entries(self.session, &SearchRequest::below(&user.base, &both, &[]))?;
         Ok(found.iter().any(|entry| entry.dn == user.entry.dn))
     }
 
-    /// Fails unless the search would have shown this user, going by the other users that it shows.
-    pub(super) fn proves_absence(&mut self, name: &str, was_seen: bool) -> Result<(), Fault> {
+    /// Checks that a missing entry means a deleted user: the same search must show other users.
+    pub(super) fn proves_absence(&mut self, name: &str, was_seen: bool) -> Result<(), LdapError> {
         let others = match self.tree {
-            Tree::Ldap { user_attr, .. } => has(user_attr),
-            Tree::Ad { domain, .. } => match principal(name, domain.as_deref()).rsplit_once('@') {
-                // The user may belong to a trusted domain, of which this one knows nothing.
-                Some((_, suffix)) if !was_seen && !is_domain_of(&self.base, suffix) => {
-                    let parts = vec![Vec::new(), format!("@{suffix}").into()];
-                    LdapFilter::Substrings(PRINCIPAL_NAME.into(), parts)
+            UserTree::Ldap { user_attr, .. } => has(user_attr),
+            UserTree::Ad { domain, .. } => {
+                match principal(name, domain.as_deref()).rsplit_once('@') {
+                    // The user may belong to a trusted domain, of which this one knows nothing.
+                    Some((_, suffix)) if !was_seen && !is_domain_of(&self.base, suffix) => {
+                        let parts = vec![Vec::new(), format!("@{suffix}").into()];
+                        LdapFilter::Substrings(PRINCIPAL_NAME.into(), parts)
+                    }
+                    _ => has(SHORT_NAME),
                 }
-                _ => has(SHORT_NAME),
-            },
+            }
         };
         self.sees_users(others)
     }
@@ -145,22 +159,26 @@ impl<'a> Finder<'a> {
         &mut self,
         attribute: &str,
         filter: Option<&LdapFilter>,
-    ) -> Result<(), Fault> {
+    ) -> Result<(), LdapError> {
         self.sees_users(
             filter.map_or(has(attribute), |it| LdapFilter::And(vec![has(attribute), it.clone()])),
         )
     }
 
-    /// The first entry counts, as in Proxmox. But FreeIPA's compat tree has a copy of each user,
-    /// without the lock and the keys.
-    fn in_ldap(&mut self, filter: LdapFilter, wanted: &[&str]) -> Result<Option<Match>, Fault> {
+    /// Finds a user in an LDAP realm. The first entry is used, as in Proxmox. But FreeIPA's compat
+    /// tree has a copy of each user without the lock and the keys, so the real entry is preferred.
+    fn in_ldap(
+        &mut self,
+        filter: LdapFilter,
+        wanted: &[&str],
+    ) -> Result<Option<UserEntry>, LdapError> {
         let mut base = self.base.clone();
         let mut found = self.users(&base, &filter, wanted)?;
         if let Some(real) = found.first().and_then(|first| dn::outside_compat_tree(&first.dn)) {
-            let is_real = |entry: &Entry| dn::is_same(&entry.dn, &real);
+            let is_real = |entry: &LdapEntry| dn::is_same(&entry.dn, &real);
             if !found.iter().any(is_real) {
                 let real_entry = match self.users(&real, &filter, wanted) {
-                    Err(Fault::Refused(_)) => Vec::new(),
+                    Err(error) if error.is_refusal() => Vec::new(),
                     other => other?,
                 };
                 if !real_entry.is_empty() {
@@ -168,7 +186,7 @@ impl<'a> Finder<'a> {
                     found.extend(real_entry);
                 }
             }
-            let is_copy = |entry: &Entry| dn::outside_compat_tree(&entry.dn).is_some();
+            let is_copy = |entry: &LdapEntry| dn::outside_compat_tree(&entry.dn).is_some();
             if !found.iter().all(is_copy) {
                 found.retain(|entry| !is_copy(entry));
                 found.sort_by_key(|entry| !is_real(entry));
@@ -177,14 +195,15 @@ impl<'a> Finder<'a> {
         Ok(first_of(found, base, filter))
     }
 
-    /// Tries the names in the order in which a bind would, and last the one that Proxmox syncs.
+    /// Finds a user in Active Directory. It tries the names in the order in which a bind would, and
+    /// last the attribute that Proxmox syncs.
     fn in_domain(
         &mut self,
         name: &str,
         domain: Option<&str>,
         user_attr: Option<&str>,
         wanted: &[&str],
-    ) -> Result<Option<Match>, Fault> {
+    ) -> Result<Option<UserEntry>, LdapError> {
         let (base, principal) = (self.base.clone(), principal(name, domain));
         let filter = equals(PRINCIPAL_NAME, &principal);
         let found = self.users(&base, &filter, wanted)?;
@@ -205,54 +224,60 @@ impl<'a> Finder<'a> {
         let Some(attribute) = user_attr.filter(|_| is_of_this_domain) else { return Ok(None) };
         let filter = equals(attribute, name);
         let found = self.users(&base, &filter, wanted)?;
-        Ok(first_of(found, base, filter).map(|user| Match { is_by_login_name: false, ..user }))
+        Ok(first_of(found, base, filter).map(|user| UserEntry { is_by_login_name: false, ..user }))
     }
 
-    /// Without groups, which may have a user's name, and outlive the user.
+    /// Searches, and leaves out groups: a group may have a user's name, and stay when the user is
+    /// deleted.
     fn users(
         &mut self,
         base: &str,
         filter: &LdapFilter,
         wanted: &[&str],
-    ) -> Result<Vec<Entry>, Fault> {
-        let mut found = entries(self.session, &Search::below(base, filter, wanted))?;
+    ) -> Result<Vec<LdapEntry>, LdapError> {
+        let mut found = entries(self.session, &SearchRequest::below(base, filter, wanted))?;
         // A bind with an empty DN would be anonymous.
         found.retain(|entry| !is_group(entry) && !entry.dn.is_empty());
         Ok(found)
     }
 
-    /// To an account that may not search, many servers show nothing, or only the account itself and
-    /// its groups, and call that success.
-    fn sees_users(&mut self, filter: LdapFilter) -> Result<(), Fault> {
-        let (base, reader) = (&self.base, &self.reader.dn);
+    /// Checks that a search shows another user. To an account that may not search, many servers
+    /// show nothing, or only the account itself and its groups, and still report success.
+    fn sees_users(&mut self, filter: LdapFilter) -> Result<(), LdapError> {
+        let (base, bind_account) = (&self.base, &self.bind_account.dn);
         // A bind account that is not named by its DN could be any one of them.
-        let may_be_the_reader = usize::from(!reader.is_empty() && !reader.contains('='));
-        let is_another_user = |entry: &&Entry| {
-            !is_group(entry) && !dn::is_same(&entry.dn, base) && !dn::is_same(&entry.dn, reader)
+        let may_be_bind_account =
+            usize::from(!bind_account.is_empty() && !bind_account.contains('='));
+        let is_another_user = |entry: &&LdapEntry| {
+            !is_group(entry)
+                && !dn::is_same(&entry.dn, base)
+                && !dn::is_same(&entry.dn, bind_account)
         };
-        let has_others =
-            |found: &[Entry]| found.iter().filter(is_another_user).count() > may_be_the_reader;
+        let has_others = |found: &[LdapEntry]| {
+            found.iter().filter(is_another_user).count() > may_be_bind_account
+        };
 
         let (mut found, mut reply) =
-            self.session.search(&Search::below(base, &filter, &[CLASS]))?;
+            self.session.search(&SearchRequest::below(base, &filter, &[CLASS]))?;
         // Groups may have taken up the few entries that a search returns.
         if !has_others(&found) && found.iter().any(is_group) {
             let any_user = LdapFilter::Or(USER_CLASSES.map(|class| equals(CLASS, class)).into());
             let filter = LdapFilter::And(vec![filter, any_user]);
-            (found, reply) = self.session.search(&Search::below(base, &filter, &[CLASS]))?;
+            (found, reply) = self.session.search(&SearchRequest::below(base, &filter, &[CLASS]))?;
         }
         match reply.status {
             _ if has_others(&found) => Ok(()),
-            ResultCode::SUCCESS | ResultCode::SIZE_LIMIT_EXCEEDED => {
-                Err(Fault::Refused("the search shows no users; check what bind_dn may read".into()))
-            }
-            _ => Err(Fault::refusal("the search", &reply)),
+            ResultCode::SUCCESS | ResultCode::SIZE_LIMIT_EXCEEDED => Err(LdapError::NoUsersVisible),
+            _ => Err(LdapError::search_refused(&reply)),
         }
     }
 }
 
 /// The first few entries that match, in the server's order.
-fn entries(session: &mut Session, search: &Search<'_>) -> Result<Vec<Entry>, Fault> {
+fn entries(
+    session: &mut LdapSession,
+    search: &SearchRequest<'_>,
+) -> Result<Vec<LdapEntry>, LdapError> {
     match session.search(search)? {
         (entries, reply) if reply.status == ResultCode::SUCCESS => Ok(entries),
         (entries, reply)
@@ -260,18 +285,18 @@ fn entries(session: &mut Session, search: &Search<'_>) -> Result<Vec<Entry>, Fau
         {
             Ok(entries)
         }
-        (_, reply) => Err(Fault::refusal("the search", &reply)),
+        (_, reply) => Err(LdapError::search_refused(&reply)),
     }
 }
 
-fn first_of(found: Vec<Entry>, base: String, filter: LdapFilter) -> Option<Match> {
+fn first_of(found: Vec<LdapEntry>, base: String, filter: LdapFilter) -> Option<UserEntry> {
     let mut found = found.into_iter();
     let entry = found.next()?;
     let other_dns = found.map(|entry| entry.dn).collect();
-    Some(Match { entry, other_dns, is_by_login_name: true, base, filter })
+    Some(UserEntry { entry, other_dns, is_by_login_name: true, base, filter })
 }
 
-fn is_group(entry: &Entry) -> bool {
+fn is_group(entry: &LdapEntry) -> bool {
     let has_any = |classes: &[&str]| {
         entry.values_of(CLASS).any(|own| classes.iter().any(|it| own.eq_ignore_ascii_case(it)))
     };
@@ -286,7 +311,7 @@ fn is_domain_of(dn: &str, domain: &str) -> bool {
     })
 }
 
-fn is_in_domain(entry: &Entry, domain: &str) -> bool {
+fn is_in_domain(entry: &LdapEntry, domain: &str) -> bool {
     let mut netbios_names = entry.values_of(NETBIOS_NAME).filter_map(|name| name.split_once('\\'));
     is_domain_of(&entry.dn, domain)
         || netbios_names.any(|(own, _)| own.eq_ignore_ascii_case(domain))

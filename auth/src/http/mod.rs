@@ -1,24 +1,40 @@
-//! HTTP requests with a deadline and a limit on the reply.
+//! HTTP requests with a deadline and a size limit, for Yubico and OpenID.
+//!
+//! ureq speaks HTTP over a connection from `net`, so our deadline and our CAs apply. `proxy` opens
+//! a tunnel through the cluster's HTTP proxy.
 
-mod proxy;
-mod transport;
-
-use std::io;
+use std::io::{self, Read, Write};
+use std::net::SocketAddr;
 use std::path::Path;
+use std::sync::Mutex;
 use std::time::Instant;
 
-pub(crate) use proxy::Proxy;
 use pveauth_common::domains::TlsVersion;
+use ureq::Agent;
+use ureq::config::Config;
 use ureq::http::{Request, Response, Uri};
+use ureq::unversioned::resolver::{ResolvedSocketAddrs, Resolver};
+use ureq::unversioned::transport::{
+    Buffers, ConnectionDetails, Connector, LazyBuffers, NextTimeout, Transport,
+};
 
 use crate::net::{Socket, Stream, TlsClient, Trust};
 
+mod proxy;
+
+pub(crate) use proxy::Proxy;
+
 const SYSTEM_AUTHORITIES: &str = "/etc/ssl/certs";
 
-/// An error names the host and never repeats the URL, which may hold a secret. Its kind is
-/// `InvalidData` if the server answered, and the answer is of no use.
+/// Room for the headers, among which an access token can be long.
+const BUFFER_BYTES: usize = 64 << 10;
+
+/// An HTTP client.
+///
+/// An error names the host but never the URL, which may hold a secret. Its kind is `InvalidData` if
+/// the server responded and the response is unusable.
 pub(crate) struct HttpClient<'a> {
-    /// For `https` only: a proxy could read anything else.
+    /// The proxy, which is used for `https` only: it could read plain HTTP.
     pub proxy: Option<&'a Proxy>,
     pub deadline: Instant,
     pub max_bytes: u64,
@@ -48,7 +64,7 @@ impl HttpClient<'_> {
     }
 
     fn exchange(&self, request: Request<Vec<u8>>) -> io::Result<Response<Vec<u8>>> {
-        let agent = transport::agent_over(self.connect(request.uri())?);
+        let agent = agent_over(self.connect(request.uri())?);
         let reply = match request.body().is_empty() {
             true => agent.run(request.map(drop)),
             false => agent.run(request),
@@ -56,7 +72,7 @@ impl HttpClient<'_> {
         let (head, mut body) = reply.map_err(without_the_url)?.into_parts();
         if head.status.is_redirection() {
             let status = head.status.as_u16();
-            return Err(unusable(&format!("HTTP status {status}: no redirect is followed")));
+            return Err(invalid_reply(&format!("HTTP status {status}: no redirect is followed")));
         }
         let body = body.with_config().limit(self.max_bytes).read_to_vec();
         Ok(Response::from_parts(head, body.map_err(without_the_url)?))
@@ -78,7 +94,7 @@ impl HttpClient<'_> {
     }
 }
 
-/// Without the brackets of an IPv6 address.
+/// The host, without the brackets of an IPv6 address.
 fn host_of(uri: &Uri) -> &str {
     uri.host().unwrap_or_default().trim_matches(['[', ']'])
 }
@@ -87,12 +103,89 @@ fn without_the_url(error: ureq::Error) -> io::Error {
     match error {
         ureq::Error::Io(error) => error,
         ureq::Error::BodyExceedsLimit(_) | ureq::Error::LargeResponseHeader(..) => {
-            unusable("the answer is too long")
+            invalid_reply("the answer is too long")
         }
-        _ => unusable("the answer is not HTTP"),
+        _ => invalid_reply("the answer is not HTTP"),
     }
 }
 
-fn unusable(why: &str) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidData, why)
+fn invalid_reply(reason: &str) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, reason)
+}
+
+/// A ureq agent for one request. It follows no redirect, and takes no proxy from the environment.
+fn agent_over(stream: Stream) -> Agent {
+    let config = Config::builder()
+        .proxy(None)
+        .max_redirects(0)
+        .http_status_as_error(false)
+        .max_response_header_size(BUFFER_BYTES / 2)
+        .user_agent("pveauth")
+        .build();
+    Agent::with_parts(config, StreamConnector(Mutex::new(Some(stream))), AlreadyResolved)
+}
+
+#[derive(Debug)]
+struct AlreadyResolved;
+
+impl Resolver for AlreadyResolved {
+    fn resolve(
+        &self,
+        _: &Uri,
+        _: &Config,
+        _: NextTimeout,
+    ) -> Result<ResolvedSocketAddrs, ureq::Error> {
+        let mut unused = self.empty();
+        unused.push(SocketAddr::from(([0; 4], 0)));
+        Ok(unused)
+    }
+}
+
+#[derive(Debug)]
+struct StreamConnector(Mutex<Option<Stream>>);
+
+impl Connector for StreamConnector {
+    type Out = StreamTransport;
+
+    fn connect(
+        &self,
+        _: &ConnectionDetails<'_>,
+        _: Option<()>,
+    ) -> Result<Option<StreamTransport>, ureq::Error> {
+        let stream = self.0.lock().ok().and_then(|mut stream| stream.take());
+        Ok(stream.map(|stream| StreamTransport {
+            stream,
+            buffers: LazyBuffers::new(BUFFER_BYTES, BUFFER_BYTES),
+        }))
+    }
+}
+
+#[derive(Debug)]
+struct StreamTransport {
+    stream: Stream,
+    buffers: LazyBuffers,
+}
+
+impl Transport for StreamTransport {
+    fn buffers(&mut self) -> &mut dyn Buffers {
+        &mut self.buffers
+    }
+
+    fn transmit_output(&mut self, amount: usize, _: NextTimeout) -> Result<(), ureq::Error> {
+        Ok(self.stream.write_all(&self.buffers.output()[..amount])?)
+    }
+
+    fn await_input(&mut self, _: NextTimeout) -> Result<bool, ureq::Error> {
+        let amount = self.stream.read(self.buffers.input_append_buf())?;
+        self.buffers.input_appended(amount);
+        Ok(amount > 0)
+    }
+
+    fn is_open(&mut self) -> bool {
+        false
+    }
+
+    fn is_tls(&self) -> bool {
+        matches!(self.stream, Stream::Tls(_))
+    }
 }

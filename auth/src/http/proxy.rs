@@ -14,6 +14,7 @@ use crate::net::Socket;
 
 const MAX_HEAD_BYTES: usize = 16 << 10;
 
+/// The `http_proxy` of datacenter.cfg.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Proxy {
     host: String,
@@ -23,6 +24,7 @@ pub(crate) struct Proxy {
 }
 
 impl Proxy {
+    /// The file that names the proxy, below `pve_dir`.
     pub const FILE: &str = "datacenter.cfg";
 
     /// The file's `http_proxy`. As in Proxmox, a later line replaces an earlier.
@@ -32,8 +34,8 @@ impl Proxy {
         let Some((number, url)) = values.last().filter(|(_, url)| !url.is_empty()) else {
             return Ok(None);
         };
-        let cure = "write http://HOST:PORT, or http://USER:PASSWORD@HOST:PORT";
-        let invalid = || Problem::new(Self::FILE, "the value of 'http_proxy' is not valid", cure);
+        let fix = "write http://HOST:PORT, or http://USER:PASSWORD@HOST:PORT";
+        let invalid = || Problem::new(Self::FILE, "the value of 'http_proxy' is not valid", fix);
         Self::parse(url).map(Some).ok_or_else(|| invalid().at(number))
     }
 
@@ -49,7 +51,7 @@ impl Proxy {
         Some(Self { host, port: url.port_or_known_default()?, authorization })
     }
 
-    /// `host` is as a URL has it.
+    /// Opens a tunnel with CONNECT. An IPv6 `host` has brackets, as in a URL.
     pub(super) fn tunnel(&self, host: &str, port: u16, deadline: Instant) -> io::Result<Socket> {
         let open = || {
             let mut socket = Socket::connect(&self.host, self.port, deadline)?;
@@ -92,8 +94,11 @@ mod tests {
         assert_eq!(Proxy::of_datacenter(text), Ok(Some(expected)));
         assert_eq!(Proxy::of_datacenter("keyboard: de\nhttp_proxy:\n"), Ok(None));
         for url in ["proxy:3128", "socks5://proxy", "http://", "http://u:secret@proxy:99999"] {
-            let refusal = Proxy::of_datacenter(&format!("\nhttp_proxy: {url}"));
-            assert!(refusal.is_err_and(|why| why.line == Some(2) && !why.what.contains("secret")));
+            let result = Proxy::of_datacenter(&format!("\nhttp_proxy: {url}"));
+            assert!(
+                result
+                    .is_err_and(|reason| reason.line == Some(2) && !reason.what.contains("secret"))
+            );
         }
     }
 

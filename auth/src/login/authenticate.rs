@@ -3,10 +3,10 @@
 use pveauth_common::domains::RealmKind;
 use pveauth_common::secret::Secret;
 
-use super::Login;
+use super::LoginFlow;
 use crate::access::{AccessCheck, Assessment};
-use crate::dialogue::checked;
 use crate::directory::DirectoryProof;
+use crate::environment::require_answer;
 use crate::second_factor::RequiredFactors;
 use crate::{Denial, Password, password};
 
@@ -17,71 +17,74 @@ pub(super) enum PasswordProof {
     Directory(DirectoryProof),
 }
 
-/// Where a login stands after the first answer.
-enum Progress {
-    /// With what was checked.
+/// The result of a right answer at the password prompt.
+enum FirstAnswer {
+    /// No further prompt is needed. It holds what was checked.
     Passed(String),
     NeedsCode(PasswordProof, RequiredFactors),
 }
 
-impl Login<'_> {
+impl LoginFlow<'_> {
+    /// Runs the auth phase.
     pub fn authenticate(&mut self) -> Result<String, Denial> {
-        if let Some(start) = self.prepare_device_login()? {
-            return self.authenticate_by_device(&start);
+        if let Some(device) = self.prepare_device_login()? {
+            return self.authenticate_by_device(&device);
         }
-        let password = checked(self.dialogue.password(Password::Login))?;
-        let progress =
+        let password = require_answer(self.dialogue.password(Password::Login))?;
+        let first_answer =
             self.with_current_state(|login, user| login.check_first_answer(user, &password))?;
-        let (proof, demand) = match progress {
-            Progress::Passed(how) => return Ok(how),
-            Progress::NeedsCode(proof, demand) => (proof, demand),
+        let (proof, required) = match first_answer {
+            FirstAnswer::Passed(how) => return Ok(how),
+            FirstAnswer::NeedsCode(proof, required) => (proof, required),
         };
 
-        let code = self.ask_for_code(&demand)?;
+        let code = self.ask_for_code(&required)?;
         if code == password {
             return Err(Denial::PasswordAsCode);
         }
+        // The prompt may have been open for minutes, so everything is read and checked again.
         self.with_current_state(|login, user| {
             login.confirm_password(user, &password, &proof)?;
             Ok(format!("password and {}", login.verify_code(user, &code)?))
         })
     }
 
+    /// Checks the password, which with `combined = true` is followed by the code.
     fn check_first_answer(
         &mut self,
         user: &Assessment<'_>,
         answer: &Secret,
-    ) -> Result<Progress, Denial> {
+    ) -> Result<FirstAnswer, Denial> {
         if user.realm()?.0.kind == RealmKind::OpenId {
             return Err(Denial::OpenId);
         }
-        if let Err(why) = user.check(AccessCheck::Account) {
-            return self.refuse_at_full_cost(user, answer, why);
+        if let Err(reason) = user.check(AccessCheck::Account) {
+            return self.deny_after_dummy_hash(user, answer, reason);
         }
         let challenge = user.challenge()?;
-        // If the factors are at fault, the answer counts as a password alone, and the fault shows
-        // once that has proved right.
-        if let Some(Ok(Some(demand))) =
+        // If the user's factors cannot be used, the answer is checked as a password alone. So only
+        // someone who knows the password learns of the problem.
+        if let Some(Ok(Some(required))) =
             challenge.policy.combined.then(|| challenge.required_factors())
         {
-            let code = self.check_combined(user, &demand, answer)?;
-            let factor = challenge.verify(&demand, &code, self.dialogue)?;
-            return Ok(Progress::Passed(format!("password and {factor}")));
+            let code = self.check_combined(user, &required, answer)?;
+            let factor = challenge.verify(&required, &code, self.dialogue)?;
+            return Ok(FirstAnswer::Passed(format!("password and {factor}")));
         }
 
         let mut proof = self.check_password(user, answer)?;
-        let Some(demand) = challenge.required_factors()? else {
-            return Ok(Progress::Passed("password".into()));
+        let Some(required) = challenge.required_factors()? else {
+            return Ok(FirstAnswer::Passed("password".into()));
         };
         if let (PasswordProof::Directory(proof), Some(directory)) = (&mut proof, user.directory()) {
-            directory.pin(challenge.id, proof);
+            directory.record_entry_version(challenge.id, proof);
         }
-        Ok(Progress::NeedsCode(proof, demand))
+        Ok(FirstAnswer::NeedsCode(proof, required))
     }
 
-    pub(super) fn ask_for_code(&mut self, demand: &RequiredFactors) -> Result<Secret, Denial> {
-        demand.check_unlocked(self.host.now())?;
-        checked(self.dialogue.ask(&demand.prompt()))
+    pub(super) fn ask_for_code(&mut self, required: &RequiredFactors) -> Result<Secret, Denial> {
+        required.check_unlocked(self.host.now())?;
+        require_answer(self.dialogue.ask(&required.prompt()))
     }
 
     /// Checks a code against the factors that the user has now. Returns the kind that passed.
@@ -91,69 +94,77 @@ impl Login<'_> {
         code: &Secret,
     ) -> Result<&'static str, Denial> {
         let challenge = user.challenge()?;
-        let demand = challenge.required_factors()?.ok_or(Denial::WrongCode)?;
-        challenge.verify(&demand, code, self.dialogue)
+        let required = challenge.required_factors()?.ok_or(Denial::WrongCode)?;
+        challenge.verify(&required, code, self.dialogue)
     }
 
     /// Checks the password, and then that the account is active, in Proxmox and in the directory.
     pub(super) fn check_password(
         &mut self,
         user: &Assessment<'_>,
-        typed: &Secret,
+        answer: &Secret,
     ) -> Result<PasswordProof, Denial> {
-        // A directory takes an empty password for an anonymous bind, and says yes.
-        if typed.is_empty() {
+        // A directory treats an empty password as an anonymous bind, and accepts it.
+        if answer.is_empty() {
             return Err(Denial::EmptyPassword);
         }
         let (kind, id) = (user.realm()?.0.kind, &user.account()?.id);
         let proof = match (user.directory(), kind) {
             (Some(directory), _) => {
                 // No server is asked about a user who is disabled.
-                user.check(AccessCheck::Enabled).map_err(|why| Denial::Unproven(why.into()))?;
+                user.check(AccessCheck::Enabled)
+                    .map_err(|reason| Denial::Unproven(reason.into()))?;
                 PasswordProof::Directory(directory.check_password(
                     id,
                     self.service,
-                    typed,
+                    answer,
                     self.dialogue,
                 )?)
             }
             (None, RealmKind::Pve) => {
-                PasswordProof::Hash(password::check(user.access.store, id.name(), typed)?)
+                PasswordProof::Hash(password::check(user.access.store, id.name(), answer)?)
             }
             (None, _) => return Err(Denial::NoPassword),
         };
         check_active(user).map(|()| proof)
     }
 
-    /// After a later prompt: checks the password again, unless what it was checked against is the same.
+    /// Checks the password again after a later prompt, unless what it was checked against is
+    /// unchanged.
     pub(super) fn confirm_password(
         &mut self,
         user: &Assessment<'_>,
-        typed: &Secret,
+        answer: &Secret,
         proof: &PasswordProof,
     ) -> Result<(), Denial> {
         user.check(AccessCheck::Account)?;
         let (kind, id) = (user.realm()?.0.kind, &user.account()?.id);
-        let still_holds = match (proof, user.directory()) {
-            (PasswordProof::Directory(proof), Some(directory)) => directory.still_holds(id, proof),
+        let is_still_valid = match (proof, user.directory()) {
+            (PasswordProof::Directory(proof), Some(directory)) => {
+                directory.is_still_valid(id, proof)
+            }
             (PasswordProof::Hash(hash), _) if kind == RealmKind::Pve => {
                 password::is_stored(user.access.store, id.name(), hash)?
             }
             _ => false,
         };
-        if still_holds { check_active(user) } else { self.check_password(user, typed).map(drop) }
+        if is_still_valid {
+            check_active(user)
+        } else {
+            self.check_password(user, answer).map(drop)
+        }
     }
 
-    /// Returns the code that followed the right password.
+    /// Checks the password in a combined answer, and returns the code that follows it.
     fn check_combined(
         &mut self,
         user: &Assessment<'_>,
-        demand: &RequiredFactors,
-        typed: &Secret,
+        required: &RequiredFactors,
+        answer: &Secret,
     ) -> Result<Secret, Denial> {
-        let splits = demand.splits(typed, self.host.now());
+        let splits = required.splits(answer, self.host.now());
         if splits.is_empty() {
-            return self.refuse_at_full_cost(user, typed, Denial::NoCode);
+            return self.deny_after_dummy_hash(user, answer, Denial::NoCode);
         }
         // Every split is tried, or wrong codes of one length would never be counted.
         for (password, code) in splits {
@@ -165,21 +176,22 @@ impl Login<'_> {
         Err(Denial::WrongPassword)
     }
 
-    /// Does the work of a wrong password first, so that the time taken does not tell who exists.
-    fn refuse_at_full_cost<T>(
+    /// Denies after as long as a wrong password takes, so that the time does not reveal who exists.
+    fn deny_after_dummy_hash<T>(
         &self,
         user: &Assessment<'_>,
-        typed: &Secret,
-        why: Denial,
+        answer: &Secret,
+        reason: Denial,
     ) -> Result<T, Denial> {
-        if let Some(name) = self.typed.strip_suffix("@pve").filter(|_| !typed.is_empty()) {
-            password::pretend_to_check(user.access.store, name, typed)?;
+        if let Some(name) = self.name.strip_suffix("@pve").filter(|_| !answer.is_empty()) {
+            password::check_against_dummy(user.access.store, name, answer)?;
         }
-        Err(why)
+        Err(reason)
     }
 }
 
-/// The auth phase checks this too, since a program may skip the account phase.
+/// Checks that the account is enabled and has not expired, in user.cfg and in the directory. The
+/// auth phase does this too, since a program may skip the account phase.
 pub(super) fn check_active(user: &Assessment<'_>) -> Result<(), Denial> {
     user.check(AccessCheck::Enabled)?;
     user.check(AccessCheck::Directory)

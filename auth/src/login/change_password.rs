@@ -3,20 +3,22 @@
 use pveauth_common::domains::RealmKind;
 use pveauth_common::secret::Secret;
 
-use super::Login;
+use super::LoginFlow;
 use super::authenticate::PasswordProof;
 use crate::access::{AccessCheck, Assessment};
-use crate::dialogue::checked;
+use crate::environment::require_answer;
 use crate::{Denial, Password, password};
 
-impl Login<'_> {
+impl LoginFlow<'_> {
+    /// Runs PAM's preliminary pass, which checks the old password.
     pub fn prepare_change(&mut self, by_root: bool) -> Result<String, Denial> {
-        self.authorise_change(by_root).map(|_| "the password may be changed".into())
+        self.authorize_change(by_root).map(|_| "the password may be changed".into())
     }
 
-    /// Checks everything again: another module may have overruled a denial in the first pass.
+    /// Changes the password. It checks everything again, since another module may have overruled a
+    /// denial in the first pass.
     pub fn change_password(&mut self, by_root: bool) -> Result<String, Denial> {
-        let old = self.authorise_change(by_root)?;
+        let old = self.authorize_change(by_root)?;
         let new = self.dialogue.password(Password::New).ok_or(Denial::NoNewPassword)?;
         self.with_current_state(|login, user| {
             check_changeable(user)?;
@@ -29,8 +31,8 @@ impl Login<'_> {
         })
     }
 
-    /// Returns the old password, unless root asks.
-    fn authorise_change(
+    /// Checks that the password may be changed. Returns the old password, which root need not give.
+    fn authorize_change(
         &mut self,
         by_root: bool,
     ) -> Result<Option<(Secret, PasswordProof)>, Denial> {
@@ -38,7 +40,7 @@ impl Login<'_> {
         if by_root {
             return Ok(None);
         }
-        let old = checked(self.dialogue.password(Password::Old))?;
+        let old = require_answer(self.dialogue.password(Password::Old))?;
         let proof = self.with_current_state(|login, user| {
             check_changeable(user)?;
             login.check_password(user, &old)

@@ -1,4 +1,7 @@
 //! `second_factor_only`: asks the local account `heinz` for the factors of `heinz@pam`.
+//!
+//! These accounts are denied while pmxcfs is down or frozen. Root is not: it passes without a code,
+//! unless an unprivileged caller of su could have caused the failure.
 
 use pveauth_common::accounts::is_local_user;
 use pveauth_common::names::UserId;
@@ -7,39 +10,41 @@ use pveauth_common::settings::SecondFactor;
 use pveauth_common::store::StoreError;
 use pveauth_common::user_cfg::User;
 
-use super::Login;
+use super::LoginFlow;
 use crate::second_factor::{Challenge, RequiredFactors};
 use crate::{Denial, Lookup, Password};
 
-impl Login<'_> {
-    /// `None` if there is nothing to ask.
+impl LoginFlow<'_> {
+    /// Asks for the second factor. Returns `None` if the account needs none.
     pub fn second_factor_only(&mut self) -> Result<Option<String>, Denial> {
-        let Some(id) = UserId::parse(&format!("{}@pam", self.typed)) else {
+        let Some(id) = UserId::parse(&format!("{}@pam", self.name)) else {
             let config = (self.read_settings)().unwrap_or_default();
             let is_required =
                 config.login_for(self.service).second_factor == SecondFactor::Required;
             return if is_required { Err(Denial::NoFactor) } else { Ok(None) };
         };
-        if is_local_user(self.typed.as_bytes()).unwrap_or(false) {
+        if is_local_user(self.name.as_bytes()).unwrap_or(false) {
             self.user = Some(id.clone());
         }
 
-        let demand = match self.with_factors_of(&id, |_, _, demand| Ok(demand)) {
+        let required = match self.with_factors_of(&id, |_, _, required| Ok(required)) {
             // Neither a broken cluster nor a policy that root cannot meet locks root out.
-            Err(why) if id.is_root() && (self.host.caller_is_root || !can_be_staged(&why)) => {
-                self.dialogue.warn(&format!("root is not asked for a second factor: {why}"));
+            Err(reason)
+                if id.is_root() && (self.host.caller_is_root || !caller_can_cause(&reason)) =>
+            {
+                self.dialogue.warn(&format!("root is not asked for a second factor: {reason}"));
                 None
             }
             other => other?,
         };
-        let Some(demand) = demand else { return Ok(None) };
+        let Some(required) = required else { return Ok(None) };
 
-        let code = self.ask_for_code(&demand)?;
+        let code = self.ask_for_code(&required)?;
         if self.dialogue.password(Password::Earlier).is_some_and(|password| password == code) {
             return Err(Denial::PasswordAsCode);
         }
-        let verified = self.with_factors_of(&id, |login, challenge, demand| {
-            challenge.verify(&demand, &code, login.dialogue)
+        let verified = self.with_factors_of(&id, |login, challenge, required| {
+            challenge.verify(&required, &code, login.dialogue)
         })?;
         Ok(Some(verified.ok_or(Denial::WrongCode)?.into()))
     }
@@ -62,14 +67,15 @@ impl Login<'_> {
             Err(_) => (&unlisted, None),
         };
         let challenge = Challenge { store, host: self.host, policy, id, user, realm };
-        challenge.required_factors()?.map(|demand| step(self, &challenge, demand)).transpose()
+        challenge.required_factors()?.map(|required| step(self, &challenge, required)).transpose()
     }
 }
 
-/// Whether whoever runs su could cause this, by its limits or by stalling it.
-fn can_be_staged(why: &Denial) -> bool {
+/// Whether a user who runs su could cause this failure, by resource limits or by stopping the
+/// process.
+fn caller_can_cause(reason: &Denial) -> bool {
     matches!(
-        why,
+        reason,
         Denial::Store(StoreError::Io { .. } | StoreError::Frozen { .. })
             | Denial::NodeState(_)
             | Denial::Misconfigured(Problem { line: None, .. })

@@ -1,12 +1,20 @@
-//! The phases of a login. Each reads top to bottom, and returns what it checked or a denial.
+//! The PAM phases of a login. Each returns what it has checked, for the log, or a denial.
 //!
-//! A prompt may stand for minutes. So nothing that was read before one is used after it: the
+//! | File | Phase |
+//! |---|---|
+//! | `authenticate` | auth: the password, and then the second factor |
+//! | `openid` | auth in an OpenID realm |
+//! | `local` | auth for a local account, with `second_factor_only` |
+//! | `change_password` | password |
+//! | this one | account, and sudo's group plugin |
+//!
+//! A prompt may stay open for minutes. So nothing that was read before one is used after it: the
 //! whole login is verified against the settings and the store as they are after the last prompt.
 
 mod authenticate;
 mod change_password;
-mod device;
 mod local;
+mod openid;
 
 use pveauth_common::names::UserId;
 use pveauth_common::settings::Config;
@@ -15,39 +23,41 @@ use pveauth_common::store::Store;
 use crate::access::{Access, Assessment};
 use crate::{Denial, Dialogue, Host};
 
-/// What every phase of a login has at hand.
-pub(crate) struct Login<'a> {
-    pub typed: &'a str,
+/// The state of one phase of a login.
+pub(crate) struct LoginFlow<'a> {
+    /// The login name as typed.
+    pub name: &'a str,
     pub service: &'a str,
     pub read_settings: &'a dyn Fn() -> Result<Config, Denial>,
     pub host: &'a Host,
     pub dialogue: &'a mut dyn Dialogue,
-    /// Whom the name means: at first by the index, and then by user.cfg.
+    /// The user that the name means: at first according to the index, and then to user.cfg.
     pub user: Option<UserId>,
     /// The UID that the index gave the name when the phase began. sshd has looked it up by then.
     pub uid: Option<u32>,
 }
 
-impl Login<'_> {
+impl LoginFlow<'_> {
     /// The account phase. It stands alone, since sshd skips authentication for keys.
     pub fn check_account(&mut self) -> Result<String, Denial> {
         self.with_current_state(|login, user| {
             let account = user.allowed()?;
-            if let Some(why) = user.missing_status() {
+            if let Some(reason) = user.missing_status() {
                 let warning =
-                    format!("{} passes without a current account status: {why}", account.id);
+                    format!("{} passes without a current account status: {reason}", account.id);
                 login.dialogue.warn(&warning);
             }
             Ok("enabled and permitted".into())
         })
     }
 
-    /// The question of sudo's group plugin.
+    /// Decides whether the user may use sudo, for sudo's group plugin.
     pub fn check_sudo(&mut self) -> Result<String, Denial> {
         self.with_current_state(|_, user| user.allowed_sudo().map(|()| "may use sudo".into()))
     }
 
-    /// Reads the settings and the store, and runs a step on what they say of the typed name.
+    /// Reads the settings and the store, assesses the user, and runs a step with the result. If
+    /// pmxcfs is down or frozen, this is where the login is denied.
     fn with_current_state<T>(
         &mut self,
         step: impl FnOnce(&mut Self, &Assessment<'_>) -> Result<T, Denial>,
@@ -55,9 +65,9 @@ impl Login<'_> {
         let config = (self.read_settings)()?;
         let store = self.open_store(&config)?;
         let access = Access::new(&config, &store, self.host);
-        let user = access.assess(self.typed, self.service)?;
+        let user = access.assess(self.name, self.service)?;
         if let Ok(account) = user.account() {
-            // The session would run as the index's user, on the strength of another's password.
+            // Otherwise one user's password would open a session as the user whom the index has.
             if self.user.replace(account.id.clone()).is_some_and(|known| known != account.id) {
                 return Err(Denial::StaleIndex);
             }

@@ -8,30 +8,34 @@ use std::time::{Duration, Instant};
 
 use openssl::ssl::SslStream;
 
+/// A connection, with or without TLS.
 #[derive(Debug)]
 pub(crate) enum Stream {
     Plain(Socket),
     Tls(SslStream<Socket>),
 }
 
-/// A server that sends a byte now and then cannot hold this past its deadline.
+/// A TCP connection with a deadline. A server that sends a byte now and then cannot extend it.
 #[derive(Debug)]
 pub(crate) struct Socket {
     tcp: TcpStream,
     deadline: Instant,
-    heard: Heard,
+    response_seen: ResponseSeen,
 }
 
-/// Whether a server has sent anything. It outlives the socket, which a failed handshake takes with it.
+/// A flag that says whether a server has sent anything. It is shared, since a failed handshake
+/// consumes the socket.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Heard(Arc<AtomicBool>);
+pub(crate) struct ResponseSeen(Arc<AtomicBool>);
 
-impl Heard {
-    pub(crate) fn note(&self) {
+impl ResponseSeen {
+    /// Records that the server has sent something.
+    pub(crate) fn set(&self) {
         self.0.store(true, Ordering::Relaxed);
     }
 
-    pub(crate) fn anything(&self) -> bool {
+    /// Whether the server has sent anything.
+    pub(crate) fn is_set(&self) -> bool {
         self.0.load(Ordering::Relaxed)
     }
 }
@@ -48,6 +52,7 @@ fn time_left(deadline: Instant) -> io::Result<Duration> {
 }
 
 impl Socket {
+    /// Resolves the host, and connects to the first address that accepts.
     pub(crate) fn connect(host: &str, port: u16, deadline: Instant) -> io::Result<Self> {
         let addresses = resolve(host, port, deadline)?;
         let mut failure = io::Error::other("the name has no address");
@@ -57,7 +62,7 @@ impl Socket {
             match TcpStream::connect_timeout(address, share) {
                 Ok(tcp) => {
                     tcp.set_nodelay(true)?;
-                    return Ok(Self { tcp, deadline, heard: Heard::default() });
+                    return Ok(Self { tcp, deadline, response_seen: ResponseSeen::default() });
                 }
                 Err(error) => failure = error,
             }
@@ -65,8 +70,9 @@ impl Socket {
         Err(failure)
     }
 
-    pub(crate) fn reporting_to(self, heard: Heard) -> Self {
-        Self { heard, ..self }
+    /// Makes the socket set this flag when it receives anything.
+    pub(crate) fn reporting_to(self, response_seen: ResponseSeen) -> Self {
+        Self { response_seen, ..self }
     }
 
     fn until_deadline<T>(
@@ -109,12 +115,12 @@ fn resolve(host: &str, port: u16, deadline: Instant) -> io::Result<Vec<SocketAdd
 }
 
 impl Read for Socket {
-    fn read(&mut self, room: &mut [u8]) -> io::Result<usize> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let length = self.until_deadline(|tcp, left| {
-            tcp.set_read_timeout(Some(left)).and_then(|()| tcp.read(room))
+            tcp.set_read_timeout(Some(left)).and_then(|()| tcp.read(buffer))
         })?;
         if length > 0 {
-            self.heard.note();
+            self.response_seen.set();
         }
         Ok(length)
     }
@@ -133,6 +139,7 @@ impl Write for Socket {
 }
 
 impl Stream {
+    /// Sets the deadline for the next reads and writes.
     pub(crate) fn set_deadline(&mut self, deadline: Instant) {
         match self {
             Self::Plain(socket) => socket.deadline = deadline,
@@ -142,10 +149,10 @@ impl Stream {
 }
 
 impl Read for Stream {
-    fn read(&mut self, room: &mut [u8]) -> io::Result<usize> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         match self {
-            Self::Plain(socket) => socket.read(room),
-            Self::Tls(tls) => tls.read(room),
+            Self::Plain(socket) => socket.read(buffer),
+            Self::Tls(tls) => tls.read(buffer),
         }
     }
 }

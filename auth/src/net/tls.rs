@@ -11,33 +11,34 @@ use openssl::x509::X509VerifyResult;
 use openssl::x509::verify::{X509CheckFlags, X509VerifyFlags};
 use pveauth_common::domains::TlsVersion;
 
-use super::authorities::{Sources, Trust};
+use super::certificates::{CaFiles, Trust, add_client_certificate, is_for_ldap_host};
 use super::socket::{Socket, Stream};
-use super::{identity, ldap_names};
 
-/// How a server's certificate is judged.
+/// How a server's certificate is verified.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Rules {
+enum Verification {
     Unchecked,
     Web,
-    /// Proxmox's, for a directory: any trusted certificate ends a chain, and names count as in LDAP.
+    /// Proxmox's rules for LDAP: any trusted certificate ends a chain, and names match as RFC 4513
+    /// says.
     Directory,
 }
 
+/// A TLS context for outgoing connections.
 pub(crate) struct TlsClient {
     context: SslContext,
-    rules: Rules,
-    sources: Sources,
+    verification: Verification,
+    ca_files: CaFiles,
 }
 
 impl TlsClient {
-    /// For HTTPS. `identity` is a client's certificate chain and its key.
+    /// A client for HTTPS. `identity` is a client's certificate chain and its key.
     pub(crate) fn new(
         trust: &Trust<'_>,
         oldest: TlsVersion,
         identity: Option<(&[u8], &[u8])>,
     ) -> io::Result<Self> {
-        Self::build(Rules::Web, trust, oldest, identity)
+        Self::build(Verification::Web, trust, oldest, identity)
     }
 
     /// As [`Self::new`], for LDAP.
@@ -46,11 +47,11 @@ impl TlsClient {
         oldest: TlsVersion,
         identity: Option<(&[u8], &[u8])>,
     ) -> io::Result<Self> {
-        Self::build(Rules::Directory, trust, oldest, identity)
+        Self::build(Verification::Directory, trust, oldest, identity)
     }
 
     fn build(
-        rules: Rules,
+        verification: Verification,
         trust: &Trust<'_>,
         oldest: TlsVersion,
         identity: Option<(&[u8], &[u8])>,
@@ -63,33 +64,35 @@ impl TlsClient {
             TlsVersion::V1_2 => SslVersion::TLS1_2,
             TlsVersion::V1_3 => SslVersion::TLS1_3,
         }))?;
-        let sources = trust.add_to(&mut builder)?;
-        let rules = if matches!(trust, Trust::Anyone) { Rules::Unchecked } else { rules };
-        builder.set_verify(match rules {
-            Rules::Unchecked => SslVerifyMode::NONE,
-            Rules::Web | Rules::Directory => SslVerifyMode::PEER,
+        let ca_files = trust.add_to(&mut builder)?;
+        let verification =
+            if matches!(trust, Trust::Anyone) { Verification::Unchecked } else { verification };
+        builder.set_verify(match verification {
+            Verification::Unchecked => SslVerifyMode::NONE,
+            Verification::Web | Verification::Directory => SslVerifyMode::PEER,
         });
-        if rules == Rules::Directory {
+        if verification == Verification::Directory {
             builder.verify_param_mut().set_flags(X509VerifyFlags::PARTIAL_CHAIN)?;
         }
         if let Some((chain, key)) = identity {
-            identity::present(&mut builder, chain, key).map_err(|_| {
+            add_client_certificate(&mut builder, chain, key).map_err(|_| {
                 io::Error::other("cert and certkey are not a certificate and its unencrypted key")
             })?;
         }
-        Ok(Self { context: builder.build(), rules, sources })
+        Ok(Self { context: builder.build(), verification, ca_files })
     }
 
-    /// False once a file has changed that it has read from a directory of authorities.
+    /// Whether the files that it has read from a CA directory are unchanged.
     pub(crate) fn is_current(&self) -> bool {
-        self.sources.are_unchanged()
+        self.ca_files.are_unchanged()
     }
 
-    /// Makes a change of this file count for [`Self::is_current`].
+    /// Makes [`Self::is_current`] watch this file too.
     pub(crate) fn depends_on(&self, file: &Path) {
-        self.sources.note(file.to_owned());
+        self.ca_files.record(file.to_owned());
     }
 
+    /// Starts TLS on a socket, and verifies that the certificate is for this host.
     pub(crate) fn handshake(&self, host: &str, socket: Socket) -> io::Result<Stream> {
         let mut ssl = Ssl::new(&self.context)?;
         if let Ok(address) = host.parse::<IpAddr>() {
@@ -98,7 +101,7 @@ impl TlsClient {
         }
         let host = host.trim_end_matches('.');
         ssl.set_hostname(host)?;
-        if self.rules != Rules::Directory {
+        if self.verification != Verification::Directory {
             ssl.param_mut().set_hostflags(X509CheckFlags::NO_PARTIAL_WILDCARDS);
             ssl.param_mut().set_host(host)?;
             return self.connect(ssl, socket).map(Stream::Tls);
@@ -107,28 +110,28 @@ impl TlsClient {
         ssl.param_mut().set_hostflags(X509CheckFlags::ALWAYS_CHECK_SUBJECT);
         let tls = self.connect(ssl, socket)?;
         match tls.ssl().peer_certificate() {
-            Some(certificate) if ldap_names::is_for(&certificate, host) => Ok(Stream::Tls(tls)),
+            Some(certificate) if is_for_ldap_host(&certificate, host) => Ok(Stream::Tls(tls)),
             _ => Err(io::Error::other("its certificate is for another name (hostname mismatch)")),
         }
     }
 
-    fn note_authorities(&self, ssl: &SslRef) {
+    fn record_authorities(&self, ssl: &SslRef) {
         let chain = ssl.verified_chain().into_iter().flatten();
-        chain.for_each(|certificate| self.sources.note_use_of(certificate));
+        chain.for_each(|certificate| self.ca_files.record_use_of(certificate));
     }
 
     fn connect(&self, ssl: Ssl, socket: Socket) -> io::Result<SslStream<Socket>> {
         match ssl.connect(socket) {
             Ok(tls) => {
-                self.note_authorities(tls.ssl());
+                self.record_authorities(tls.ssl());
                 Ok(tls)
             }
             Err(HandshakeError::SetupFailure(error)) => Err(error.into()),
             Err(HandshakeError::Failure(failed) | HandshakeError::WouldBlock(failed)) => {
-                self.note_authorities(failed.ssl());
-                let verdict = failed.ssl().verify_result();
-                if self.rules != Rules::Unchecked && verdict != X509VerifyResult::OK {
-                    return Err(io::Error::other(BadCertificate(verdict)));
+                self.record_authorities(failed.ssl());
+                let result = failed.ssl().verify_result();
+                if self.verification != Verification::Unchecked && result != X509VerifyResult::OK {
+                    return Err(io::Error::other(BadCertificate(result)));
                 }
                 let error = failed.error();
                 let reason = error.ssl_error().and_then(|stack| stack.errors().first()?.reason());
@@ -140,7 +143,7 @@ impl TlsClient {
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("its certificate {} ({})", complaint(*.0), .0.error_string())]
+#[error("its certificate {} ({})", describe(*.0), .0.error_string())]
 struct BadCertificate(X509VerifyResult);
 
 /// Whether a handshake failed because the chain leads to no trusted authority.
@@ -150,8 +153,8 @@ pub(crate) fn is_unknown_issuer(error: &io::Error) -> bool {
 }
 
 /// The numbers are OpenSSL's `X509_V_ERR_*`.
-fn complaint(verdict: X509VerifyResult) -> &'static str {
-    match verdict.as_raw() {
+fn describe(result: X509VerifyResult) -> &'static str {
+    match result.as_raw() {
         9 => "is not valid yet",
         10 => "has expired",
         62 | 64 => "is for another name",

@@ -1,4 +1,4 @@
-//! From a provider's tokens to the name that Proxmox would give the person.
+//! Verifies a provider's tokens, and finds the user name that Proxmox would take from them.
 
 use std::fmt::Display;
 use std::time::{Duration, Instant, UNIX_EPOCH};
@@ -15,9 +15,9 @@ use serde_json::Value;
 use zeroize::Zeroizing;
 
 use super::config::OpenIdClient;
-use super::failure::{Failure, Rejection, one_line, with_causes};
+use super::failure::{Rejection, RequestFailure, one_line, with_causes};
 use super::provider::Provider;
-use super::replies::{Object, successful};
+use super::replies::{JsonObject, successful};
 use crate::Denial;
 
 /// The tokens that a provider gave for an approval.
@@ -28,12 +28,12 @@ pub(super) struct Tokens {
 
 /// Why a grant gave no name.
 pub(super) enum GrantError {
-    Request(Failure),
+    Request(RequestFailure),
     Denied(Denial),
 }
 
-impl From<Failure> for GrantError {
-    fn from(failure: Failure) -> Self {
+impl From<RequestFailure> for GrantError {
+    fn from(failure: RequestFailure) -> Self {
         Self::Request(failure)
     }
 }
@@ -44,16 +44,16 @@ impl From<Denial> for GrantError {
     }
 }
 
-/// One person's approval, not yet checked.
-pub(super) struct Grant<'a> {
+/// The tokens of one approval, not yet verified.
+pub(super) struct TokenGrant<'a> {
     pub provider: &'a Provider<'a>,
     pub tokens: &'a Tokens,
     pub now: u64,
     pub deadline: Instant,
 }
 
-impl Grant<'_> {
-    /// Without the realm.
+impl TokenGrant<'_> {
+    /// Verifies the tokens, and returns the user name without the realm.
     pub fn name(&self) -> Result<String, GrantError> {
         let client = self.provider.client;
         let keys = self.provider.keys(self.deadline)?;
@@ -62,8 +62,8 @@ impl Grant<'_> {
         if client.asks_for_userinfo {
             let mut userinfo = self.userinfo(keys)?;
             if userinfo.get("sub") != claims.get("sub") {
-                let why = "the userinfo is about another subject than the ID token";
-                return Err(not_accepted(why).into());
+                let reason = "the userinfo is about another subject than the ID token";
+                return Err(not_accepted(reason).into());
             }
             userinfo.extend(claims.into_iter().filter(|(_, value)| !value.is_null()));
             claims = userinfo;
@@ -71,7 +71,7 @@ impl Grant<'_> {
         Ok(name_in(&claims, &client.username_claim)?)
     }
 
-    fn verified_claims(&self, keys: CoreJsonWebKeySet) -> Result<Object, Denial> {
+    fn verified_claims(&self, keys: CoreJsonWebKeySet) -> Result<JsonObject, Denial> {
         let client = self.provider.client;
         let (id, issuer) = (ClientId::new(client.id.clone()), client.issuer.clone());
         let verifier = match &client.secret {
@@ -100,7 +100,7 @@ impl Grant<'_> {
         payload(&self.tokens.id).ok_or_else(malformed)
     }
 
-    fn userinfo(&self, keys: CoreJsonWebKeySet) -> Result<Object, GrantError> {
+    fn userinfo(&self, keys: CoreJsonWebKeySet) -> Result<JsonObject, GrantError> {
         let reply = self.provider.userinfo(&self.tokens.access, self.deadline)?;
         let status = reply.status().as_u16();
         let kind = reply.headers().get(CONTENT_TYPE).and_then(|kind| kind.to_str().ok());
@@ -109,15 +109,16 @@ impl Grant<'_> {
         if is_signed && status == 200 {
             return Ok(self.signed_userinfo(&reply, keys)?);
         }
-        successful(status, reply.body())
-            .map_err(|why| self.provider.failure("userinfo", &Rejection::new(&reply, why)).into())
+        successful(status, reply.body()).map_err(|reason| {
+            self.provider.failure("userinfo", &Rejection::new(&reply, reason)).into()
+        })
     }
 
     fn signed_userinfo(
         &self,
         reply: &HttpResponse,
         keys: CoreJsonWebKeySet,
-    ) -> Result<Object, Denial> {
+    ) -> Result<JsonObject, Denial> {
         let client = self.provider.client;
         let malformed = || not_accepted("the signed userinfo is malformed");
         let text = std::str::from_utf8(reply.body()).map_err(|_| malformed())?.trim();
@@ -131,17 +132,18 @@ impl Grant<'_> {
 }
 
 /// All claims of a token that has been verified, since any of them may hold the name.
-fn payload(token: &str) -> Option<Object> {
+fn payload(token: &str) -> Option<JsonObject> {
     let encoded = token.split('.').nth(1)?.trim_end_matches('=');
     serde_json::from_slice(&BASE64URL_NOPAD.decode(encoded.as_bytes()).ok()?).ok()
 }
 
-fn check_party_and_class(client: &OpenIdClient, claims: &Object) -> Result<(), Denial> {
+fn check_party_and_class(client: &OpenIdClient, claims: &JsonObject) -> Result<(), Denial> {
     let text = |name| claims.get(name).and_then(Value::as_str);
     if let Some(party) = text("azp").filter(|party| *party != client.id) {
         return Err(not_accepted(format!("the ID token was issued to client {}", quoted(party))));
     }
-    // A provider may ignore acr_values in this flow, which must not become the weaker way in.
+    // A provider may ignore acr_values in this flow. A login here must not be weaker than one in
+    // the browser.
     let is_asked_for = |class| client.acr_values.iter().any(|wanted| wanted == class);
     if !client.acr_values.is_empty() && !text("acr").is_some_and(is_asked_for) {
         let class = text("acr").map_or("missing".into(), quoted);
@@ -152,7 +154,7 @@ fn check_party_and_class(client: &OpenIdClient, claims: &Object) -> Result<(), D
     Ok(())
 }
 
-fn name_in(claims: &Object, claim: &str) -> Result<String, Denial> {
+fn name_in(claims: &JsonObject, claim: &str) -> Result<String, Denial> {
     let value = |name| claims.get(name).filter(|value| !value.is_null());
     let meant = match claim {
         "subject" => "sub",
@@ -170,6 +172,6 @@ fn name_in(claims: &Object, claim: &str) -> Result<String, Denial> {
     }
 }
 
-fn not_accepted(why: impl Display) -> Denial {
-    Denial::SignInNotAccepted(one_line(why))
+fn not_accepted(reason: impl Display) -> Denial {
+    Denial::SignInNotAccepted(one_line(reason))
 }

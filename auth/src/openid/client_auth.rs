@@ -8,9 +8,9 @@ use openidconnect::url::form_urlencoded;
 
 use super::config::OpenIdClient;
 use super::failure::Rejection;
-use super::replies::Unusable;
+use super::replies::ReplyError;
 
-/// Errors that only a client which was understood can get.
+/// Errors that a client gets only after it has been authenticated.
 const OTHER_ERRORS: [&str; 4] =
     ["invalid_grant", "invalid_scope", "invalid_target", "unsupported_grant_type"];
 
@@ -55,9 +55,9 @@ impl AuthMethod {
 
 /// The methods that one request was sent with, each with the provider's rejection.
 #[derive(Default)]
-pub(super) struct Attempts(Vec<(AuthMethod, Rejection)>);
+pub(super) struct AuthAttempts(Vec<(AuthMethod, Rejection)>);
 
-impl Attempts {
+impl AuthAttempts {
     /// Records a rejection.
     pub fn push(&mut self, method: AuthMethod, rejection: Rejection) {
         self.0.push((method, rejection));
@@ -95,20 +95,22 @@ pub(super) fn form_encoded(text: &str) -> String {
     form_urlencoded::byte_serialize(text.as_bytes()).collect()
 }
 
-/// Okta says `invalid_request`, authentik gives a bare status, and Pocket ID a sentence.
+/// Whether another method might be accepted. For a wrong one Okta says `invalid_request`, authentik
+/// gives a bare status, and Pocket ID a sentence.
 fn may_depend_on_the_method(rejection: &Rejection) -> bool {
-    let is_refusal = matches!(rejection.why, Unusable::Error { .. } | Unusable::Status(400..=403));
+    let is_refusal =
+        matches!(rejection.reason, ReplyError::Error { .. } | ReplyError::Status(400..=403));
     is_refusal
         && rejection.temporary_kind().is_none()
         && !rejection.is_about_pkce()
-        && !rejection.why.is_any_error(&OTHER_ERRORS)
+        && !rejection.reason.is_any_error(&OTHER_ERRORS)
 }
 
 /// Glewlwyd and Keycloak say `unauthorized_client` where RFC 6749 has `invalid_client`.
 fn is_client_error(rejection: &Rejection) -> bool {
-    rejection.why.is_any_error(&["invalid_client", "unauthorized_client"])
+    rejection.reason.is_any_error(&["invalid_client", "unauthorized_client"])
 }
 
 fn refuses_credentials(rejection: &Rejection) -> bool {
-    is_client_error(rejection) || rejection.status == 401 || rejection.why.mentions("secret")
+    is_client_error(rejection) || rejection.status == 401 || rejection.reason.mentions("secret")
 }

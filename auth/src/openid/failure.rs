@@ -11,14 +11,14 @@ use openidconnect::http::header::RETRY_AFTER;
 use pveauth_common::clock;
 use pveauth_common::text::{number, printable};
 
-use super::replies::{MAX_LIFETIME, Unusable};
+use super::replies::{MAX_LIFETIME, ReplyError};
 use crate::Denial;
 
 /// A failed request.
 #[derive(Debug, thiserror::Error)]
 #[error("{cause}")]
-pub(super) struct Failure {
-    pub kind: FailureKind,
+pub(super) struct RequestFailure {
+    pub kind: RequestFailureKind,
     pub cause: String,
     /// The reply's `Retry-After` header.
     pub retry_after: Option<Duration>,
@@ -26,8 +26,8 @@ pub(super) struct Failure {
 
 /// What a failure means for the login.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum FailureKind {
-    /// The provider, or the way to it, is down for now.
+pub(super) enum RequestFailureKind {
+    /// The provider or the network is down for now.
     Outage,
     /// An outage in which no answer came in time.
     Timeout,
@@ -38,41 +38,46 @@ pub(super) enum FailureKind {
     Permanent,
 }
 
-impl Failure {
+impl RequestFailure {
     /// A failure that no retry would fix.
     pub fn permanent(cause: impl Display) -> Self {
-        Self { kind: FailureKind::Permanent, cause: cause.to_string(), retry_after: None }
+        Self { kind: RequestFailureKind::Permanent, cause: cause.to_string(), retry_after: None }
     }
 
     /// Whether the same request may succeed later.
     pub fn is_temporary(&self) -> bool {
-        matches!(self.kind, FailureKind::Outage | FailureKind::Timeout | FailureKind::RateLimit)
+        matches!(
+            self.kind,
+            RequestFailureKind::Outage
+                | RequestFailureKind::Timeout
+                | RequestFailureKind::RateLimit
+        )
     }
 
     /// The reason to give if the login ends here.
     pub fn denial(&self) -> Denial {
         let cause = one_line(&self.cause);
         match self.kind {
-            FailureKind::RateLimit => Denial::ProviderRateLimit(cause),
-            FailureKind::ClientRefused => Denial::ProviderRefusesClient(cause),
+            RequestFailureKind::RateLimit => Denial::ProviderRateLimit(cause),
+            RequestFailureKind::ClientRefused => Denial::ProviderRefusesClient(cause),
             _ => Denial::ProviderFailed(cause),
         }
     }
 }
 
-impl From<io::Error> for Failure {
+impl From<io::Error> for RequestFailure {
     fn from(error: io::Error) -> Self {
         let kind = match error.kind() {
-            io::ErrorKind::InvalidData => FailureKind::Permanent,
-            io::ErrorKind::TimedOut => FailureKind::Timeout,
-            _ => FailureKind::Outage,
+            io::ErrorKind::InvalidData => RequestFailureKind::Permanent,
+            io::ErrorKind::TimedOut => RequestFailureKind::Timeout,
+            _ => RequestFailureKind::Outage,
         };
         Self { kind, ..Self::permanent(error) }
     }
 }
 
-impl From<Failure> for Denial {
-    fn from(failure: Failure) -> Self {
+impl From<RequestFailure> for Denial {
+    fn from(failure: RequestFailure) -> Self {
         failure.denial()
     }
 }
@@ -80,27 +85,27 @@ impl From<Failure> for Denial {
 /// A reply that did not grant the request.
 pub(super) struct Rejection {
     pub status: u16,
-    pub why: Unusable,
+    pub reason: ReplyError,
     pub retry_after: Option<Duration>,
 }
 
 impl Rejection {
-    /// `why` is what the reply's body says.
-    pub fn new(reply: &HttpResponse, why: Unusable) -> Self {
+    /// The rejection in a reply. `reason` is what its body says.
+    pub fn new(reply: &HttpResponse, reason: ReplyError) -> Self {
         let header = reply.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok());
         let retry_after = header.and_then(|value| parse_retry_after(value, clock::now()));
-        Self { status: reply.status().as_u16(), why, retry_after }
+        Self { status: reply.status().as_u16(), reason, retry_after }
     }
 
-    /// The kind of failure, if it is one that passes.
-    pub fn temporary_kind(&self) -> Option<FailureKind> {
-        if self.status == 429 || self.why.is_any_error(&["slow_down", "rate_limit_exceeded"]) {
-            return Some(FailureKind::RateLimit);
+    /// The kind of failure, if it is a temporary one.
+    pub fn temporary_kind(&self) -> Option<RequestFailureKind> {
+        if self.status == 429 || self.reason.is_any_error(&["slow_down", "rate_limit_exceeded"]) {
+            return Some(RequestFailureKind::RateLimit);
         }
         let is_outage = self.status == 408
             || self.status >= 500
-            || self.why.is_any_error(&["server_error", "temporarily_unavailable"]);
-        is_outage.then_some(FailureKind::Outage)
+            || self.reason.is_any_error(&["server_error", "temporarily_unavailable"]);
+        is_outage.then_some(RequestFailureKind::Outage)
     }
 
     /// Whether it complains of a PKCE parameter. No error code says so, only the description.
@@ -108,7 +113,7 @@ impl Rejection {
         self.temporary_kind().is_none()
             && ["pkce", "code_challenge", "code challenge", "verifier"]
                 .iter()
-                .any(|word| self.why.mentions(word))
+                .any(|word| self.reason.mentions(word))
     }
 }
 
@@ -121,7 +126,7 @@ fn parse_retry_after(value: &str, now: u64) -> Option<Duration> {
     Some(Duration::from_secs(seconds).min(MAX_LIFETIME))
 }
 
-/// A message that may quote the provider, made fit for the log.
+/// Makes a message that may quote the provider safe for the log.
 pub(super) fn one_line(message: impl Display) -> String {
     printable(&message.to_string()).chars().take(400).collect()
 }

@@ -1,16 +1,15 @@
-//! One sign-in, from the code to the name, at the pace that the provider asks for.
-//!
-//! A device code is good for one set of tokens. So after a temporary failure the token endpoint is
-//! asked again only until it has given them, and from then on only the checks are repeated.
+//! One sign-in: its prompts, and polling at the provider's interval until the user has approved.
 
 use std::time::{Duration, Instant};
 
-use super::claims::{Grant, GrantError, Tokens};
+use pveauth_common::text::printable;
+
+use super::claims::{GrantError, TokenGrant, Tokens};
 use super::config::OpenIdClient;
-use super::failure::{Failure, FailureKind};
+use super::failure::{RequestFailure, RequestFailureKind};
 use super::provider::Provider;
 use super::replies::{DeviceAuthorization, INTERVAL, TokenReply};
-use crate::{Denial, Host};
+use crate::{Denial, Dialogue, Host, qr_code};
 
 /// A program that answers every prompt at once must not poll for minutes.
 const MAX_POLLS: u32 = 12;
@@ -19,49 +18,55 @@ const MAX_POLLS: u32 = 12;
 const FAILURES_PER_PROMPT: u32 = 3;
 const MAX_FAILURES: u32 = 3 * FAILURES_PER_PROMPT;
 
-/// Rather than leave the person without a prompt for longer, we ask again.
-const MAX_PAUSE: Duration = Duration::from_secs(15);
+/// If the next request is further away than this, the user is prompted again.
+const MAX_WAIT_WITHOUT_PROMPT: Duration = Duration::from_secs(15);
 
-/// The polling interval does not bind the requests for keys and userinfo.
+/// The pause between requests for keys and userinfo, to which the polling interval does not apply.
 const PAUSE_BETWEEN_CHECKS: Duration = Duration::from_secs(1);
 
 /// Tokens that come as the code expires still get this long to be checked.
-const TIME_FOR_CHECKS: Duration = Duration::from_secs(60);
+const TOKEN_CHECK_TIME: Duration = Duration::from_secs(60);
 
 const EXPIRED: Denial = Denial::SignIn("has expired");
 
-pub(crate) struct Flow<'a> {
+/// A larger QR code would not fit 80 columns.
+const MAX_QR_LINES: usize = 40;
+
+/// The state of one sign-in.
+pub(crate) struct DeviceFlow<'a> {
     provider: Provider<'a>,
-    pub invitation: DeviceAuthorization,
+    pub authorization: DeviceAuthorization,
     timeout: Duration,
     next_request: Instant,
     end: Instant,
     /// Polls that found no approval, and prompts that were answered too early for a poll.
     polls: u32,
     failures: u32,
-    /// The last request's, if it failed.
-    failure: Option<Failure>,
+    /// Why the last request failed, if it did.
+    failure: Option<RequestFailure>,
     tokens: Option<Tokens>,
 }
 
-pub(crate) enum Progress {
+/// Where a sign-in stands after the user has pressed Enter.
+pub(crate) enum FlowProgress {
     Pending,
     /// The provider is unavailable or limits requests. An approval that was given still counts.
     Interrupted(Denial),
-    /// By the person with this name, to which Proxmox adds the realm.
+    /// The user with this name has approved. Proxmox adds the realm to the name.
     ApprovedBy(String),
 }
 
-impl<'a> Flow<'a> {
+impl<'a> DeviceFlow<'a> {
+    /// Starts a sign-in by getting a device code. `timeout` applies to each step.
     pub fn start(client: &'a OpenIdClient, timeout: Duration) -> Result<Self, Denial> {
         let deadline = Instant::now() + timeout;
         let mut provider = Provider::discover(client, deadline)?;
-        let invitation = provider.invite(deadline)?;
+        let authorization = provider.authorize_device(deadline)?;
         let now = Instant::now();
         Ok(Self {
             provider,
-            end: now + invitation.lifetime,
-            invitation,
+            end: now + authorization.lifetime,
+            authorization,
             timeout,
             next_request: now,
             polls: 0,
@@ -72,11 +77,11 @@ impl<'a> Flow<'a> {
     }
 
     /// Asks the provider as soon as its interval allows.
-    pub fn progress(&mut self, host: &Host) -> Result<Progress, Denial> {
-        let next_prompt = Instant::now() + MAX_PAUSE;
+    pub fn progress(&mut self, host: &Host) -> Result<FlowProgress, Denial> {
+        let next_prompt = Instant::now() + MAX_WAIT_WITHOUT_PROMPT;
         loop {
             if self.next_request.max(Instant::now()) >= self.end {
-                return Err(self.failure.as_ref().map_or(EXPIRED, Failure::denial));
+                return Err(self.failure.as_ref().map_or(EXPIRED, RequestFailure::denial));
             }
             if self.next_request > next_prompt {
                 self.polls += 1;
@@ -99,14 +104,14 @@ impl<'a> Flow<'a> {
         }
     }
 
-    /// Gets the tokens if they are not here yet, and checks them. `None` is no answer yet.
-    fn advance(&mut self, host: &Host) -> Result<Option<Progress>, GrantError> {
+    /// Gets the tokens if they are not here yet, and verifies them. `None` means to poll again.
+    fn advance(&mut self, host: &Host) -> Result<Option<FlowProgress>, GrantError> {
         let deadline = Instant::now() + self.timeout;
         let tokens = match self.tokens {
             Some(ref tokens) => tokens,
-            None => match self.provider.poll(&self.invitation, deadline)? {
+            None => match self.provider.poll(&self.authorization, deadline)? {
                 TokenReply::Granted { id_token, access_token } => {
-                    self.end = self.end.max(Instant::now() + TIME_FOR_CHECKS);
+                    self.end = self.end.max(Instant::now() + TOKEN_CHECK_TIME);
                     self.tokens.insert(Tokens { id: id_token, access: access_token })
                 }
                 TokenReply::Pending => {
@@ -115,7 +120,7 @@ impl<'a> Flow<'a> {
                 }
                 // It does not say whether the person has approved.
                 TokenReply::SlowDown => {
-                    self.invitation.interval += INTERVAL;
+                    self.authorization.interval += INTERVAL;
                     self.count_poll();
                     return Ok((self.polls >= MAX_POLLS)
                         .then(|| self.prompt_again())
@@ -125,37 +130,94 @@ impl<'a> Flow<'a> {
                 TokenReply::Expired => return Err(EXPIRED.into()),
             },
         };
-        let grant = Grant { provider: &self.provider, tokens, now: host.now(), deadline };
-        Ok(Some(Progress::ApprovedBy(grant.name()?)))
+        let grant = TokenGrant { provider: &self.provider, tokens, now: host.now(), deadline };
+        Ok(Some(FlowProgress::ApprovedBy(grant.name()?)))
     }
 
     fn count_poll(&mut self) {
         self.polls += 1;
-        self.next_request = Instant::now() + self.invitation.interval;
+        self.next_request = Instant::now() + self.authorization.interval;
     }
 
-    fn back_off(&mut self, failure: Failure) {
-        let interval = &mut self.invitation.interval;
+    fn back_off(&mut self, failure: RequestFailure) {
+        let interval = &mut self.authorization.interval;
         match failure.kind {
             // RFC 8628, section 3.5.
-            FailureKind::Timeout => *interval *= 2,
-            FailureKind::RateLimit if failure.retry_after.is_none() => *interval += INTERVAL,
+            RequestFailureKind::Timeout => *interval *= 2,
+            RequestFailureKind::RateLimit if failure.retry_after.is_none() => *interval += INTERVAL,
             _ => {}
         }
-        let is_a_check = self.tokens.is_some() && failure.kind != FailureKind::RateLimit;
+        let is_a_check = self.tokens.is_some() && failure.kind != RequestFailureKind::RateLimit;
         let pause = if is_a_check { PAUSE_BETWEEN_CHECKS } else { *interval };
         self.next_request = Instant::now() + pause.max(failure.retry_after.unwrap_or_default());
         self.failures += 1;
         self.failure = Some(failure);
     }
 
-    fn prompt_again(&self) -> Result<Progress, Denial> {
+    fn prompt_again(&self) -> Result<FlowProgress, Denial> {
         let is_over = self.polls >= MAX_POLLS || self.failures >= MAX_FAILURES;
         match (&self.failure, is_over) {
-            (None, false) => Ok(Progress::Pending),
+            (None, false) => Ok(FlowProgress::Pending),
             (None, true) => Err(Denial::SignIn("was not approved")),
-            (Some(failure), false) => Ok(Progress::Interrupted(failure.denial())),
+            (Some(failure), false) => Ok(FlowProgress::Interrupted(failure.denial())),
             (Some(failure), true) => Err(failure.denial()),
         }
     }
+}
+
+/// The prompts of a sign-in. All text is in the prompt, since sshd may hold back other messages.
+pub(crate) struct SignInPrompts {
+    pub first: String,
+    pub again: String,
+    unavailable: String,
+    rate_limited: String,
+}
+
+impl SignInPrompts {
+    /// Builds the prompts, with a QR code at a local terminal.
+    pub fn new(
+        authorization: &DeviceAuthorization,
+        user: &str,
+        node: &str,
+        dialogue: &dyn Dialogue,
+    ) -> Self {
+        let DeviceAuthorization { user_code, address, complete_address, .. } = authorization;
+        let user: String = user.chars().take(100).collect();
+        let text = format!(
+            "To sign in as {} on {}, open\n  {address}\nand enter the code {user_code}\n\
+             Press Enter once you have approved: ",
+            printable(&user),
+            printable(node),
+        );
+        let mut lines = Vec::new();
+        if is_at_a_local_terminal(dialogue) {
+            let picture = qr_code::lines(complete_address.as_ref().unwrap_or(address));
+            lines = picture.filter(|lines| lines.len() <= MAX_QR_LINES).unwrap_or_default();
+        }
+        let again = format!("Not approved yet. {text}");
+        let retry = |problem| {
+            format!("{problem} If you have approved, wait and press Enter again.\n{text}")
+        };
+        let unavailable = retry("The OpenID provider is unavailable.");
+        let rate_limited = retry("The OpenID provider's rate limit is reached.");
+        lines.push(text);
+        Self { first: lines.join("\n"), again, unavailable, rate_limited }
+    }
+
+    /// The prompt after a temporary failure. Its cause goes to the log now, since the person may
+    /// give up at the prompt.
+    pub fn after_failure(&self, reason: &Denial, dialogue: &mut dyn Dialogue) -> &String {
+        dialogue.warn(&format!("{reason}; the sign-in stays open"));
+        match reason {
+            Denial::ProviderRateLimit(_) => &self.rate_limited,
+            _ => &self.unavailable,
+        }
+    }
+}
+
+/// An SSH client may show a prompt in a window, or in a font in which a QR code falls apart.
+fn is_at_a_local_terminal(dialogue: &dyn Dialogue) -> bool {
+    let is_device =
+        |name: &str| ["/dev/", "tty", "pts/"].iter().any(|start| name.starts_with(start));
+    dialogue.remote_host().is_none_or(str::is_empty) && dialogue.terminal().is_some_and(is_device)
 }

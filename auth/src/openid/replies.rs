@@ -1,4 +1,5 @@
-//! What the device and token endpoints say. No error repeats a reply, which may hold a token.
+//! Parses the replies of the device and token endpoints. No error quotes a whole reply, which may
+//! hold a token.
 
 use std::time::Duration;
 
@@ -6,7 +7,7 @@ use pveauth_common::text::is_control;
 use serde_json::{Map, Value};
 use zeroize::Zeroizing;
 
-use super::address::is_fit_to_show;
+use super::config::is_safe_to_show;
 
 /// No flow lasts longer, whatever the provider would allow.
 pub(super) const MAX_LIFETIME: Duration = Duration::from_secs(600);
@@ -14,33 +15,49 @@ pub(super) const MAX_LIFETIME: Duration = Duration::from_secs(600);
 /// RFC 8628's default, and the step by which `slow_down` lengthens it.
 pub(super) const INTERVAL: Duration = Duration::from_secs(5);
 
-pub(super) type Object = Map<String, Value>;
+/// The body of a reply.
+pub(super) type JsonObject = Map<String, Value>;
 
-/// The start of a flow. Its public texts are fit for a terminal.
+/// The device endpoint's reply, which starts a sign-in. Its public texts are safe for a terminal.
 #[non_exhaustive]
 pub struct DeviceAuthorization {
+    /// The code that the user enters in the browser.
     pub user_code: String,
+    /// The URL that the user opens.
     pub address: String,
-    /// An address that holds the code too.
+    /// A URL that holds the code too.
     pub complete_address: Option<String>,
+    /// How long the code is valid.
     pub lifetime: Duration,
+    /// The shortest time between two polls.
     pub interval: Duration,
     pub(super) device_code: Zeroizing<String>,
 }
 
+/// The token endpoint's reply to a poll.
 #[non_exhaustive]
 pub enum TokenReply {
-    Granted { id_token: Zeroizing<String>, access_token: Zeroizing<String> },
+    /// The user has approved.
+    Granted {
+        /// The ID token, not yet verified.
+        id_token: Zeroizing<String>,
+        /// The token for the userinfo endpoint.
+        access_token: Zeroizing<String>,
+    },
+    /// The user has not approved yet.
     Pending,
+    /// The provider asks for a longer interval.
     SlowDown,
+    /// The user has refused.
     Refused,
+    /// The device code has expired.
     Expired,
 }
 
-/// Why a reply is of no use.
+/// Why a reply cannot be used.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
-pub enum Unusable {
+pub enum ReplyError {
     #[error("says {code}{}", description.as_ref().map(|text| format!(" ({text})")).unwrap_or_default())]
     Error { code: String, description: Option<String> },
     #[error("gave HTTP status {0}")]
@@ -51,7 +68,7 @@ pub enum Unusable {
     Field(&'static str),
 }
 
-impl Unusable {
+impl ReplyError {
     pub(super) fn is_error(&self, name: &str) -> bool {
         matches!(self, Self::Error { code, .. } if code == name)
     }
@@ -60,7 +77,7 @@ impl Unusable {
         names.iter().any(|name| self.is_error(name))
     }
 
-    /// Whether the provider's own words hold this one, which is in lower case.
+    /// Whether the provider's error code or description contains this word, which is in lower case.
     pub(super) fn mentions(&self, word: &str) -> bool {
         let Self::Error { code, description } = self else { return false };
         description.iter().chain([code]).any(|text| text.to_lowercase().contains(word))
@@ -68,48 +85,51 @@ impl Unusable {
 }
 
 impl DeviceAuthorization {
-    pub fn parse(status: u16, body: &[u8]) -> Result<Self, Unusable> {
+    /// Parses a reply from its HTTP status and body.
+    pub fn parse(status: u16, body: &[u8]) -> Result<Self, ReplyError> {
         let reply = successful(status, body)?;
         let is_code = |code: &str| code.len() <= 64 && !code.chars().any(is_control);
-        let address = |name| fit_text(&reply, name, is_fit_to_show);
+        let address = |name| valid_text(&reply, name, is_safe_to_show);
         let complete = "verification_uri_complete";
-        let lifetime = seconds(&reply, "expires_in")?.ok_or(Unusable::Field("expires_in"))?;
+        let lifetime = seconds(&reply, "expires_in")?.ok_or(ReplyError::Field("expires_in"))?;
         let interval = seconds(&reply, "interval")?.unwrap_or(INTERVAL);
         Ok(Self {
-            user_code: fit_text(&reply, "user_code", is_code)?,
+            user_code: valid_text(&reply, "user_code", is_code)?,
             // Google keeps the name that a draft of the RFC had.
             address: address("verification_uri")
-                .or_else(|why| address("verification_url").map_err(|_| why))?,
+                .or_else(|reason| address("verification_url").map_err(|_| reason))?,
             complete_address: text(&reply, complete).map(|_| address(complete)).transpose()?,
             lifetime: lifetime.min(MAX_LIFETIME),
             interval: interval.clamp(Duration::from_secs(1), MAX_LIFETIME),
-            device_code: fit_text(&reply, "device_code", |_| true)?.into(),
+            device_code: valid_text(&reply, "device_code", |_| true)?.into(),
         })
     }
 }
 
 impl TokenReply {
-    pub fn parse(status: u16, body: &[u8]) -> Result<Self, Unusable> {
+    /// Parses a reply from its HTTP status and body.
+    pub fn parse(status: u16, body: &[u8]) -> Result<Self, ReplyError> {
         let is_token = |token: &str| token.bytes().all(|byte| byte.is_ascii_graphic());
         match successful(status, body) {
             Ok(reply) => Ok(Self::Granted {
-                id_token: fit_text(&reply, "id_token", is_token)?.into(),
-                access_token: fit_text(&reply, "access_token", is_token)?.into(),
+                id_token: valid_text(&reply, "id_token", is_token)?.into(),
+                access_token: valid_text(&reply, "access_token", is_token)?.into(),
             }),
-            Err(why) if why.is_error("authorization_pending") => Ok(Self::Pending),
-            Err(why) if why.is_error("slow_down") => Ok(Self::SlowDown),
-            Err(why) if why.is_error("access_denied") => Ok(Self::Refused),
+            Err(reason) if reason.is_error("authorization_pending") => Ok(Self::Pending),
+            Err(reason) if reason.is_error("slow_down") => Ok(Self::SlowDown),
+            Err(reason) if reason.is_error("access_denied") => Ok(Self::Refused),
             // Entra ID's word for it.
-            Err(why) if why.is_error("authorization_declined") => Ok(Self::Refused),
-            Err(why) if why.is_error("expired_token") => Ok(Self::Expired),
-            Err(why) => Err(why),
+            Err(reason) if reason.is_error("authorization_declined") => Ok(Self::Refused),
+            Err(reason) if reason.is_error("expired_token") => Ok(Self::Expired),
+            Err(reason) => Err(reason),
         }
     }
 }
 
-/// Providers differ in the status that goes with an error, so its name alone counts.
-pub(super) fn successful(status: u16, body: &[u8]) -> Result<Object, Unusable> {
-    let reply = serde_json::from_slice::<Object>(body).ok();
+/// Returns the reply's JSON object, unless it reports an error. Providers differ in the HTTP status
+/// of an error, so its code is what matters.
+pub(super) fn successful(status: u16, body: &[u8]) -> Result<JsonObject, ReplyError> {
+    let reply = serde_json::from_slice::<JsonObject>(body).ok();
     if let Some(reply) = &reply {
         // Google's quota and Okta's API have their own names for the two fields.
         let own = |names: &[&str]| {
@@ -117,38 +137,41 @@ pub(super) fn successful(status: u16, body: &[u8]) -> Result<Object, Unusable> {
         };
         if let Some(code) = text(reply, "error").or(own(&["error_code", "errorCode"])) {
             let description = text(reply, "error_description").or(own(&["errorSummary"]));
-            let (code, description) = (fit_for_the_log(code), description.map(fit_for_the_log));
-            return Err(Unusable::Error { code, description });
+            let (code, description) = (sanitize_for_log(code), description.map(sanitize_for_log));
+            return Err(ReplyError::Error { code, description });
         }
     }
     if status != 200 {
-        return Err(Unusable::Status(status));
+        return Err(ReplyError::Status(status));
     }
-    reply.ok_or(Unusable::NotJson)
+    reply.ok_or(ReplyError::NotJson)
 }
 
-/// A provider's words, cut short, and without any word that is long enough to be a token.
-fn fit_for_the_log(words: &str) -> String {
+/// Shortens a provider's text, and removes any word that is long enough to be a token.
+fn sanitize_for_log(words: &str) -> String {
     let words = words.split(|c: char| c == ' ' || is_control(c)).filter(|word| !word.is_empty());
     let words = words.map(|word| if word.len() > 28 { "..." } else { word });
     words.take(30).collect::<Vec<_>>().join(" ")
 }
 
-fn text<'a>(reply: &'a Object, name: &str) -> Option<&'a str> {
+fn text<'a>(reply: &'a JsonObject, name: &str) -> Option<&'a str> {
     reply.get(name)?.as_str().filter(|text| !text.is_empty())
 }
 
-fn fit_text(
-    reply: &Object,
+fn valid_text(
+    reply: &JsonObject,
     name: &'static str,
-    is_fit: impl Fn(&str) -> bool,
-) -> Result<String, Unusable> {
-    text(reply, name).filter(|text| is_fit(text)).map(str::to_owned).ok_or(Unusable::Field(name))
+    is_valid: impl Fn(&str) -> bool,
+) -> Result<String, ReplyError> {
+    text(reply, name)
+        .filter(|text| is_valid(text))
+        .map(str::to_owned)
+        .ok_or(ReplyError::Field(name))
 }
 
 /// Some providers send a number as a string.
-fn seconds(reply: &Object, name: &'static str) -> Result<Option<Duration>, Unusable> {
+fn seconds(reply: &JsonObject, name: &'static str) -> Result<Option<Duration>, ReplyError> {
     let Some(value) = reply.get(name).filter(|value| !value.is_null()) else { return Ok(None) };
     let number = value.as_u64().or_else(|| value.as_str()?.parse().ok());
-    number.map(|number| Some(Duration::from_secs(number))).ok_or(Unusable::Field(name))
+    number.map(|number| Some(Duration::from_secs(number))).ok_or(ReplyError::Field(name))
 }

@@ -9,9 +9,10 @@ use pveauth_common::secret::Secret;
 /// The size of `struct crypt_data`.
 const WORK_AREA: usize = 32768;
 
-/// A yescrypt hash takes 16 MiB, and strangers choose how many logins run at once.
-static LANES: [Mutex<()>; 4] = [const { Mutex::new(()) }; 4];
-static NEXT_LANE: AtomicUsize = AtomicUsize::new(0);
+/// Locks that limit how many hashes run at once. A yescrypt hash takes 16 MiB, and unauthenticated
+/// clients decide how many logins there are.
+static SLOTS: [Mutex<()>; 4] = [const { Mutex::new(()) }; 4];
+static NEXT_SLOT: AtomicUsize = AtomicUsize::new(0);
 
 #[link(name = "crypt")]
 unsafe extern "C" {
@@ -23,13 +24,13 @@ unsafe extern "C" {
     ) -> *const c_char;
 }
 
-/// `None` if libcrypt does not know the setting, as for a locked hash.
+/// Hashes a password. Returns `None` if libcrypt does not know the setting, as for a locked hash.
 pub(super) fn crypt(password: &[u8], setting: &str) -> Option<Secret> {
     let terminated = Secret::from([password, b"\0"].concat());
     let (phrase, setting) =
         (CStr::from_bytes_with_nul(&terminated).ok()?, CString::new(setting).ok()?);
-    let lane = &LANES[NEXT_LANE.fetch_add(1, Ordering::Relaxed) % LANES.len()];
-    let _alone = lane.lock().unwrap_or_else(PoisonError::into_inner);
+    let slot = &SLOTS[NEXT_SLOT.fetch_add(1, Ordering::Relaxed) % SLOTS.len()];
+    let _lock = slot.lock().unwrap_or_else(PoisonError::into_inner);
     let mut area = Secret::from(vec![0; WORK_AREA]);
     // SAFETY: both are C strings, and the area is zeroed and of the stated size.
     let hash = unsafe {

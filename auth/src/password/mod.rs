@@ -1,8 +1,7 @@
-//! The passwords of realm `pve`.
-
-#[allow(unsafe_code)]
-mod libcrypt;
-mod sha256;
+//! The passwords of realm `pve`, whose hashes are in priv/shadow.cfg.
+//!
+//! Proxmox's own `$5$` hashes go through the sha-crypt crate, which is several times faster than
+//! libcrypt. `libcrypt` handles every other kind.
 
 use std::hint::black_box;
 use std::ops::RangeInclusive;
@@ -14,19 +13,32 @@ use pveauth_common::shadow;
 use pveauth_common::store::Store;
 use pveauth_common::text::Text;
 use pveauth_common::user_cfg::{self, UserCfg};
+use sha_crypt::{Params, sha256_crypt};
 
 use crate::{Denial, parsed};
 
-/// In characters, for a new password.
+#[allow(unsafe_code)]
+mod libcrypt;
+
+/// The allowed length of a new password, in characters.
 pub const LENGTH: RangeInclusive<usize> = 8..=64;
 
-/// Costs what a hash of Proxmox's costs. Having no digest, it matches nothing.
-const NOBODYS_HASH: &str = "$5$nobodyis$";
+/// A hash that takes as long to check as Proxmox's. It has no digest, so it matches nothing.
+const DUMMY_HASH: &str = "$5$nobodyis$";
+
+const ALPHABET: &[u8; 64] = b"./0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz";
+
+/// The order in which the format writes the digest's bytes.
+const ORDER: [usize; 32] = [
+    20, 10, 0, 11, 1, 21, 2, 22, 12, 23, 13, 3, 14, 4, 24, 5, 25, 15, 26, 16, 6, 17, 7, 27, 8, 28,
+    18, 29, 19, 9, 30, 31,
+];
 
 /// Whether a password gives this crypt(3) hash.
 pub fn verify(password: &[u8], hash: &str) -> bool {
-    let computed =
-        sha256::crypt(password, hash).map(Secret::from).or_else(|| libcrypt::crypt(password, hash));
+    let computed = sha256_crypt_hash(password, hash)
+        .map(Secret::from)
+        .or_else(|| libcrypt::crypt(password, hash));
     !password.is_empty() && computed.is_some_and(|computed| computed.matches(hash.as_bytes()))
 }
 
@@ -36,13 +48,14 @@ pub fn hash(password: &[u8]) -> Result<String, Denial> {
     if !text.is_some_and(|text| LENGTH.contains(&text.chars().count())) {
         return Err(Denial::UnfitPassword);
     }
-    let salt = sha256::encode(&Secret::random(6)?);
-    sha256::crypt(password, &format!("$5${salt}$")).ok_or(Denial::UnfitPassword)
+    let salt = crypt_base64(&Secret::random(6)?);
+    sha256_crypt_hash(password, &format!("$5${salt}$")).ok_or(Denial::UnfitPassword)
 }
 
 /// Whether any password could give this hash. `x`, a lock mark or a hash that is cut short cannot.
 pub(crate) fn can_match(hash: &str) -> bool {
-    // The usual kinds are told by their form, since a list of users cannot wait for each hash.
+    // The usual kinds are recognised by their form, since computing each hash would slow down a
+    // list of users.
     const DIGEST_LENGTHS: [(&str, usize); 4] =
         [("$5$", 43), ("$6$", 86), ("$y$", 43), ("$2b$", 53)];
     let digest = hash.rsplit('$').next().unwrap_or_default();
@@ -57,7 +70,7 @@ pub(crate) fn can_match(hash: &str) -> bool {
     }
 }
 
-/// Returns the hash that the password gives. `name` is without the realm.
+/// Checks a user's password, and returns the stored hash. `name` is without the realm.
 pub(crate) fn check(store: &Store, name: &str, password: &[u8]) -> Result<Secret, Denial> {
     let file = parsed::shadow(store)?;
     check_in(&file, name, password).map(Secret::from)
@@ -69,16 +82,20 @@ pub(crate) fn is_stored(store: &Store, name: &str, hash: &Secret) -> Result<bool
     Ok(shadow::hash_of(&file, name).is_some_and(|stored| hash.matches(stored.as_bytes())))
 }
 
-/// Does all the work of [`check`], for a user who does not exist or may not log in.
-pub(crate) fn pretend_to_check(store: &Store, name: &str, password: &[u8]) -> Result<(), Denial> {
+/// Takes as long as [`check`], for a user who does not exist or may not log in.
+pub(crate) fn check_against_dummy(
+    store: &Store,
+    name: &str,
+    password: &[u8],
+) -> Result<(), Denial> {
     let text = parsed::shadow(store)?;
-    black_box((shadow::hash_of(&text, name), verify(password, NOBODYS_HASH)));
+    black_box((shadow::hash_of(&text, name), verify(password, DUMMY_HASH)));
     Ok(())
 }
 
 fn check_in<'a>(file: &'a str, name: &str, password: &[u8]) -> Result<&'a str, Denial> {
     let stored = shadow::hash_of(file, name);
-    match (verify(password, stored.unwrap_or(NOBODYS_HASH)), stored) {
+    match (verify(password, stored.unwrap_or(DUMMY_HASH)), stored) {
         (_, None) => Err(Denial::NoPassword),
         (false, Some(_)) => Err(Denial::WrongPassword),
         (true, Some(hash)) => Ok(hash),
@@ -106,4 +123,37 @@ pub fn change(store: &Store, user: &UserId, old: Option<&[u8]>, new: &[u8]) -> R
         check_in(&text, user.name(), old)?;
     }
     Ok(lock.replace(shadow::FILE, &shadow::with_hash(&file, user.name(), Some(&hash)))?)
+}
+
+/// Computes a `$5$` hash as crypt(3) does. Returns `None` for any unusual setting, which is left to
+/// libcrypt.
+fn sha256_crypt_hash(password: &[u8], setting: &str) -> Option<String> {
+    let rest = setting.strip_prefix("$5$")?;
+    let (params, rest) = match rest.strip_prefix("rounds=") {
+        Some(rounds) => {
+            let (rounds, rest) =
+                rounds.split_once('$').filter(|_| !rounds.starts_with(['0', '+']))?;
+            (Params::new(rounds.parse().ok()?).ok()?, rest)
+        }
+        None => (Params::new(5000).ok()?, rest),
+    };
+    let (salt, digest) = rest.split_once('$')?;
+    if salt.len() > 16 || !salt.bytes().all(|byte| ALPHABET.contains(&byte)) {
+        return None;
+    }
+    let computed = sha256_crypt(password, salt.as_bytes(), params);
+    Some(format!(
+        "{}{}",
+        setting.strip_suffix(digest)?,
+        crypt_base64(&ORDER.map(|at| computed[at]))
+    ))
+}
+
+/// crypt's base 64, which starts with the lowest bits.
+fn crypt_base64(bytes: &[u8]) -> String {
+    let digits = |group: &[u8]| {
+        let bits = group.iter().rev().fold(0, |bits, byte| (bits << 8) | usize::from(*byte));
+        (0..=group.len()).map(move |digit| char::from(ALPHABET[(bits >> (6 * digit)) & 63]))
+    };
+    bytes.chunks(3).flat_map(digits).collect()
 }

@@ -1,44 +1,36 @@
-//! Asks for a second factor, and lets each code count once.
+//! Second factors (2FA, MFA): TOTP codes, recovery keys and YubiKeys, each accepted only once.
+//!
+//! Each file uses only those below it.
+//!
+//! | File | Job |
+//! |---|---|
+//! | `verify` | verifies an answer, records a right one as used, and counts a wrong one |
+//! | `challenge` | which factors a user must give, and the prompt for them |
+//! | `writer` | copies used codes to tfa.cfg, after the login |
+//! | `lock_out` | the counts of wrong answers, and lock-outs on their way to tfa.cfg |
+//! | `used_codes` | the records of used codes, in the cluster and on the node |
 
-mod answer;
-mod attempt;
 mod challenge;
-mod changes;
-mod counters;
-mod demand;
-mod forecast;
-mod outbox;
-mod pending;
-mod spend;
-mod used_code;
-mod used_steps;
+mod lock_out;
+mod used_codes;
+mod verify;
 mod writer;
 
-/// What only pveauth's other crates need: the writer that makes tfa.cfg follow the used codes.
-#[doc(hidden)]
-pub mod internal {
-    pub use super::used_code::{DIRECTORY as USED_CODES_DIRECTORY, UsedCode};
-    pub use super::writer::{
-        UsedCodeWriter, Wake, WriterProgress, unwritten_codes, write_in_the_background,
-    };
-}
+pub use challenge::{Challenge, RequiredFactors};
+pub use lock_out::{
+    Failures, PendingLockOut, deliver_lock_outs, failures, has_pending_lock_outs,
+    repair_empty_counters, reset_failures,
+};
+pub use used_codes::UsedSteps;
 
-use std::io;
-use std::time::Duration;
-
-pub use challenge::Challenge;
-pub use counters::{Failures, failures, repair_empty_counters};
-pub use demand::RequiredFactors;
-pub use pending::{PendingLockOut, deliver_lock_outs, has_pending_lock_outs};
-use pveauth_common::names::UserId;
-pub use used_steps::UsedSteps;
-
-use crate::Host;
 #[allow(deprecated)]
 pub use crate::compat::second_factor::*;
 
-/// Forgets a user's counts on this node, and a lock-out that waits here. That needs no quorum.
-pub fn reset_failures(host: &Host, user: &UserId, timeout: Duration) -> io::Result<()> {
-    counters::reset(host, user, timeout)?;
-    PendingLockOut::forget(host, user)
+/// What only pveauth's other crates need. It is private, and may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use super::used_codes::{DIRECTORY as USED_CODES_DIRECTORY, UsedCode};
+    pub use super::writer::{
+        UsedCodeWriter, Wake, WriterProgress, unwritten_codes, write_in_the_background,
+    };
 }

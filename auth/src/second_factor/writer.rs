@@ -1,21 +1,19 @@
-//! Writes the cluster's used codes to tfa.cfg, many at a time, and removes their records.
-//!
-//! A writer compares all records with tfa.cfg, whichever node made them. So it also completes the
-//! work of a node that died, and restores what Proxmox has overwritten with an older file.
+//! Copies used codes to tfa.cfg, many in one write, so that the web interface and older nodes
+//! refuse them too. It also removes records that are no longer needed.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
+use pveauth_common::names::UserId;
 use pveauth_common::secret::Secret;
-use pveauth_common::store::{Store, StoreError, keeps_parsed_files};
-use pveauth_common::tfa;
-use pveauth_common::tfa::internal::CachedTfaCfg;
+use pveauth_common::store::{PMXCFS_FILE_LIMIT, Store, StoreError, keeps_parsed_files};
+use pveauth_common::text::MAX_FILE_BYTES;
+use pveauth_common::tfa::internal::{CachedTfaCfg, Edits};
+use pveauth_common::tfa::{self, TfaCfg};
 
-use super::changes::Changes;
-use super::used_code::UsedCode;
-use super::{UsedSteps, outbox};
+use super::used_codes::{KeyUse, UsedCode, UsedCodeKind, UsedSteps, deliver_queued, user_hash_of};
 use crate::{Denial, Host};
 
 /// How long a code waits for others to share its write. Every node's writer counts from the oldest
@@ -25,21 +23,27 @@ const BATCH_TIME: Duration = Duration::from_millis(600);
 /// The longest wait for tfa.cfg's lock. Its holder is often another node, with the same work.
 const LOCK_TIMEOUT: Duration = Duration::from_millis(250);
 
-/// Each is a round trip through the cluster, and must not hold up the next write.
+/// The limit for one run. Each removal is a round trip through the cluster, and must not delay the
+/// next write.
 const REMOVALS_AT_ONCE: usize = 50;
+
+/// The room in tfa.cfg that is kept for lock-outs. A key's first `last-count` makes the file
+/// longer.
+const RESERVED_BYTES: usize = 4096;
 
 /// A function that starts or wakes a writer for the store in this directory, with this timeout.
 pub type Wake = Box<dyn Fn(&Path, Duration) + Send + Sync>;
 
 static WAKE: OnceLock<Wake> = OnceLock::new();
 
-/// From now on a login only calls `wake`. Otherwise it writes tfa.cfg itself before it returns.
+/// Makes logins call `wake` from now on. By default a login writes tfa.cfg itself before it
+/// returns.
 pub fn write_in_the_background(wake: Wake) {
     let _ = WAKE.set(wake);
 }
 
-/// Sees to it that tfa.cfg gets what a login has just recorded.
-pub(super) fn follow_up(host: &Host, store: &Store, timeout: Duration) {
+/// Has tfa.cfg updated with what a login has just recorded.
+pub(super) fn request_write(host: &Host, store: &Store, timeout: Duration) {
     match WAKE.get() {
         Some(wake) => wake(store.dir(), timeout),
         // The record stays, so a failure only leaves the write to the next login.
@@ -47,9 +51,9 @@ pub(super) fn follow_up(host: &Host, store: &Store, timeout: Duration) {
     }
 }
 
-/// The cluster's records that tfa.cfg has not followed yet.
+/// The cluster's records that have not been copied to tfa.cfg yet.
 pub fn unwritten_codes(store: &Store) -> Result<Vec<UsedCode>, StoreError> {
-    Ok(Changes::for_codes(store, &UsedCode::all_in(store)?)?.codes)
+    Ok(PendingWrites::for_codes(store, &UsedCode::all_in(store)?)?.codes)
 }
 
 /// What is left to do after a run.
@@ -61,7 +65,7 @@ pub enum WriterProgress {
     Unfinished,
 }
 
-/// What a writer has seen in its earlier runs.
+/// The writer, with what it has seen in its earlier runs.
 pub struct UsedCodeWriter {
     batch_time: Duration,
     /// Each record, and when it was first seen.
@@ -87,10 +91,10 @@ impl UsedCodeWriter {
 
     /// Does what is due. After an error nothing is lost, and it can run again.
     pub fn run(&mut self, host: &Host, store: &Store) -> Result<WriterProgress, Denial> {
-        let delivered = outbox::deliver(host, store);
+        let delivered = deliver_queued(host, store);
         self.compare(store)?;
         let written = if self.is_write_due() { self.write(host, store) } else { Ok(()) };
-        // A record that stays for longer, as it does without quorum, harms nobody.
+        // A record that cannot be removed, as without quorum, does no harm.
         let has_more_to_remove = self.remove_obsolete(host, store).unwrap_or(false);
         delivered.and(written)?;
         let is_done = !has_more_to_remove && self.unwritten.is_empty();
@@ -101,7 +105,7 @@ impl UsedCodeWriter {
         let codes = UsedCode::all_in(store)?;
         let stamp = Some(store.stamp(tfa::FILE)?);
         if stamp != self.compared_with || !self.known.keys().eq(&codes) {
-            let changes = Changes::for_codes(store, &codes)?;
+            let changes = PendingWrites::for_codes(store, &codes)?;
             keep_times(&mut self.unwritten, changes.codes);
             keep_times(&mut self.known, codes);
             self.compared_with = stamp;
@@ -120,7 +124,7 @@ impl UsedCodeWriter {
             return Ok(());
         }
         let codes: Vec<UsedCode> = self.known.keys().cloned().collect();
-        let changes = Changes::for_codes(store, &codes)?;
+        let changes = PendingWrites::for_codes(store, &codes)?;
         if let Some(content) = changes.used_steps(store, host.now())? {
             lock.replace(UsedSteps::CLUSTER_FILE, content.as_bytes())?;
         }
@@ -141,7 +145,7 @@ impl UsedCodeWriter {
         Ok(())
     }
 
-    /// Returns whether more are obsolete.
+    /// Removes some obsolete records, and returns whether more are left.
     fn remove_obsolete(&mut self, host: &Host, store: &Store) -> Result<bool, StoreError> {
         let obsolete = self.obsolete(host.now());
         for code in obsolete.iter().take(REMOVALS_AT_ONCE) {
@@ -152,10 +156,11 @@ impl UsedCodeWriter {
         Ok(obsolete.len() > REMOVALS_AT_ONCE)
     }
 
-    /// The records that a later one stands in for, and the written ones that have expired.
+    /// The records that a later one replaces, and the written ones that have expired.
     ///
-    /// This node's clock may be ahead, so it is not enough. Either a newer code must show that the
-    /// time has come, as it is by the user's own device, or the record must be seen to grow old.
+    /// This node's clock may be ahead, so it does not prove an expiry alone. Either a newer code
+    /// must confirm the time, since that comes from a user's own device, or this writer must have
+    /// seen the record for its whole lifetime.
     fn obsolete(&self, now: u64) -> Vec<UsedCode> {
         let totp_codes = self.known.keys().filter(|code| code.is_totp());
         let proven_time = totp_codes.map(UsedCode::valid_from).max().unwrap_or(0);
@@ -164,7 +169,7 @@ impl UsedCodeWriter {
                 || first_seen.elapsed().as_secs() >= code.lifetime();
             let has_expired = is_old && code.has_expired_at(now);
             (has_expired && !self.unwritten.contains_key(code))
-                || code.later_ones().iter().any(|later| self.known.contains_key(later))
+                || code.later_steps().iter().any(|later| self.known.contains_key(later))
         };
         self.known.iter().filter(is_obsolete).map(|(code, _)| code.clone()).collect()
     }
@@ -177,4 +182,110 @@ fn keep_times(times: &mut BTreeMap<UsedCode, Instant>, codes: Vec<UsedCode>) {
     for code in codes {
         times.entry(code).or_insert_with(Instant::now);
     }
+}
+
+/// The used codes that tfa.cfg and the cluster's file of used steps still lack.
+#[derive(Default)]
+struct PendingWrites {
+    /// The codes that one of the two files lacks.
+    codes: Vec<UsedCode>,
+    /// tfa.cfg as it was read, and as it should be.
+    tfa_cfg: Option<(Arc<CachedTfaCfg>, Secret)>,
+    /// The steps that tfa.cfg cannot hold: the key is in an older form or deleted, or the file is
+    /// full.
+    steps: Vec<KeyUse>,
+}
+
+impl PendingWrites {
+    /// Compares the two files with these records, which must be sorted.
+    fn for_codes(store: &Store, codes: &[UsedCode]) -> Result<Self, StoreError> {
+        let mut changes = Self::default();
+        if codes.is_empty() {
+            return Ok(changes);
+        }
+        let tfa_cfg = CachedTfaCfg::read(store)?;
+        let file = tfa_cfg.file(store)?;
+        let is_past_the_limit = tfa_cfg.text().len() > PMXCFS_FILE_LIMIT;
+        let limit = if is_past_the_limit { MAX_FILE_BYTES } else { PMXCFS_FILE_LIMIT };
+        let mut edits = Edits::new(file, limit - RESERVED_BYTES);
+        let users: BTreeMap<String, &str> =
+            file.users().into_iter().map(|user| (user_hash_of(user), user)).collect();
+        let mut not_in_tfa_cfg = Vec::new();
+        for user_codes in codes.chunk_by(|one, next| one.user_hash == next.user_hash) {
+            let user =
+                user_codes.first().and_then(|code| UserId::parse(users.get(&code.user_hash)?));
+            match user.and_then(|user| edit(file, &user, user_codes, &mut edits)) {
+                Some(EditedCodes { changed, without_key }) => {
+                    changes.codes.extend(changed.into_iter().cloned());
+                    not_in_tfa_cfg.extend(without_key);
+                }
+                None => not_in_tfa_cfg.extend(user_codes),
+            }
+        }
+        changes.tfa_cfg = edits.into_content().map(|content| (tfa_cfg.clone(), content));
+        changes.add_steps(store, not_in_tfa_cfg)?;
+        Ok(changes)
+    }
+
+    fn add_steps(&mut self, store: &Store, mut codes: Vec<&UsedCode>) -> Result<(), StoreError> {
+        codes.retain(|code| code.is_totp());
+        if codes.is_empty() {
+            return Ok(());
+        }
+        let stored = UsedSteps::of_cluster(store)?;
+        for code in codes.into_iter().filter(|code| !stored.covers_any(&[code.as_key_use()])) {
+            self.steps.push(code.as_key_use());
+            self.codes.push(code.clone());
+        }
+        Ok(())
+    }
+
+    /// tfa.cfg's old text and its new content, if it is to change.
+    fn tfa_cfg(&self) -> Option<(&str, &Secret)> {
+        self.tfa_cfg.as_ref().map(|(old, new)| (old.text(), new))
+    }
+
+    /// The new content of the cluster's file of used steps, if it is to change.
+    fn used_steps(&self, store: &Store, now: u64) -> Result<Option<String>, StoreError> {
+        if self.steps.is_empty() {
+            return Ok(None);
+        }
+        Ok(Some(UsedSteps::of_cluster(store)?.text_with(&self.steps, now)))
+    }
+}
+
+/// What became of one user's codes.
+#[derive(Default)]
+struct EditedCodes<'a> {
+    changed: Vec<&'a UsedCode>,
+    without_key: Vec<&'a UsedCode>,
+}
+
+/// Marks one user's codes as used. Returns `None` if the user has no readable entry, or if the
+/// changed one does not fit.
+fn edit<'a>(
+    file: &TfaCfg<'_>,
+    user: &UserId,
+    codes: &'a [UsedCode],
+    edits: &mut Edits<'_>,
+) -> Option<EditedCodes<'a>> {
+    let mut entry = file.entry(user).ok()??;
+    let mut edited = EditedCodes::default();
+    for code in codes {
+        let before = entry.clone();
+        let has_key = match code.kind {
+            UsedCodeKind::Totp { step, .. } => {
+                entry.raise_last_count(user, &code.fingerprint, step)
+            }
+            UsedCodeKind::Recovery { .. } => {
+                entry.mark_recovery_key_used_by_fingerprint(&code.fingerprint)
+            }
+        };
+        if !has_key {
+            edited.without_key.push(code);
+        } else if entry != before {
+            edited.changed.push(code);
+        }
+    }
+    (edited.changed.is_empty() || edits.replace(user, &entry)).then_some(edited)
 }

@@ -12,57 +12,69 @@ use pveauth_common::protocol::{LoginRequest, RUN_DIR, Task};
 use pveauth_common::state_dir::StateDir;
 use pveauth_common::text::printable;
 
-use crate::site::Source;
+use crate::source::Source;
 
-/// Not cron's and the like: the log is a small ring.
+/// The PAM services whose logins go to the cluster log. Cron and the like do not, since the log is
+/// a small ring buffer.
 pub const SERVICES: [&str; 7] = ["sshd", "login", "remote", "su", "su-l", "sudo", "sudo-i"];
 
-/// Holds an empty file for each line of the last minute, which every engine sees.
+/// The directory with an empty file for each line of the last minute, so that no engine repeats
+/// one.
 const STAMPS: &str = "logged";
-const QUIET_FOR: Duration = Duration::from_secs(60);
+const REPEAT_INTERVAL: Duration = Duration::from_secs(60);
 
+/// One line for the cluster log.
 #[derive(Hash)]
-pub(super) struct Entry {
+pub(super) struct ClusterLogEntry {
     priority: u8,
     user: UserId,
     message: String,
 }
 
-/// sudo runs the account phase even for a command that it refuses, so its command's start counts.
-pub(super) fn admission(outcome: &Outcome, transaction: &Transaction) -> Option<Entry> {
+/// The entry for a login that has passed, if it is logged. sudo runs the account phase even for a
+/// command that it refuses, so there the start of the command is logged instead.
+pub(super) fn accepted_login(
+    outcome: &Outcome,
+    transaction: &Transaction,
+) -> Option<ClusterLogEntry> {
     let Outcome::Passed { user: Some(user), .. } = outcome else { return None };
-    let Transaction { opening, details } = transaction;
-    let counts = match opening.service.as_str() {
+    let Transaction { opening: login, details } = transaction;
+    let is_logged = match login.service.as_str() {
         _ if details.command_starts => true,
         service if SUDO_SERVICES.contains(&service) => false,
-        service => SERVICES.contains(&service) && opening.task == Task::Pam(Phase::Account),
+        service => SERVICES.contains(&service) && login.task == Task::Pam(Phase::Account),
     };
-    counts.then(|| Entry::new(libc::LOG_INFO, user, "admitted", opening))
+    is_logged.then(|| ClusterLogEntry::new(libc::LOG_INFO, user, "admitted", login))
 }
 
-pub(super) fn lock_out(user: &UserId, why: &Denial, opening: &LoginRequest) -> Entry {
-    let what = if *why == Denial::TotpLocked { "TOTP" } else { "second factors" };
-    Entry::new(libc::LOG_WARNING, user, &format!("{what} locked after wrong codes"), opening)
+pub(super) fn lock_out(user: &UserId, denial: &Denial, login: &LoginRequest) -> ClusterLogEntry {
+    let what = if *denial == Denial::TotpLocked { "TOTP" } else { "second factors" };
+    ClusterLogEntry::new(
+        libc::LOG_WARNING,
+        user,
+        &format!("{what} locked after wrong codes"),
+        login,
+    )
 }
 
-impl Entry {
-    fn new(priority: i32, user: &UserId, what: &str, opening: &LoginRequest) -> Self {
-        let mut message = format!("{what} at {}", opening.service);
-        if !opening.remote_host.is_empty() {
-            message.extend(" from ".chars().chain(opening.remote_host.chars().take(255)));
+impl ClusterLogEntry {
+    fn new(priority: i32, user: &UserId, what: &str, login: &LoginRequest) -> Self {
+        let mut message = format!("{what} at {}", login.service);
+        if !login.remote_host.is_empty() {
+            message.extend(" from ".chars().chain(login.remote_host.chars().take(255)));
         }
         Self { priority: priority as u8, user: user.clone(), message: printable(&message).into() }
     }
 
-    pub(super) fn post(&self, opening: &LoginRequest) -> Result<(), Box<dyn Error>> {
+    pub(super) fn write(&self, login: &LoginRequest) -> Result<(), Box<dyn Error>> {
         let mut hasher = DefaultHasher::new();
         self.hash(&mut hasher);
         let stamp = format!("{:016x}", hasher.finish());
         if is_fresh(&Path::new(RUN_DIR).join(STAMPS).join(&stamp)) {
             return Ok(());
         }
-        let (config, store) = Source { config: opening.config.clone(), pve_dir: None }.open()?;
-        if config.cluster_log(&opening.service) && store.has_cluster_log() && claim(&stamp)? {
+        let (config, store) = Source { config: login.config.clone(), pve_dir: None }.open()?;
+        if config.cluster_log(&login.service) && store.has_cluster_log() && claim(&stamp)? {
             store.log_to_cluster(self.priority, self.user.as_str(), &self.message)?;
         }
         Ok(())
@@ -71,15 +83,16 @@ impl Entry {
 
 fn is_fresh(stamp: &Path) -> bool {
     let made = stamp.metadata().and_then(|status| status.modified());
-    made.is_ok_and(|made| made.elapsed().is_ok_and(|age| age < QUIET_FOR))
+    made.is_ok_and(|made| made.elapsed().is_ok_and(|age| age < REPEAT_INTERVAL))
 }
 
-/// False if another engine has just written the same line.
+/// Records a line as written. Returns false if another engine has just written the same one.
 fn claim(stamp: &str) -> std::io::Result<bool> {
     let run_dir = StateDir::create(Path::new(RUN_DIR), 0o700)?;
-    let _alone = run_dir.lock("logged.lock", Duration::from_secs(2))?;
+    let _lock = run_dir.lock("logged.lock", Duration::from_secs(2))?;
     let stamps = run_dir.child(STAMPS, 0o700)?;
-    // The directory's own stamp keeps a burst of logins from each looking through all the others.
+    // Old stamps are removed at most once a minute, so that a burst of logins does not scan them
+    // each time.
     let swept = stamps.path().join("swept");
     if !is_fresh(&swept) {
         for old in stamps.path().read_dir()?.flatten().filter(|file| !is_fresh(&file.path())) {

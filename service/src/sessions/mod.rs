@@ -1,20 +1,23 @@
 //! Ends the sessions of users who may no longer log in.
+//!
+//! Each file uses only those below it.
+//!
+//! | File | Job |
+//! |---|---|
+//! | `terminator` | [`SessionTerminator`]: decides when to scan, and asks the directories |
+//! | `kill` | ends sessions: a notice, SIGTERM, and then SIGKILL |
+//! | `find` | which users have sessions, and which processes belong to them |
+//! | `policy` | whose sessions end |
+//! | `process` | reads /proc and control groups |
 
-mod belonging;
-mod directories;
-
-mod ending;
-#[allow(unsafe_code)]
-mod pidfd;
-mod place;
+mod find;
+mod kill;
 pub(crate) mod policy;
-mod present;
 mod process;
-mod reaper;
-mod terminal;
+mod terminator;
 
 pub use policy::{SessionCheckError, TerminationReason};
-pub use reaper::SessionTerminator;
+pub use terminator::SessionTerminator;
 
 #[allow(deprecated)]
 pub use crate::compat::sessions::*;

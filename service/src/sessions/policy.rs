@@ -1,5 +1,5 @@
 //! Decides whose sessions end: those of a user whom the access decision denies for every service,
-//! for a reason that no damaged file and no lack of quorum can have made up.
+//! for a reason that neither a damaged file nor a lack of quorum could have caused.
 
 use std::cell::OnceCell;
 use std::collections::BTreeSet;
@@ -18,12 +18,14 @@ const PAM_DIRS: [&str; 2] = ["/etc/pam.d", "/usr/lib/pam.d"];
 /// Stands for each service without a table or a file of its own.
 const ANY_OTHER_SERVICE: &str = "other";
 
-/// What could not be read, so that no session can be ended.
+/// A failure to read what the decision needs. No session is ended then.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum SessionCheckError {
+    /// The store could not be read.
     #[error(transparent)]
     Store(#[from] StoreError),
+    /// A file of this node could not be read.
     #[error(transparent)]
     Node(#[from] io::Error),
 }
@@ -32,20 +34,28 @@ pub enum SessionCheckError {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum TerminationReason {
+    /// The user is disabled in user.cfg.
     #[error("the account is disabled")]
     Disabled,
+    /// The user has expired in user.cfg.
     #[error("the account has expired")]
     Expired,
+    /// The user is deleted from user.cfg.
     #[error("the account is deleted")]
     Deleted,
+    /// The user fails the `require` setting of every PAM service.
     #[error("the account is no longer permitted to log in to this node")]
     NotPermitted,
+    /// The account status check denies the user.
     #[error("the account is disabled, expired or deleted in the directory")]
     Directory,
+    /// The user's realm is deleted from domains.cfg.
     #[error("the account's realm is deleted")]
     RealmDeleted,
+    /// The user's realm is no longer in `accounts.realms`.
     #[error("the account's realm is no longer among accounts.realms")]
     RealmNotExported,
+    /// The sessions run under a UID that `pveauth id retire` has replaced.
     #[error("the account's UID is retired")]
     UidRetired,
 }
@@ -53,48 +63,55 @@ pub enum TerminationReason {
 /// What becomes of a user's sessions.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum SessionDecision {
+    /// The sessions stay open.
     Keep,
+    /// The sessions are ended.
     End(TerminationReason),
     /// The user is denied, but the sessions stay open for now.
-    Postpone(Obstacle),
+    Postpone(PostponeReason),
 }
 
 /// Why a denial ends no session yet.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Obstacle {
+pub enum PostponeReason {
+    /// user.cfg or the settings cannot be read, or may be incomplete.
     #[error(transparent)]
     Incomplete(StoreError),
+    /// The user has expired, but this node's copy of user.cfg may be out of date.
     #[error(
         "this node has no quorum, so the cluster may have lifted the expiry; see 'pvecm status'"
     )]
     NoQuorum,
-    #[error("accounts.realms names {0}, which is no realm and may be a slip; correct the list")]
+    /// `accounts.realms` names a realm that does not exist.
+    #[error("accounts.realms names {0}, which is not a realm and may be a typo; correct the list")]
     UnknownRealm(String),
 }
 
 /// The UID under which a user's sessions run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SessionUid {
+    /// The UID of the processes.
     pub uid: u32,
     /// The UID that the ledger gives the name now. It differs after `id retire`.
     pub current: u32,
 }
 
-/// Decides for any number of users, by one state of the store.
+/// The decision on sessions, for any number of users and one state of the store.
 pub struct SessionPolicy<'a> {
     access: &'a Access<'a>,
     services: BTreeSet<String>,
-    /// It takes a parse of all of user.cfg, so it is read only once somebody is denied.
+    /// The proof that the store is complete. It parses all of user.cfg, so it is made only once
+    /// somebody is denied.
     complete: OnceCell<Result<CompleteStore, StoreError>>,
 }
 
 impl<'a> SessionPolicy<'a> {
     /// Reads the list of this node's PAM services.
     pub fn new(access: &'a Access<'a>) -> io::Result<Self> {
-        Ok(Self { access, services: services(access.config)?, complete: OnceCell::new() })
+        Ok(Self { access, services: pam_services(access.config)?, complete: OnceCell::new() })
     }
 
-    /// For a user who has just been assessed: as [`Self::decide`], and it asks the directory too.
+    /// As [`Self::decide`], for a user who has just been assessed. It asks the directory too.
     pub fn decide_now(&self, user: &Assessment<'_>) -> SessionDecision {
         match user.account().map_or(SessionDecision::Keep, |account| self.decide(&account.id, None))
         {
@@ -107,17 +124,19 @@ impl<'a> SessionPolicy<'a> {
         }
     }
 
-    /// It asks no directory. Without `uid`, the sessions have the name's current UID.
+    /// Decides without asking a directory. Without `uid`, the sessions have the name's current UID.
     pub fn decide(&self, id: &UserId, uid: Option<SessionUid>) -> SessionDecision {
         let is_retired = uid.is_some_and(|it| it.uid != it.current);
-        let is_allowed = |user| reason(&user, id, &self.services).is_none();
+        let is_allowed = |user| termination_reason(&user, id, &self.services).is_none();
         if !is_retired && self.access.assess(id.as_str(), ANY_OTHER_SERVICE).is_ok_and(is_allowed) {
             return SessionDecision::Keep;
         }
         let (config, store) = (self.access.config, self.access.store);
         let complete = match self.complete.get_or_init(|| CompleteStore::read(config, store)) {
             Ok(complete) => complete,
-            Err(why) => return SessionDecision::Postpone(Obstacle::Incomplete(why.clone())),
+            Err(error) => {
+                return SessionDecision::Postpone(PostponeReason::Incomplete(error.clone()));
+            }
         };
         let is_cut = |uid| complete.users().is_cut_name(id, uid, &config.accounts.id_range);
         if uid.is_some_and(|it| is_cut(it.uid) || is_cut(it.current)) {
@@ -127,36 +146,40 @@ impl<'a> SessionPolicy<'a> {
             return SessionDecision::End(TerminationReason::UidRetired);
         }
 
-        // Assessed again, by the very text that has proved complete.
+        // Assessed again, on exactly the text that has proved complete.
         let (roster, domains) = complete.as_read();
         let user = self.access.assess_in(roster, domains, id, ANY_OTHER_SERVICE);
-        let Some(reason) = reason(&user, id, &self.services) else { return SessionDecision::Keep };
-        if let Some(damage) = damage_behind(reason, id, complete) {
-            return SessionDecision::Postpone(Obstacle::Incomplete(store.damaged(damage.clone())));
+        let Some(reason) = termination_reason(&user, id, &self.services) else {
+            return SessionDecision::Keep;
+        };
+        if let Some(damage) = damage_that_could_cause(reason, id, complete) {
+            return SessionDecision::Postpone(PostponeReason::Incomplete(
+                store.damaged(damage.clone()),
+            ));
         }
         let mut listed = config.accounts.realms.iter().flatten();
         if let Some(realm) = listed.find(|realm| {
             reason == TerminationReason::RealmNotExported && domains.find(realm).is_none()
         }) {
-            return SessionDecision::Postpone(Obstacle::UnknownRealm(realm.clone()));
+            return SessionDecision::Postpone(PostponeReason::UnknownRealm(realm.clone()));
         }
         if reason == TerminationReason::Expired && self.access.has_quorum() != Ok(true) {
-            return SessionDecision::Postpone(Obstacle::NoQuorum);
+            return SessionDecision::Postpone(PostponeReason::NoQuorum);
         }
         SessionDecision::End(reason)
     }
 }
 
-/// sshd's `directory_check` counts, since that is where sessions come from. A cached refusal keeps
-/// a login out, but is too old to end a session on.
+/// Whether the directory has just denied the user. sshd's `directory_check` applies, since that is
+/// where sessions come from. A cached denial blocks a login, but is too old to end a session.
 pub(super) fn is_refused_by_directory(user: &Assessment<'_>) -> bool {
     let check = user.for_service(SSH_SERVICE).check(AccessCheck::Directory);
     matches!(check, Err(Denial::DirectorySays(_)))
         && user.account_status().is_some_and(|status| status.is_ok_and(|it| it.is_live()))
 }
 
-/// The first denial that is about the user. A fault of the node or of a realm ends no session.
-pub(crate) fn reason(
+/// The first denial that concerns the user. A fault of the node or of a realm ends no session.
+pub(crate) fn termination_reason(
     user: &Assessment<'_>,
     id: &UserId,
     services: &BTreeSet<String>,
@@ -187,8 +210,8 @@ pub(crate) fn reason(
     })
 }
 
-/// The damage that could have made up this reason.
-fn damage_behind<'a>(
+/// The damage to a file that could have caused this reason, if any.
+fn damage_that_could_cause<'a>(
     reason: TerminationReason,
     id: &UserId,
     complete: &'a CompleteStore,
@@ -200,8 +223,8 @@ fn damage_behind<'a>(
     }
 }
 
-/// Each counts by name, since `require` may hold `{service}`.
-pub(crate) fn services(config: &Config) -> io::Result<BTreeSet<String>> {
+/// The names of this node's PAM services. Each is checked, since `require` may hold `{service}`.
+pub(crate) fn pam_services(config: &Config) -> io::Result<BTreeSet<String>> {
     let mut services: BTreeSet<String> = config.services.keys().cloned().collect();
     services.insert(ANY_OTHER_SERVICE.into());
     for dir in PAM_DIRS {

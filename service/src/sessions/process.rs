@@ -1,4 +1,4 @@
-//! The processes of this node, as /proc shows them.
+//! The processes of this node and their control groups, as /proc shows them.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -11,39 +11,38 @@ use nix::fcntl::{OFlag, openat};
 use nix::sys::signal::Signal;
 use nix::sys::stat::Mode;
 
-use super::pidfd;
-use super::place::Place;
+use crate::ffi;
 
-/// What the kernel shows as the login or its number where there was none.
+/// The login UID and the audit session ID of a process that comes from no login.
 const UNSET: u32 = u32::MAX;
 
+/// One process, at the time that it was read.
 #[derive(Clone, Debug)]
 pub(super) struct Process {
     pub pid: u32,
-    /// In ticks since the boot. With `pid` it names one process for good.
+    /// The start time in ticks since the boot. With `pid` it identifies a process uniquely.
     pub started: u64,
     pub parent: u32,
-    /// At most 15 bytes, which the process chooses.
+    /// The name that the process has chosen, of at most 15 bytes.
     pub name: String,
-    /// The real one: a daemon may take on a user's effective ID for a while.
+    /// The real UID. A daemon may take on a user's effective UID for a while.
     pub uid: u32,
-    /// Who logged in, as pam_loginuid noted. sudo, su and nohup leave it as it is.
+    /// The login UID that pam_loginuid set. sudo, su and nohup leave it as it is.
     pub login_uid: Option<u32>,
-    /// The kernel's number for that login.
+    /// The audit session ID of that login.
     pub login: Option<u32>,
     /// The device number of the controlling terminal.
     pub terminal: Option<u64>,
-    pub place: Place,
+    pub cgroup: CgroupClass,
 }
 
 /// An open /proc/PID. All that is read or sent through it concerns one process.
-struct Handle(File);
+struct ProcDir(File);
 
-/// The numbers of the processes that each user runs, or that stem from the user's login. It reads
-/// much less than [`all`].
+/// The PIDs for each effective UID and each login UID. It reads much less than [`all`].
 pub(super) fn by_user() -> io::Result<BTreeMap<u32, Vec<u32>>> {
     let mut pids: BTreeMap<u32, Vec<u32>> = BTreeMap::new();
-    for (pid, handle) in handles()? {
+    for (pid, handle) in proc_dirs()? {
         for uid in [handle.owner(), handle.audit_number("loginuid")].into_iter().flatten() {
             pids.entry(uid).or_default().push(pid);
         }
@@ -51,31 +50,33 @@ pub(super) fn by_user() -> io::Result<BTreeMap<u32, Vec<u32>>> {
     Ok(pids)
 }
 
-/// Without those that have ended, or cannot be read.
+/// All processes, except those that have ended or cannot be read.
 pub(super) fn all() -> io::Result<Vec<Process>> {
     let own_cgroups = own_cgroups()?;
-    Ok(handles()?.filter_map(|(pid, handle)| handle.describe(pid, &own_cgroups)).collect())
+    Ok(proc_dirs()?.filter_map(|(pid, handle)| handle.describe(pid, &own_cgroups)).collect())
 }
 
 impl Process {
-    /// `None` if it has ended, or cannot be read.
+    /// Reads one process. Returns `None` if it has ended or cannot be read.
     pub fn read(pid: u32) -> Option<Self> {
-        Handle::open(pid)?.describe(pid, &own_cgroups().ok()?)
+        ProcDir::open(pid)?.describe(pid, &own_cgroups().ok()?)
     }
 
-    /// Unless it has ended or moved since it was seen, as a VM that is starting does.
+    /// Sends a signal, unless the process has since ended or changed its control group, as a
+    /// starting VM does.
     pub fn signal(&self, signal: Signal) -> io::Result<()> {
-        let Some(handle) = Handle::open(self.pid) else { return Ok(()) };
+        let Some(handle) = ProcDir::open(self.pid) else { return Ok(()) };
         let now = handle.describe(self.pid, &own_cgroups()?);
-        if now.is_none_or(|now| (now.started, now.place) != (self.started, self.place)) {
+        if now.is_none_or(|now| (now.started, now.cgroup) != (self.started, self.cgroup)) {
             return Ok(());
         }
-        match pidfd::send(handle.0.as_fd(), signal) {
+        match ffi::send_signal(handle.0.as_fd(), signal) {
             Ok(()) | Err(Errno::ESRCH) => Ok(()),
             Err(errno) => Err(errno.into()),
         }
     }
 
+    /// Whether this very process still runs.
     pub fn is_running(&self) -> bool {
         Self::read(self.pid).is_some_and(|now| now.started == self.started)
     }
@@ -85,13 +86,13 @@ fn own_cgroups() -> io::Result<String> {
     fs::read_to_string("/proc/self/cgroup")
 }
 
-fn handles() -> io::Result<impl Iterator<Item = (u32, Handle)>> {
+fn proc_dirs() -> io::Result<impl Iterator<Item = (u32, ProcDir)>> {
     let pids =
         fs::read_dir("/proc")?.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
-    Ok(pids.filter_map(|pid| Some((pid, Handle::open(pid)?))))
+    Ok(pids.filter_map(|pid| Some((pid, ProcDir::open(pid)?))))
 }
 
-impl Handle {
+impl ProcDir {
     fn open(pid: u32) -> Option<Self> {
         File::open(format!("/proc/{pid}")).ok().map(Self)
     }
@@ -123,7 +124,7 @@ impl Handle {
         // The name may hold anything, brackets too.
         let (name, rest) = stat.split_once('(')?.1.rsplit_once(')')?;
         let fields: Vec<&str> = rest.split_ascii_whitespace().collect();
-        // As proc(5) counts them.
+        // The fields are numbered as in proc(5).
         let field = |number: usize| fields.get(number - 3).copied();
         // A process whose first thread has ended shows as a zombie, while the others run.
         if matches!(field(3)?, "Z" | "X") && field(20)? == "1" {
@@ -139,7 +140,87 @@ impl Handle {
             login_uid: self.audit_number("loginuid"),
             login: self.audit_number("sessionid"),
             terminal: (terminal != 0).then_some(terminal.into()),
-            place: Place::of(&self.read("cgroup")?, own_cgroups),
+            cgroup: CgroupClass::of(&self.read("cgroup")?, own_cgroups),
         })
+    }
+}
+
+/// The kind of control group that a process is in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum CgroupClass {
+    /// logind's slice for sessions, with its user's UID. Also any group on a machine that does not
+    /// sort its processes into groups.
+    Sessions(Option<u32>),
+    /// A system service. Without logind, sessions stay in that of sshd, getty, cron or pvedaemon.
+    Service,
+    /// A VM (qemu.slice), a container (lxc, lxc.monitor), a scope, or anything unknown.
+    Other,
+}
+
+impl CgroupClass {
+    /// Classifies a process. Both arguments are the text of a /proc/PID/cgroup: that process's, and
+    /// our own.
+    pub fn of(cgroups: &str, own_cgroups: &str) -> Self {
+        let Some(path) = path_in(cgroups) else { return Self::Other };
+        let is_slice = |name: &&str| name.ends_with(".slice");
+        match path.split('/').skip(1).collect::<Vec<_>>()[..] {
+            [""] => Self::Sessions(None),
+            ["user.slice", slice, ..] => Self::Sessions(user_of(slice)),
+            ["system.slice", ref slices @ .., unit]
+                if unit.ends_with(".service") && slices.iter().all(is_slice) =>
+            {
+                Self::Service
+            }
+            _ if path_in(own_cgroups) == Some(path) => Self::Sessions(None),
+            _ => Self::Other,
+        }
+    }
+}
+
+fn user_of(slice: &str) -> Option<u32> {
+    slice.strip_prefix("user-")?.strip_suffix(".slice")?.parse().ok()
+}
+
+/// The group's path in the unified hierarchy, or in systemd's own where the unified one is unused.
+fn path_in(cgroups: &str) -> Option<&str> {
+    let path_for = |wanted: &str| {
+        cgroups.lines().find_map(|line| {
+            let (hierarchy, path) = line.split_once(':')?.1.split_once(':')?;
+            (hierarchy == wanted).then_some(path)
+        })
+    };
+    let unified = path_for("");
+    unified.filter(|path| *path != "/").or(path_for("name=systemd")).or(unified)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::CgroupClass::{self, Other, Service, Sessions};
+
+    const OWN: &str = "0::/system.slice/pveauth-sync.service\n";
+
+    #[test]
+    fn guests_and_scopes_are_not_sessions() {
+        for (path, cgroup) in [
+            ("/", Sessions(None)),
+            ("/user.slice/user-2000200001.slice/session-4.scope", Sessions(Some(2_000_200_001))),
+            ("/user.slice/user-0.slice/user@0.service/qemu.slice/100.scope", Sessions(Some(0))),
+            ("/system.slice/ssh.service", Service),
+            ("/system.slice/system-getty.slice/getty@tty1.service", Service),
+            ("/system.slice/run-r5.scope", Other),
+            ("/system.slice/docker-5.scope/system.slice/ssh.service", Other),
+            ("/qemu.slice/100.scope", Other),
+            ("/lxc.monitor/101", Other),
+            ("/lxc/101/ns/user.slice/user-2000200001.slice/session-4.scope", Other),
+            ("/machine.slice/libpod-5.scope", Other),
+            ("/../user.slice/user-0.slice", Other),
+            ("/init.scope", Other),
+        ] {
+            assert_eq!(CgroupClass::of(&format!("0::{path}\n"), OWN), cgroup, "{path}");
+            let legacy = format!("4:memory:/\n1:name=systemd:{path}\n0::/\n");
+            assert_eq!(CgroupClass::of(&legacy, OWN), cgroup, "{path}");
+        }
+        assert_eq!(CgroupClass::of("", OWN), Other);
+        assert_eq!(CgroupClass::of("0::/box\n", "0::/box\n"), Sessions(None));
     }
 }

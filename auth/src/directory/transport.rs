@@ -1,5 +1,5 @@
-//! The way to a realm's servers: its TLS context and idle connections. The process keeps these for
-//! as long as the realm's settings and files stay the same.
+//! A realm's TLS context and connection pool. The process keeps them for as long as the realm's
+//! settings and files stay the same.
 
 use std::io;
 use std::path::Path;
@@ -11,80 +11,80 @@ use pveauth_common::domains::{Directory, LdapMode, Tls};
 use pveauth_common::secret::Secret;
 use pveauth_common::store::{Store, StoreError};
 
-use super::pool::Pool;
-use super::session::Session;
-use crate::Denial;
-use crate::net::{Heard, Socket, TlsClient, Trust, is_unknown_issuer};
+use super::error::LdapError;
+use super::session::{LdapSession, SessionPool};
+use crate::net::{ResponseSeen, Socket, TlsClient, Trust, is_unknown_issuer};
 
-const MAX_ROUTES: usize = 16;
+const MAX_TRANSPORTS: usize = 16;
 
 const SYSTEM_AUTHORITIES: &str = "/etc/ssl/certs";
 const SYSTEM_BUNDLE: &str = "ca-certificates.crt";
 
-static ROUTES: Mutex<Vec<Arc<Route>>> = Mutex::new(Vec::new());
+static TRANSPORTS: Mutex<Vec<Arc<RealmTransport>>> = Mutex::new(Vec::new());
 
-pub(super) struct Route {
+/// The means to connect to one realm's servers.
+pub(super) struct RealmTransport {
     realm: String,
     pub directory: Directory,
-    files: Files,
+    files: TlsFiles,
     tls: Option<TlsClient>,
-    pub pool: Pool,
+    pub pool: SessionPool,
 }
 
 /// The content of the files that a realm names.
 #[derive(Default, PartialEq, Eq)]
-struct Files {
-    /// `capath`, if it is in use and no directory.
+struct TlsFiles {
+    /// `capath`, if it is in use and is a file.
     authorities: Option<Vec<u8>>,
     /// `cert` and `certkey`.
     identity: Option<(Secret, Secret)>,
 }
 
-fn routes() -> MutexGuard<'static, Vec<Arc<Route>>> {
-    ROUTES.lock().unwrap_or_else(PoisonError::into_inner)
+fn transports() -> MutexGuard<'static, Vec<Arc<RealmTransport>>> {
+    TRANSPORTS.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// Closes old connections while no login comes by.
-fn start_sweeping() {
+/// Starts a thread that closes old connections, in case no login does.
+fn start_closing_old_sessions() {
     static STARTED: Once = Once::new();
     let sweep = || loop {
         std::thread::sleep(Duration::from_secs(60));
-        routes().iter().for_each(|route| route.pool.close_old());
+        transports().iter().for_each(|transport| transport.pool.close_old());
     };
     STARTED.call_once(|| drop(std::thread::Builder::new().spawn(sweep)));
 }
 
-impl Route {
+impl RealmTransport {
     pub(super) fn to(
         store: &Store,
         realm: &str,
         directory: &Directory,
-    ) -> Result<Arc<Self>, Denial> {
+    ) -> Result<Arc<Self>, LdapError> {
         let files = match directory.mode {
-            LdapMode::Plain => Files::default(),
-            LdapMode::Ldaps | LdapMode::StartTls => Files::read(store, &directory.tls)?,
+            LdapMode::Plain => TlsFiles::default(),
+            LdapMode::Ldaps | LdapMode::StartTls => TlsFiles::read(store, &directory.tls)?,
         };
-        let kept = routes().iter().find(|route| route.realm == realm).cloned();
-        if let Some(route) = kept.filter(|route| route.is_for(directory, &files)) {
-            return Ok(route);
+        let kept = transports().iter().find(|transport| transport.realm == realm).cloned();
+        if let Some(transport) = kept.filter(|transport| transport.is_for(directory, &files)) {
+            return Ok(transport);
         }
         let tls = (directory.mode != LdapMode::Plain).then(|| files.tls_client(&directory.tls));
-        let route = Arc::new(Self {
+        let transport = Arc::new(Self {
             realm: realm.to_owned(),
             directory: directory.clone(),
-            tls: tls.transpose().map_err(|error| Denial::DirectoryFailed(error.to_string()))?,
+            tls: tls.transpose().map_err(LdapError::TlsSettings)?,
             files,
-            pool: Pool::default(),
+            pool: SessionPool::default(),
         });
-        start_sweeping();
-        let mut routes = routes();
-        routes.retain(|other| other.realm != realm);
-        routes.truncate(MAX_ROUTES - 1);
-        routes.insert(0, route.clone());
-        Ok(route)
+        start_closing_old_sessions();
+        let mut transports = transports();
+        transports.retain(|other| other.realm != realm);
+        transports.truncate(MAX_TRANSPORTS - 1);
+        transports.insert(0, transport.clone());
+        Ok(transport)
     }
 
-    fn is_for(&self, directory: &Directory, files: &Files) -> bool {
+    fn is_for(&self, directory: &Directory, files: &TlsFiles) -> bool {
         self.directory == *directory
             && self.files == *files
             && self.tls.as_ref().is_none_or(TlsClient::is_current)
@@ -94,38 +94,41 @@ impl Route {
         &self,
         server: &str,
         deadline: Instant,
-        heard: &Heard,
-    ) -> io::Result<Session> {
+        response_seen: &ResponseSeen,
+    ) -> Result<LdapSession, LdapError> {
         let open = |tls: Option<&TlsClient>| {
             let socket = Socket::connect(server, self.directory.port, deadline)?;
             let tls = tls.map(|tls| (tls, self.directory.mode == LdapMode::StartTls));
-            Session::open(server, socket.reporting_to(heard.clone()), tls)
+            LdapSession::open(server, socket.reporting_to(response_seen.clone()), tls)
         };
         match open(self.tls.as_ref()) {
-            Err(error) if is_unknown_issuer(&error) => match self.with_the_systems_bundle() {
-                Some(tls) => open(Some(&tls)),
-                None => Err(error),
-            },
+            Err(LdapError::Connection(error)) if is_unknown_issuer(&error) => {
+                match self.tls_with_system_bundle() {
+                    Some(tls) => open(Some(&tls)),
+                    None => Err(error.into()),
+                }
+            }
             result => result,
         }
     }
 
-    /// By default Proxmox trusts that file too. It seldom holds more than the directory, and takes
-    /// longer to parse than the rest of a login.
-    fn with_the_systems_bundle(&self) -> Option<TlsClient> {
+    /// A TLS client that trusts the system's CA bundle, as Proxmox does by default. It is tried
+    /// second: the file seldom holds more than the directory, and parsing it takes longer than the
+    /// rest of a login.
+    fn tls_with_system_bundle(&self) -> Option<TlsClient> {
         let settings = &self.directory.tls;
         let usual =
             self.tls.as_ref().filter(|_| settings.capath == Path::new(SYSTEM_AUTHORITIES))?;
         let bundle = settings.capath.join(SYSTEM_BUNDLE);
         usual.depends_on(&bundle);
         let authorities = Some(std::fs::read(bundle).ok()?);
-        Files { authorities, identity: self.files.identity.clone() }.tls_client(settings).ok()
+        TlsFiles { authorities, identity: self.files.identity.clone() }.tls_client(settings).ok()
     }
 }
 
-impl Files {
-    fn read(store: &Store, tls: &Tls) -> Result<Self, Denial> {
-        let identity = tls.cert.as_deref().map(|cert| -> Result<_, Denial> {
+impl TlsFiles {
+    fn read(store: &Store, tls: &Tls) -> Result<Self, LdapError> {
+        let identity = tls.cert.as_deref().map(|cert| -> Result<_, LdapError> {
             let key = tls.certkey.as_deref().unwrap_or(cert);
             Ok((read_file(store, cert)?, read_file(store, key)?))
         });
@@ -148,19 +151,21 @@ impl Files {
     }
 }
 
-fn read_file(store: &Store, path: &Path) -> Result<Secret, Denial> {
+fn read_file(store: &Store, path: &Path) -> Result<Secret, LdapError> {
     read_unless_directory(store, path)?.ok_or_else(|| unreadable(path, "it is a directory"))
 }
 
 /// A file in the store is read with the store's deadline.
-fn read_unless_directory(store: &Store, path: &Path) -> Result<Option<Secret>, Denial> {
+fn read_unless_directory(store: &Store, path: &Path) -> Result<Option<Secret>, LdapError> {
     if let Ok(name) = path.strip_prefix(store.dir()) {
         return match store.read(&name.to_string_lossy()) {
             Ok(Some(content)) => Ok(Some(content)),
-            Err(why @ (StoreError::Frozen { .. } | StoreError::Down { .. })) => Err(why.into()),
+            Err(reason @ (StoreError::Frozen { .. } | StoreError::Down { .. })) => {
+                Err(reason.into())
+            }
             _ if path.is_dir() => Ok(None),
             Ok(None) => Err(unreadable(path, Errno::ENOENT.desc())),
-            Err(why) => Err(why.into()),
+            Err(reason) => Err(reason.into()),
         };
     }
     match path.metadata().map_err(|error| unreadable(path, error))? {
@@ -173,6 +178,6 @@ fn read_unless_directory(store: &Store, path: &Path) -> Result<Option<Secret>, D
     }
 }
 
-fn unreadable(path: &Path, why: impl std::fmt::Display) -> Denial {
-    Denial::DirectoryFailed(format!("{}: {why}", path.display()))
+fn unreadable(path: &Path, reason: impl std::fmt::Display) -> LdapError {
+    LdapError::UnreadableFile { path: path.into(), reason: reason.to_string() }
 }
