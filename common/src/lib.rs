@@ -6,7 +6,6 @@
 pub mod accounts;
 pub mod acl;
 mod acl_path;
-pub mod clock;
 mod compat;
 pub mod domains;
 mod errors;
@@ -25,6 +24,18 @@ pub mod store;
 pub mod text;
 pub mod tfa;
 pub mod user_cfg;
+
+/// The current time, as Proxmox's files count it.
+pub mod clock {
+    use std::time::{SystemTime, UNIX_EPOCH};
+
+    pub use pveauth_index::has_expired;
+
+    /// The current Unix time, in seconds.
+    pub fn now() -> u64 {
+        SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_secs())
+    }
+}
 
 /// Messages over a Unix socket.
 pub mod link {

@@ -9,8 +9,7 @@ use std::ffi::{CStr, c_char, c_int, c_long};
 
 use libc::{gid_t, group, passwd, uid_t};
 
-use crate::entries::Buffer;
-use crate::failure::Failure;
+use crate::entries::{Buffer, Failure};
 use crate::lookup::{self, Cursor};
 
 const TRYAGAIN: c_int = -2;

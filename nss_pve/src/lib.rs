@@ -11,6 +11,4 @@ mod cache;
 mod entries;
 #[allow(unsafe_code)]
 mod exports;
-mod failure;
 mod lookup;
-mod nuls;

@@ -5,8 +5,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use pveauth_index::Index;
 
 use crate::cache::with_index;
-use crate::entries::{Buffer, Entry};
-use crate::failure::Failure;
+use crate::entries::{Buffer, Entry, Failure};
 
 #[inline]
 fn ask<T>(question: impl FnOnce(&Index<'_>) -> Result<T, Failure>) -> Result<T, Failure> {

@@ -1,29 +1,79 @@
 //! Gets a verdict from the service, or else from an engine that is started for the one transaction.
 
+use std::ffi::{CStr, CString};
+use std::fmt;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::time::Duration;
 
+use nix::errno::Errno;
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, UnixAddr, connect, socket};
+use nix::sys::stat::fstat;
 use pveauth_protocol::internal::{Transaction, open_transaction};
-use pveauth_protocol::{Caller, Link, MAX_MESSAGE_BYTES, SOCKET, Verdict, peer_is_root};
+use pveauth_protocol::{
+    Caller, Link, MAX_MESSAGE_BYTES, Problem, ProtocolError, SOCKET, Verdict, peer_is_root, relay,
+    trusted_program,
+};
 
 use crate::spawn;
-
-const SERVICE: &str = "'pveauth serve'";
 
 const RUNNING_PATIENCE: Duration = Duration::from_secs(1);
 /// A program may be slow to start on a loaded node, and nothing else is left to try.
 const START_PATIENCE: Duration = Duration::from_secs(30);
 
-/// Each with its log line.
-pub enum NoVerdict {
-    NoEngine(String),
-    BrokeOff(String),
+/// The two kinds of engine.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum EngineKind {
+    /// `pveauth serve`, reached by its socket.
+    Service,
+    /// The program at this path, started for one transaction.
+    Started(&'static str),
+}
+
+impl fmt::Display for EngineKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Service => "'pveauth serve'",
+            Self::Started(program) => program,
+        })
+    }
+}
+
+/// Why there is no verdict. Its `Display` is the syslog message.
+pub enum EngineError {
+    /// No engine accepted the request, so the user has not been asked anything.
+    NotStarted(StartError),
+    /// An engine accepted the request, and then failed.
+    Interrupted(EngineKind, ProtocolError),
+}
+
+/// Why the module could not start an engine of its own.
+pub enum StartError {
+    /// The program is missing, or someone other than root can replace it.
+    NoTrustedProgram(Problem),
+    /// The program could not be run.
+    Spawn(&'static str, Errno),
+    /// The program ran, but did not accept the request.
+    NotAccepted(&'static str, ProtocolError),
+}
+
+impl fmt::Display for EngineError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::NotStarted(StartError::NoTrustedProgram(problem)) => problem.fmt(f),
+            Self::NotStarted(StartError::Spawn(program, errno)) => {
+                write!(f, "{program} could not be started: {}", errno.desc())
+            }
+            Self::NotStarted(StartError::NotAccepted(program, error)) => {
+                write!(f, "{program} {error}; see 'pveauth doctor'")
+            }
+            Self::Interrupted(engine, error) => write!(f, "{engine} {error}"),
+        }
+    }
 }
 
 pub struct Engine {
     link: Link,
-    name: &'static str,
+    kind: EngineKind,
 }
 
 /// `waiting` is the engine that has judged this handle's auth phase. The engine that is returned
@@ -32,15 +82,15 @@ pub fn judge(
     transaction: &Transaction,
     waiting: Option<Engine>,
     caller: &mut dyn Caller,
-) -> Result<(Verdict, Option<Engine>), NoVerdict> {
+) -> Result<(Verdict, Option<Engine>), EngineError> {
     let running = waiting.and_then(|engine| engine.offer(transaction));
     let engine = match running.or_else(|| Engine::service(transaction)) {
         Some(running) => running,
-        None => Engine::start(transaction).map_err(NoVerdict::NoEngine)?,
+        None => Engine::start(transaction).map_err(EngineError::NotStarted)?,
     };
-    let verdict = pveauth_protocol::relay(&engine.link, caller)
-        .map_err(|why| NoVerdict::BrokeOff(format!("{} {why}", engine.name)))?;
-    Ok((verdict, Some(engine).filter(|engine| engine.name != SERVICE)))
+    let verdict = relay(&engine.link, caller)
+        .map_err(|error| EngineError::Interrupted(engine.kind, error))?;
+    Ok((verdict, Some(engine).filter(|engine| engine.kind != EngineKind::Service)))
 }
 
 impl Engine {
@@ -55,21 +105,22 @@ impl Engine {
         if !peer_is_root(&socket) {
             return None;
         }
-        Self { link: Link::new(socket, MAX_MESSAGE_BYTES), name: SERVICE }.offer(transaction)
+        Self { link: Link::new(socket, MAX_MESSAGE_BYTES), kind: EngineKind::Service }
+            .offer(transaction)
     }
 
     fn offer(self, transaction: &Transaction) -> Option<Self> {
         open_transaction(&self.link, transaction, RUNNING_PATIENCE).is_ok().then_some(self)
     }
 
-    fn start(transaction: &Transaction) -> Result<Self, String> {
-        let name = pveauth_protocol::trusted_program().map_err(|problem| problem.to_string())?;
+    fn start(transaction: &Transaction) -> Result<Self, StartError> {
+        let program = trusted_program().map_err(StartError::NoTrustedProgram)?;
         let link = Link::pair(MAX_MESSAGE_BYTES)
-            .and_then(|(link, theirs)| spawn::engine(name, theirs).map(|()| link))
-            .map_err(|errno| format!("{name} could not be started: {}", errno.desc()))?;
-        let engine = Self { link, name };
+            .and_then(|(link, theirs)| spawn::engine(program, theirs).map(|()| link))
+            .map_err(|errno| StartError::Spawn(program, errno))?;
+        let engine = Self { link, kind: EngineKind::Started(program) };
         open_transaction(&engine.link, transaction, START_PATIENCE)
-            .map_err(|why| format!("{name} {why}; see 'pveauth doctor'"))?;
+            .map_err(|error| StartError::NotAccepted(program, error))?;
         Ok(engine)
     }
 }
@@ -83,5 +134,41 @@ impl AsFd for Engine {
 impl Drop for Engine {
     fn drop(&mut self) {
         self.link.hang_up();
+    }
+}
+
+pub struct Passed {
+    name: CString,
+    /// With its socket's device and inode.
+    engine: Option<(Engine, (u64, u64))>,
+}
+
+fn identity(engine: &Engine) -> Option<(u64, u64)> {
+    fstat(engine).ok().map(|status| (status.st_dev, status.st_ino))
+}
+
+impl Passed {
+    pub fn new(name: CString, engine: Option<Engine>) -> Self {
+        Self { name, engine: engine.and_then(|engine| identity(&engine).map(|id| (engine, id))) }
+    }
+
+    pub fn is_for(&self, name: &CStr) -> bool {
+        *self.name == *name
+    }
+
+    pub fn take_engine(&mut self) -> Option<Engine> {
+        let (engine, id) = self.engine.take()?;
+        if identity(&engine) == Some(id) {
+            return Some(engine);
+        }
+        // The host has closed the descriptor, and its number may be one of the host's by now.
+        std::mem::forget(engine);
+        None
+    }
+}
+
+impl Drop for Passed {
+    fn drop(&mut self) {
+        self.take_engine();
     }
 }

@@ -3,13 +3,11 @@
 #![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 #![deny(clippy::print_stdout, clippy::print_stderr)]
 
-mod arguments;
 mod conversation;
 mod engine;
 #[allow(unsafe_code)]
 mod libpam;
-mod passed;
-mod sorting;
+mod ownership;
 #[allow(unsafe_code)]
 mod spawn;
 #[allow(unsafe_code)]
@@ -19,11 +17,10 @@ mod transaction;
 
 use std::ffi::CStr;
 
-use arguments::Arguments;
 use pam::constants::{PAM_CHANGE_EXPIRED_AUTHTOK, PamFlag, PamResultCode};
 use pam::module::{PamHandle, PamHooks};
 use pveauth_protocol::Phase;
-use transaction::run;
+use transaction::{Arguments, run};
 
 const PAM_PRELIM_CHECK: PamFlag = 0x4000;
 

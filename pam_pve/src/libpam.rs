@@ -8,7 +8,7 @@ use std::time::Duration;
 use pam::module::PamHandle;
 use pveauth_protocol::{Secret, printable};
 
-use crate::passed::Passed;
+use crate::engine::Passed;
 
 /// With the version, since another may be loaded beside this one and lay the note out differently.
 const NOTE: &CStr = c"pam_pve_passed_2";

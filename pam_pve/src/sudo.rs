@@ -5,8 +5,7 @@ use std::ffi::{CStr, c_char, c_int, c_uint, c_void};
 use nix::unistd::{Uid, geteuid, seteuid};
 use pveauth_protocol::{Caller, LoginRequest, PasswordKind, SUDO_GROUP, Secret, Task, Verdict};
 
-use crate::engine::{self, NoVerdict};
-use crate::{libpam, sorting};
+use crate::{engine, libpam, ownership};
 
 /// The major version is in the upper half.
 const API_VERSION: c_uint = 1 << 16;
@@ -47,7 +46,7 @@ unsafe extern "C" fn query(
 
 fn may_sudo(name: &[u8], id: u32) -> bool {
     // Another source's account of the same name is not the user whom Proxmox trusts.
-    if sorting::is_local(name) || sorting::indexed_id(name) != Some(id) {
+    if ownership::is_local(name) || ownership::indexed_id(name) != Some(id) {
         return false;
     }
     // An engine that ran as the caller, or as the user whom the caller named, could be made to say anything.
@@ -58,7 +57,7 @@ fn may_sudo(name: &[u8], id: u32) -> bool {
     match engine::judge(&LoginRequest::new(Task::Sudo, name, "sudo").into(), None, &mut Unattended)
     {
         Ok((verdict, _)) => verdict == Verdict::Passed,
-        Err(NoVerdict::NoEngine(why) | NoVerdict::BrokeOff(why)) => {
+        Err(why) => {
             libpam::log_alone(libc::LOG_ERR, &format!("denied sudo: {why}"));
             false
         }

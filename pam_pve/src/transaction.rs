@@ -1,6 +1,8 @@
-//! One call of the module, from the name to PAM's code.
+//! One call of the module, from its arguments and the user's name to the PAM return code.
 
-use std::ffi::CStr;
+use std::ffi::{CStr, OsStr};
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use pam::constants::{PAM_DELETE_CRED, PAM_ERROR_MSG, PAM_SILENT, PamFlag, PamResultCode};
@@ -11,12 +13,39 @@ use pveauth_protocol::{
     DenialKind, LoginRequest, PROXMOX_SERVICE, Phase, Task, Verdict, printable,
 };
 
-use crate::arguments::Arguments;
 use crate::conversation::Conversation;
-use crate::engine::{self, Engine, NoVerdict};
-use crate::passed::Passed;
+use crate::engine::{self, Engine, EngineError, Passed};
 use crate::sudo::Unattended;
-use crate::{libpam, sorting};
+use crate::{libpam, ownership};
+
+#[derive(Default)]
+pub struct Arguments {
+    pub config: Option<PathBuf>,
+    /// It counts as wrong settings: it denies our users, and nobody else.
+    pub wrong: Option<String>,
+    pub debug: bool,
+    pub second_factor_only: bool,
+}
+
+impl Arguments {
+    pub fn parse(words: &[&CStr]) -> Self {
+        let mut arguments = Self::default();
+        for word in words {
+            match (word.to_bytes(), word.to_bytes().strip_prefix(b"config=")) {
+                (b"debug", _) => arguments.debug = true,
+                (b"second_factor_only", _) => arguments.second_factor_only = true,
+                // pam_get_authtok reads these itself.
+                (b"use_first_pass" | b"try_first_pass" | b"use_authtok", _) => {}
+                // A relative path would depend on where the caller of su stands.
+                (_, Some(path @ [b'/', ..])) => {
+                    arguments.config = Some(OsStr::from_bytes(path).into());
+                }
+                _ => arguments.wrong = Some(word.to_string_lossy().into_owned()),
+            }
+        }
+        arguments
+    }
+}
 
 /// As pam_unix's.
 const PAUSE_AFTER_A_GUESS: Duration = Duration::from_secs(2);
@@ -102,13 +131,13 @@ fn sudo_caller(handle: &PamHandle, opening: &LoginRequest) -> Option<LoginReques
         SUDO_SERVICES.contains(&opening.service.as_str())
             || std::fs::read_link("/proc/self/exe").is_ok_and(|program| program.ends_with("sudo"))
     };
-    (caller.contains(&b'@') && is_sudo() && !sorting::is_local(caller))
+    (caller.contains(&b'@') && is_sudo() && !ownership::is_local(caller))
         .then(|| LoginRequest { name: caller.into(), ..opening.clone() })
 }
 
 /// sudo sets credentials only for a command that it has accepted. A failure here stops nothing.
 fn report_command_start(opening: LoginRequest) {
-    if sorting::indexed_id(&opening.name).is_some() {
+    if ownership::indexed_id(&opening.name).is_some() {
         let details = RequestDetails { command_starts: true };
         let _ = engine::judge(&Transaction { opening, details }, None, &mut Unattended);
     }
@@ -122,13 +151,13 @@ fn verdict(
     conversation: &mut Conversation<'_>,
 ) -> Verdict {
     let name = &opening.name[..];
-    let is_local = sorting::is_local(name);
+    let is_local = ownership::is_local(name);
     if opening.service.eq_ignore_ascii_case(PROXMOX_SERVICE)
         || (is_local && phase != Phase::SecondFactorOnly)
     {
         return Verdict::NotOurs;
     }
-    if phase == Phase::Claim && sorting::indexed_id(name).is_some() {
+    if phase == Phase::Claim && ownership::indexed_id(name).is_some() {
         return Verdict::Passed;
     }
     let why = match engine::judge(&opening.clone().into(), engine.take(), conversation) {
@@ -137,14 +166,14 @@ fn verdict(
             return verdict;
         }
         // A broken installation does not lock root out. But whoever runs su could stage one.
-        Err(NoVerdict::NoEngine(why)) if name == b"root" && opening.caller_is_root => {
+        Err(why @ EngineError::NotStarted(_)) if name == b"root" && opening.caller_is_root => {
             let line = format!("root is not asked for a second factor: {why}");
             libpam::log(conversation.handle, libc::LOG_WARNING, &line);
             return Verdict::NotOurs;
         }
-        Err(NoVerdict::NoEngine(why) | NoVerdict::BrokeOff(why)) => why,
+        Err(why) => why,
     };
-    if !is_local && !sorting::may_be_ours(name) {
+    if !is_local && !ownership::may_be_ours(name) {
         return Verdict::NotOurs;
     }
     libpam::log(conversation.handle, libc::LOG_ERR, &format!("denied a login: {why}"));

@@ -5,15 +5,50 @@ use std::borrow::Borrow;
 use foldhash::HashMap;
 use pveauth_index::NO_LOGIN_SHELL;
 
-use super::cluster::UsersAndRealms;
 use super::ledger::{self, Ledger};
 use super::local::LocalAccounts;
-use crate::domains::{Domains, RealmKind};
+use crate::domains::{self, Domains, RealmKind};
 use crate::index::{AccountKind, ExportedRealm, IndexAccount, IndexContents};
 use crate::names::{UserId, is_exportable};
-use crate::settings::AccountSettings;
+use crate::node;
+use crate::problem::Problem;
+use crate::settings::{AccountSettings, Settings};
+use crate::store::{Store, StoreError};
 use crate::text::{is_control, is_misencoded, printable};
-use crate::user_cfg::{Group, User};
+use crate::user_cfg::{self, Group, User, UserCfg};
+
+/// The users and realms, read from a store.
+pub struct UsersAndRealms {
+    pub cfg: UserCfg,
+    pub domains: Domains,
+}
+
+impl UsersAndRealms {
+    pub fn read(settings: &Settings, store: &Store) -> Result<Self, StoreError> {
+        Ok(Self {
+            cfg: UserCfg::parse(&store.text(user_cfg::FILE)?, node::pve_version(settings)),
+            domains: Domains::parse(&store.text(domains::FILE)?),
+        })
+    }
+
+    /// Only what the index is made of, which takes much less memory.
+    pub(super) fn read_accounts(settings: &Settings, store: &Store) -> Result<Self, StoreError> {
+        Ok(Self {
+            cfg: UserCfg::parse_accounts(&store.text(user_cfg::FILE)?, node::pve_version(settings)),
+            domains: Domains::parse(&store.text(domains::FILE)?),
+        })
+    }
+
+    /// Every skipped line, with its file's full path.
+    pub fn problems(&self, store: &Store) -> Vec<Problem> {
+        self.cfg
+            .problems
+            .iter()
+            .chain(&self.domains.problems)
+            .map(|problem| store.locate(problem.clone()))
+            .collect()
+    }
+}
 
 /// The group that holds every exported user.
 pub const ALL_USERS_GROUP: &str = "pveusers";

@@ -6,8 +6,7 @@ use std::path::Path;
 use foldhash::HashSet;
 use pveauth_protocol::internal::{AccountLine, PASSWD};
 
-use super::clashes::Clashes;
-use super::other_sources::OtherSources;
+use super::other_sources::{Clashes, OtherSources};
 use crate::names::{UserId, folded};
 use crate::state_dir::NODE_STATE;
 

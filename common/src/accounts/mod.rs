@@ -1,25 +1,23 @@
 //! Turns Proxmox's users and groups into Linux accounts.
 
-mod clashes;
-mod cluster;
+mod clash_detector;
 mod export;
 pub mod ledger;
 mod local;
-mod neighbours;
 pub(crate) mod other_sources;
 pub mod ssh_keys;
 
 use std::io;
 use std::path::Path;
 
-pub use clashes::{Clashes, is_left_to_another_source};
-pub use cluster::UsersAndRealms;
+pub use clash_detector::ClashDetector;
 pub use export::{
-    ALL_USERS_GROUP, ExportPlan, NotExported, UnexportedAccount, check_user, exported_realms,
+    ALL_USERS_GROUP, ExportPlan, NotExported, UnexportedAccount, UsersAndRealms, check_user,
+    exported_realms,
 };
 use ledger::Ledger;
 pub use local::LocalAccounts;
-pub use neighbours::ClashDetector;
+pub use other_sources::{Clashes, is_left_to_another_source};
 pub use pveauth_index::NO_LOGIN_SHELL;
 pub use pveauth_protocol::is_local_user;
 

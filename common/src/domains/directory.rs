@@ -3,8 +3,7 @@
 use std::net::Ipv6Addr;
 use std::path::PathBuf;
 
-use super::kind::RealmKind;
-use super::sections::{RealmError, Section};
+use super::sections::{RealmError, RealmKind, Section};
 use crate::names::is_plain_name;
 
 #[derive(Clone, Debug, PartialEq, Eq)]

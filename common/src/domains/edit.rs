@@ -2,9 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use super::kind::{FILE, RealmKind};
 use super::realms::Domains;
-use super::sections::{self, Section};
+use super::sections::{self, FILE, RealmKind, Section};
 use crate::lines::Lines;
 use crate::problem::Problem;
 use crate::secret::Secret;

@@ -2,15 +2,13 @@
 
 mod directory;
 mod edit;
-mod kind;
 mod realms;
 pub(crate) mod sections;
 
 pub use directory::{Directory, DirectoryKind, LdapMode, Tls, TlsVersion, bind_password_files};
 pub use edit::DomainsEditor;
-pub use kind::{FILE, RealmKind};
 pub use realms::{Domains, Realm, RealmLogin};
-pub use sections::{RealmOption, Section, parse_boolean};
+pub use sections::{FILE, RealmKind, RealmOption, Section, parse_boolean};
 
 #[doc(hidden)]
 pub use crate::compat::domains::*;

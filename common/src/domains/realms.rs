@@ -3,8 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::directory::Directory;
-use super::kind::{FILE, RealmKind};
-use super::sections::{self, RealmError, Section};
+use super::sections::{self, FILE, RealmError, RealmKind, Section};
 use crate::problem::{Problem, quoted};
 use crate::tfa::realm::RealmTfa;
 

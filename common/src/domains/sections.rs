@@ -1,13 +1,41 @@
-//! The syntax of domains.cfg: `TYPE: REALM`, then `KEY VALUE` lines.
+//! The syntax of domains.cfg: a `TYPE: REALM` line, then `KEY VALUE` lines.
 
 use std::collections::BTreeMap;
 use std::fmt;
 
-use super::kind::{FILE, RealmKind};
 use crate::lookalike::Lookalike;
 use crate::names::{is_plain_name, is_realm_name};
 use crate::problem::{Problem, quoted};
 use crate::text::{NOT_UTF_8, SAVE_AS_UTF_8, is_misencoded};
+
+pub const FILE: &str = "domains.cfg";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RealmKind {
+    Pam,
+    Pve,
+    Ldap,
+    Ad,
+    OpenId,
+}
+
+impl RealmKind {
+    pub const ALL: [Self; 5] = [Self::Pam, Self::Pve, Self::Ldap, Self::Ad, Self::OpenId];
+
+    pub fn parse(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|kind| kind.as_str().eq_ignore_ascii_case(name))
+    }
+
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Pam => "pam",
+            Self::Pve => "pve",
+            Self::Ldap => "ldap",
+            Self::Ad => "ad",
+            Self::OpenId => "openid",
+        }
+    }
+}
 
 const MAX_PROBLEMS: usize = 1000;
 

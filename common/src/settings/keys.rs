@@ -4,9 +4,10 @@ use std::collections::BTreeSet;
 
 use serde_json::Value;
 
-use super::config::{Admission, Config, DirectoryCheck, PLAIN_REALM, RealmSettings};
 use super::layer::{Layer, Setting};
-use super::model::{LoginSettings, SecondFactor};
+use super::model::{
+    Admission, Config, DirectoryCheck, LoginSettings, PLAIN_REALM, RealmSettings, SecondFactor,
+};
 use super::values;
 use crate::names::is_realm_name;
 use crate::problem::Problem;

@@ -9,10 +9,9 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::config::Config;
 use super::keys::{check_key, resolve};
 use super::layer::Layer;
-use super::model::Settings;
+use super::model::{Config, Settings};
 use crate::problem::Problem;
 use crate::state_dir::is_trusted;
 use crate::store::{Store, StoreError};

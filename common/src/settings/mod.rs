@@ -1,6 +1,5 @@
 //! The settings: a node's /etc/pveauth.toml, over the cluster's own file.
 
-mod config;
 mod keys;
 mod layer;
 pub(crate) mod ldap_filter;
@@ -8,10 +7,11 @@ pub(crate) mod load;
 pub(crate) mod model;
 mod values;
 
-pub use config::{Config, DirectoryCheck, RealmSettings};
 pub use layer::{Layer, Setting};
 pub use load::{CLUSTER_FILE, CLUSTER_FILE_VERSION, DEFAULT_PATH, Layers};
-pub use model::{AccountSettings, LoginSettings, SecondFactor, Settings};
+pub use model::{
+    AccountSettings, Config, DirectoryCheck, LoginSettings, RealmSettings, SecondFactor, Settings,
+};
 
 #[doc(hidden)]
 pub use crate::compat::settings::*;

@@ -6,7 +6,7 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
-use super::failure::Failure;
+use super::error::Failure;
 use super::pool::{Pool, Turn, locked};
 use super::root::Place;
 use super::worker::{self, MAX_MESSAGE_BYTES, Request};

@@ -5,9 +5,17 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use nix::errno::Errno;
+use nix::sys::statvfs::statvfs;
 
-use super::ipc::{SHARED_MEMORY, SOCKET};
+use super::ipc::{self, SHARED_MEMORY, SOCKET};
 use crate::problem::Problem;
+
+/// The abstract socket, as `ss` shows it.
+const SOCKET: &str = "@pve2";
+/// The directory in which pmxcfs makes each connection's buffers.
+pub const SHARED_MEMORY: &str = "/dev/shm";
+/// Three buffers, each a little larger than a message.
+const SHARED_BYTES_EACH: u64 = 4 << 20;
 
 /// Why the store could not be read or written.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -123,3 +131,109 @@ impl fmt::Display for StoreError {
 }
 
 impl std::error::Error for StoreError {}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Failure {
+    Os(Errno),
+    Down,
+    TimedOut,
+    TooLarge,
+    TooLargeForIpc,
+    NotAFile,
+    WorldWritable,
+    /// The file changed while it was read.
+    Cut,
+    /// The file was moved aside for a new one, which has not taken its place.
+    HalfReplaced,
+    /// pmxcfs is mounted, but a connection to its IPC failed. No worker reports this.
+    NoIpc(Errno),
+}
+
+pub(super) const MISSING: Failure = Failure::Os(Errno::ENOENT);
+
+/// Each has its negated position as its number, counted from 1. An errno keeps its own.
+const OWN: [Failure; 8] = [
+    Failure::Down,
+    Failure::TimedOut,
+    Failure::TooLarge,
+    Failure::TooLargeForIpc,
+    Failure::NotAFile,
+    Failure::WorldWritable,
+    Failure::Cut,
+    Failure::HalfReplaced,
+];
+
+impl Failure {
+    pub(super) fn number(self) -> i32 {
+        match self {
+            Self::Os(errno) | Self::NoIpc(errno) => errno as i32,
+            own => (1..).zip(OWN).find(|(_, known)| *known == own).map_or(0, |(at, _)| -at),
+        }
+    }
+
+    pub(super) fn numbered(number: i32) -> Self {
+        let own = (1..).zip(OWN).find(|(at, _)| -at == number);
+        own.map_or(Self::Os(Errno::from_raw(number)), |(_, own)| own)
+    }
+}
+
+impl From<Errno> for Failure {
+    fn from(errno: Errno) -> Self {
+        if errno == Errno::ETIMEDOUT { Self::TimedOut } else { Self::Os(errno) }
+    }
+}
+
+impl From<std::io::Error> for Failure {
+    fn from(error: std::io::Error) -> Self {
+        error.raw_os_error().map_or(Errno::EIO, Errno::from_raw).into()
+    }
+}
+
+pub(super) fn in_words(failure: Failure, dir: &Path, name: &str, timeout: Duration) -> StoreError {
+    let (dir, file) = (dir.to_owned(), dir.join(name));
+    let damaged = |what: &str, cure: &str| {
+        StoreError::Damaged(Problem::new(&file.to_string_lossy(), what, cure))
+    };
+    match failure {
+        Failure::Down | Failure::Os(Errno::ENOTCONN | Errno::ECONNABORTED) => {
+            StoreError::Down { dir }
+        }
+        Failure::TimedOut => StoreError::Frozen { dir, timeout },
+        Failure::TooLarge => {
+            damaged("it is larger than 32 MiB", "check what wrote it, and restore it from a backup")
+        }
+        Failure::TooLargeForIpc => damaged(
+            "it is larger than 1,048,552 bytes, so Proxmox cannot load it either",
+            "remove entries that are not needed",
+        ),
+        Failure::NotAFile => damaged("it is not a regular file", "replace it with one"),
+        Failure::WorldWritable => {
+            damaged("everyone can write it", "check its content, then run chmod o-w on it")
+        }
+        Failure::Cut => damaged("it kept changing while it was read", "try again"),
+        Failure::HalfReplaced => damaged(
+            "it is missing, and a write of it has not ended",
+            "wait 120 seconds, after which the writer's lock has expired. If the file is still \
+             missing then, give its name to the .tmp file beside it",
+        ),
+        Failure::Os(errno) => StoreError::Io { file, errno },
+        // As for any file that a user may not read.
+        Failure::NoIpc(_) if !nix::unistd::geteuid().is_root() => {
+            StoreError::Io { file, errno: Errno::EACCES }
+        }
+        Failure::NoIpc(_) if lacks_shared_memory() => {
+            StoreError::Io { file: SHARED_MEMORY.into(), errno: Errno::ENOSPC }
+        }
+        Failure::NoIpc(errno) => StoreError::Io { file: SOCKET.into(), errno },
+    }
+}
+
+/// The bytes that are free in [`SHARED_MEMORY`].
+pub fn free_shared_memory() -> Option<u64> {
+    let status = statvfs(SHARED_MEMORY).ok().filter(|status| status.blocks() > 0)?;
+    Some(status.blocks_available().saturating_mul(status.fragment_size()))
+}
+
+fn lacks_shared_memory() -> bool {
+    free_shared_memory().is_some_and(|free| free < SHARED_BYTES_EACH)
+}

@@ -11,8 +11,7 @@ use std::time::{Duration, Instant};
 use nix::errno::Errno;
 
 use super::channel::Channel;
-use super::error::StoreError;
-use super::failure::{Failure, MISSING};
+use super::error::{Failure, MISSING, StoreError, in_words};
 use super::root::Query;
 use super::route::Route;
 use super::{cache, ipc};
@@ -138,43 +137,4 @@ impl Store {
 
 pub(super) fn deadline_after(timeout: Duration) -> Instant {
     Instant::now() + timeout.min(Duration::from_secs(u32::MAX.into()))
-}
-
-fn in_words(failure: Failure, dir: &Path, name: &str, timeout: Duration) -> StoreError {
-    let (dir, file) = (dir.to_owned(), dir.join(name));
-    let damaged = |what: &str, cure: &str| {
-        StoreError::Damaged(Problem::new(&file.to_string_lossy(), what, cure))
-    };
-    match failure {
-        Failure::Down | Failure::Os(Errno::ENOTCONN | Errno::ECONNABORTED) => {
-            StoreError::Down { dir }
-        }
-        Failure::TimedOut => StoreError::Frozen { dir, timeout },
-        Failure::TooLarge => {
-            damaged("it is larger than 32 MiB", "check what wrote it, and restore it from a backup")
-        }
-        Failure::TooLargeForIpc => damaged(
-            "it is larger than 1,048,552 bytes, so Proxmox cannot load it either",
-            "remove entries that are not needed",
-        ),
-        Failure::NotAFile => damaged("it is not a regular file", "replace it with one"),
-        Failure::WorldWritable => {
-            damaged("everyone can write it", "check its content, then run chmod o-w on it")
-        }
-        Failure::Cut => damaged("it kept changing while it was read", "try again"),
-        Failure::HalfReplaced => damaged(
-            "it is missing, and a write of it has not ended",
-            "wait 120 seconds, after which the writer's lock has expired. If the file is still \
-             missing then, give its name to the .tmp file beside it",
-        ),
-        Failure::Os(errno) => StoreError::Io { file, errno },
-        // As for any file that a user may not read.
-        Failure::NoIpc(_) if !nix::unistd::geteuid().is_root() => {
-            StoreError::Io { file, errno: Errno::EACCES }
-        }
-        Failure::NoIpc(_) if ipc::is_shared_memory_full() => {
-            StoreError::Io { file: ipc::SHARED_MEMORY.into(), errno: Errno::ENOSPC }
-        }
-        Failure::NoIpc(errno) => StoreError::Io { file: ipc::SOCKET.into(), errno },
-    }
 }

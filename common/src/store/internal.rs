@@ -7,15 +7,17 @@ use nix::errno::Errno;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::channel::Channel;
-use super::failure::{Failure, MISSING};
+use super::error::{Failure, MISSING};
 use super::handle::{Result, Store, deadline_after};
-pub use super::ipc::{SHARED_MEMORY, disconnect_if_idle_for, free_shared_memory};
-pub use super::lock::path_of_lock;
 use super::root::Query;
 use super::temporary;
-pub use super::worker::EXPIRY_SECONDS as LOCK_EXPIRY_SECONDS;
 use super::worker::Request;
 use crate::secret::Secret;
+
+pub use super::error::{SHARED_MEMORY, free_shared_memory};
+pub use super::ipc::disconnect_if_idle_for;
+pub use super::lock::path_of_lock;
+pub use super::writes::EXPIRY_SECONDS as LOCK_EXPIRY_SECONDS;
 
 /// When a node dies, every write waits until corosync has formed a new membership. That takes
 /// about ten seconds, as long as the default timeout.

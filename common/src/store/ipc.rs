@@ -8,10 +8,9 @@ use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 use nix::sched::{CloneFlags, setns};
-use nix::sys::statvfs::statvfs;
 use pveauth_protocol::internal::wipe;
 
-use super::failure::Failure;
+use super::error::Failure;
 use super::libqb::Connection;
 use super::mounts::PMXCFS_MOUNT_POINT;
 use super::pool::{Pool, Turn};
@@ -19,12 +18,6 @@ use super::root::identify;
 use crate::secret::Secret;
 
 const SERVICE: &CStr = c"pve2";
-/// The abstract socket, as `ss` shows it.
-pub(super) const SOCKET: &str = "@pve2";
-/// The directory in which pmxcfs makes each connection's buffers.
-pub const SHARED_MEMORY: &str = "/dev/shm";
-/// Three buffers, each a little larger than a message.
-const SHARED_BYTES_EACH: u64 = 4 << 20;
 /// Between tries to connect while pmxcfs's queue of new clients is full.
 const QUEUE_PAUSE: Duration = Duration::from_millis(10);
 
@@ -59,16 +52,6 @@ pub fn disconnect_if_idle_for(time: Duration) {
     if let Some(mut turn) = SESSION.turn(Instant::now()) {
         turn.item.take_if(|session| session.last_used.elapsed() >= time);
     }
-}
-
-/// The bytes that are free in [`SHARED_MEMORY`].
-pub fn free_shared_memory() -> Option<u64> {
-    let status = statvfs(SHARED_MEMORY).ok().filter(|status| status.blocks() > 0)?;
-    Some(status.blocks_available().saturating_mul(status.fragment_size()))
-}
-
-pub(super) fn is_shared_memory_full() -> bool {
-    free_shared_memory().is_some_and(|free| free < SHARED_BYTES_EACH)
 }
 
 /// Fails with [`Failure::TimedOut`] if pmxcfs is frozen, and otherwise with [`Failure::NoIpc`].

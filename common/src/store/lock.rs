@@ -7,8 +7,7 @@ use std::time::{Duration, Instant};
 use nix::errno::Errno;
 
 use super::channel::Channel;
-use super::error::StoreError;
-use super::failure::{Failure, MISSING};
+use super::error::{Failure, MISSING, StoreError};
 use super::handle::{Result, Store, deadline_after};
 use super::pool::{Pool, Turn, locked};
 use super::worker::Request;

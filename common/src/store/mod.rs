@@ -5,10 +5,7 @@
 
 mod cache;
 mod channel;
-mod counters;
 mod error;
-mod failure;
-mod gap;
 mod handle;
 #[doc(hidden)]
 pub mod internal;
@@ -24,6 +21,7 @@ mod route;
 mod statx;
 mod temporary;
 mod worker;
+mod writes;
 
 pub use cache::{keep_parsed_files, keeps_parsed_files};
 pub use channel::{WORKER_NAME, use_worker_processes};

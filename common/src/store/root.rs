@@ -12,7 +12,7 @@ use nix::errno::Errno;
 use nix::fcntl::{AtFlags, OFlag, open, openat, readlinkat};
 use nix::sys::stat::{Mode, fstatat};
 
-use super::failure::{Failure, MISSING};
+use super::error::{Failure, MISSING};
 use super::statx::{identity, true_status};
 use crate::secret::Secret;
 use crate::text::MAX_FILE_BYTES;

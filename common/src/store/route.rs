@@ -1,16 +1,19 @@
 //! Picks the way to read a store, and reads by it.
 
+use std::borrow::Cow;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use foldhash::HashMap;
+use serde_json::value::RawValue;
+
 use super::channel::Channel;
-use super::counters::{counters_of, may_be_counted};
-use super::failure::{Failure, MISSING};
-use super::gap::{self, Absence, Signs};
+use super::error::{Failure, MISSING};
+use super::ipc;
 use super::mounts::{FileSystem, PMXCFS_MOUNT_POINT, file_system_of};
 use super::root::{Place, Query, Root, identify};
+use super::temporary::{self, Absence, Signs};
 use super::worker::Request;
-use super::{ipc, temporary};
 use crate::secret::Secret;
 
 /// Between two reads of a file that is changing.
@@ -193,7 +196,7 @@ impl Route {
         let (directory, file) = temporary::split(name);
         match self.query(Query::List, directory, deadline) {
             Err(MISSING) => Ok(Signs::None),
-            listing => Ok(gap::signs(&listing?, file)),
+            listing => Ok(temporary::signs(&listing?, file)),
         }
     }
 }
@@ -203,4 +206,18 @@ fn identify_aside(dir: &Path, deadline: Instant) -> Result<(u64, u64), Failure> 
     let reply = Channel::to_thread(deadline)?.call(&Request::Identify, &place, deadline)?;
     let number = |bytes: Option<&[u8; 8]>| bytes.map(|bytes| u64::from_ne_bytes(*bytes));
     number(reply.first_chunk()).zip(number(reply.last_chunk())).ok_or(Failure::Down)
+}
+
+/// Our own files have no counter, so there is no need to ask.
+fn may_be_counted(name: &str) -> bool {
+    !name.starts_with("priv/pveauth/")
+}
+
+/// For each file, text that changes whenever it does. `None` if pmxcfs does not count for it.
+fn counters_of(version: &[u8], names: &[&str]) -> Vec<Option<String>> {
+    let counters: HashMap<Cow<'_, str>, &RawValue> =
+        serde_json::from_slice(version).unwrap_or_default();
+    let counter =
+        |name: &&str| Some(format!("{} {}", counters.get("starttime")?, counters.get(*name)?));
+    names.iter().map(counter).collect()
 }

@@ -1,11 +1,8 @@
 //! priv/tfa.cfg: users' second factors.
 
+mod edit;
 mod entry;
-mod factors;
-mod file;
-#[doc(hidden)]
-pub mod internal;
-mod older;
+mod legacy;
 pub(crate) mod realm;
 mod recovery;
 mod totp;
@@ -13,10 +10,7 @@ mod totp;
 use std::borrow::{Borrow, Cow};
 use std::collections::BTreeMap;
 
-pub use entry::{FACTOR_KINDS, TfaEntry};
-pub use factors::{Factors, TotpFactor};
-pub use file::FILE;
-use file::RESTORE;
+pub use entry::{FACTOR_KINDS, Factors, TfaEntry, TotpFactor};
 use foldhash::HashMap;
 use realm::RealmTfa;
 pub use recovery::Recovery;
@@ -32,6 +26,18 @@ use crate::problem::Problem;
 use crate::secret::Secret;
 use crate::user_cfg::{self, User};
 
+/// What only pveauth's other crates need. It may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use super::edit::{CachedTfaCfg, Edits, NewFactor, RECOVERY, change_entry};
+}
+
+/// The file's path in the store.
+pub const FILE: &str = "priv/tfa.cfg";
+
+/// The fix for a file that cannot be parsed.
+const RESTORE_FIX: &str = "mend it or restore it from a backup; until then its users cannot log in";
+
 /// The file, split by user. A user's own part is read when it is asked for.
 pub struct TfaCfg<'a> {
     text: &'a str,
@@ -42,7 +48,7 @@ enum Form<'a> {
     /// Missing, blank, or JSON without `users` that Proxmox cannot have written.
     Bare,
     Json(HashMap<Key<'a>, &'a RawValue>),
-    Lines(BTreeMap<&'a str, older::Line<'a>>),
+    Lines(BTreeMap<&'a str, legacy::Line<'a>>),
 }
 
 #[derive(Deserialize)]
@@ -65,7 +71,7 @@ impl Borrow<str> for Key<'_> {
 fn unreadable(error: &serde_json::Error) -> Problem {
     let what =
         if error.is_eof() { "the JSON ends too early" } else { "not the JSON that Proxmox writes" };
-    Problem::new(FILE, format!("{what} (column {})", error.column()), RESTORE).at(error.line())
+    Problem::new(FILE, format!("{what} (column {})", error.column()), RESTORE_FIX).at(error.line())
 }
 
 /// Proxmox leaves `users` out once the last factor is deleted. Another key may be that one, misspelt.
@@ -87,7 +93,7 @@ impl<'a> TfaCfg<'a> {
                     None => Form::Bare,
                 }
             }
-            Some(_) => Form::Lines(older::lines(text)?),
+            Some(_) => Form::Lines(legacy::lines(text)?),
         };
         Ok(Self { text, form })
     }
@@ -142,7 +148,7 @@ impl<'a> TfaCfg<'a> {
                 ));
             }
             Form::Lines(lines) => {
-                lines.get(id.as_str()).map(older::Line::factors).transpose()?.unwrap_or_default()
+                lines.get(id.as_str()).map(legacy::Line::factors).transpose()?.unwrap_or_default()
             }
             Form::Bare | Form::Json(_) => self
                 .entry(id)?
@@ -151,7 +157,7 @@ impl<'a> TfaCfg<'a> {
                 .map_err(|what| self.damaged(id, what))?,
         };
         if let Some(realm) = realm.filter(|_| !user.points_to_tfa_cfg()) {
-            older::add_user_cfg_keys(&mut factors, &user.keys, realm).ok_or_else(|| {
+            legacy::add_user_cfg_keys(&mut factors, &user.keys, realm).ok_or_else(|| {
                 let what =
                     format!("{id} has a key that is not valid for tfa type {}", realm.type_name());
                 Problem::new(user_cfg::FILE, what, "correct or remove it in that user's KEYS field")
@@ -165,7 +171,7 @@ impl<'a> TfaCfg<'a> {
         if let Form::Lines(_) = self.form {
             let cure = "change any second factor in Proxmox once, which converts the file";
             let refusal = Problem::new(FILE, "the file has the older, line-based form", cure);
-            return older::without_user(self.text, id).filter(|_| entry.is_none()).ok_or(refusal);
+            return legacy::without_user(self.text, id).filter(|_| entry.is_none()).ok_or(refusal);
         }
         let entry = entry.map(|entry| Value::Object(entry.0.clone()));
         if let Some((old, new)) = self.raw_entry(id).zip(entry.as_ref()) {

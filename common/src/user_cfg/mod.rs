@@ -1,7 +1,6 @@
 //! user.cfg: users, tokens, groups, pools, roles and ACL entries.
 
 mod edit;
-mod fields;
 pub(crate) mod model;
 mod parse;
 pub mod token_secrets;

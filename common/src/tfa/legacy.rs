@@ -5,11 +5,10 @@ use std::collections::BTreeMap;
 use data_encoding::{BASE64, BASE64_NOPAD, HEXLOWER_PERMISSIVE};
 use serde_json::Value;
 
-use super::entry::TfaEntry;
-use super::factors::{Factors, TotpFactor};
-use super::file::{FILE, RESTORE};
+use super::entry::{Factors, TfaEntry, TotpFactor};
 use super::realm::RealmTfa;
 use super::totp::{Totp, TotpAlgorithm, decode_base32};
+use super::{FILE, RESTORE_FIX};
 use crate::names::UserId;
 use crate::problem::Problem;
 use crate::secret::Secret;
@@ -32,7 +31,7 @@ pub(super) fn lines(text: &str) -> Result<BTreeMap<&str, Line<'_>>, Problem> {
             }
             _ => {
                 return Err(
-                    Problem::new(FILE, "neither JSON nor ID:TYPE:BASE64", RESTORE).at(number)
+                    Problem::new(FILE, "neither JSON nor ID:TYPE:BASE64", RESTORE_FIX).at(number)
                 );
             }
         };

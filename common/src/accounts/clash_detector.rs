@@ -6,11 +6,9 @@ use std::io;
 use std::os::unix::ffi::OsStringExt;
 use std::path::Path;
 
-use super::clashes::Clashes;
-use super::cluster::UsersAndRealms;
-use super::export::check_user;
+use super::export::{UsersAndRealms, check_user};
 use super::local::LocalAccounts;
-use super::other_sources::NSSWITCH;
+use super::other_sources::{Clashes, NSSWITCH};
 use crate::index::{self, MappedIndex};
 use crate::names::{UserId, folded};
 use crate::problem::Problem;

@@ -1,11 +1,14 @@
-//! Finds the public keys in a file, in each of the usual ways of saving one.
+//! Finds the public keys in a file: OpenSSH's lines, RFC 4716 (PuTTY), PEM and DER, in any common
+//! text encoding.
 
 use std::iter::Peekable;
 
 use data_encoding::BASE64;
+use der::Decode;
+use der::asn1::{AnyRef, BitStringRef, ObjectIdentifier, UintRef};
 
-use super::line::{NO_KEY, SshKey, first_word, split_options, starts_with_a_type};
-use super::{pem, saved_text};
+use super::{NO_KEY, SshKey, first_word, split_options, starts_with_a_type};
+use crate::text::{decode_free_text, escape_invalid_utf8};
 
 /// It never quotes the file, which may be a secret.
 #[derive(Debug)]
@@ -58,10 +61,10 @@ const OPTIONS: [&str; 17] = [
 /// All of a file's keys, or none.
 pub fn keys_in(file: &[u8]) -> Result<Vec<SshKey>, KeyFileError> {
     let refusal = |why| KeyFileError { line: None, why };
-    if let Some(blob) = pem::from_key_info(file) {
+    if let Some(blob) = from_key_info(file) {
         return Ok(vec![from_blob(&blob, "").map_err(refusal)?]);
     }
-    let text = saved_text::decode(file);
+    let text = decode_text(file);
     if let Some(why) = text.lines().find_map(mistake) {
         return Err(refusal(why));
     }
@@ -114,8 +117,8 @@ fn block<'a>(label: &str, lines: impl Iterator<Item = &'a str>) -> Result<SshKey
                 BASE64.decode(body.as_bytes()).map_err(|_| "the key is damaged; copy it again")?;
             let blob = match label {
                 "SSH2 PUBLIC KEY" => Some(bytes),
-                "PUBLIC KEY" => pem::from_key_info(&bytes),
-                "RSA PUBLIC KEY" => pem::from_rsa(&bytes),
+                "PUBLIC KEY" => from_key_info(&bytes),
+                "RSA PUBLIC KEY" => from_rsa(&bytes),
                 _ => None,
             };
             let blob = blob.ok_or(
@@ -213,4 +216,89 @@ fn is_plain_comment(line: &str) -> bool {
         && !starts_with_an_option(line)
         && !line.contains(['"', '=', ','])
         && !line.contains("AAAA")
+}
+
+/// With Unix line ends, and without what is invisible.
+fn decode_text(bytes: &[u8]) -> String {
+    let text = match bytes {
+        [0xFF, 0xFE, 0, 0, ..] | [_, 0, 0, 0, ..] => from_utf_32(bytes, u32::from_le_bytes),
+        [0, 0, ..] => from_utf_32(bytes, u32::from_be_bytes),
+        [0xFF, 0xFE, ..] | [_, 0, ..] => from_utf_16(bytes, u16::from_le_bytes),
+        [0xFE, 0xFF, ..] | [0, ..] => from_utf_16(bytes, u16::from_be_bytes),
+        _ => from_utf_8_or_windows_1252(bytes),
+    };
+    // DOS's `copy` ends a file with Ctrl-Z, and the clipboard with a NUL.
+    text.trim_end_matches(['\u{1A}', '\0'])
+        .replace("\r\n", "\n")
+        .replace('\r', "\n")
+        .replace(['\u{A0}', '\u{202F}'], " ")
+        .replace(['\u{FEFF}', '\u{200B}', '\u{AD}'], "")
+}
+
+fn from_utf_32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> String {
+    let units = bytes.chunks(4).filter_map(|chunk| chunk.try_into().ok().map(unit));
+    units.map(|unit| char::from_u32(unit).unwrap_or(char::REPLACEMENT_CHARACTER)).collect()
+}
+
+fn from_utf_16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> String {
+    let units = bytes.chunks(2).filter_map(|chunk| chunk.try_into().ok().map(unit));
+    String::from_utf16_lossy(&units.collect::<Vec<_>>())
+}
+
+fn from_utf_8_or_windows_1252(bytes: &[u8]) -> String {
+    let mut text = String::with_capacity(bytes.len());
+    for chunk in bytes.utf8_chunks() {
+        text += chunk.valid();
+        text += &decode_free_text(&escape_invalid_utf8(chunk.invalid()));
+    }
+    text
+}
+
+const RSA: &str = "1.2.840.113549.1.1.1";
+const ELLIPTIC_CURVE: &str = "1.2.840.10045.2.1";
+const ED25519: &str = "1.3.101.112";
+const CURVES: [(&str, &str); 3] = [
+    ("1.2.840.10045.3.1.7", "nistp256"),
+    ("1.3.132.0.34", "nistp384"),
+    ("1.3.132.0.35", "nistp521"),
+];
+
+/// From a SubjectPublicKeyInfo (RFC 5280), which is what `BEGIN PUBLIC KEY` holds.
+fn from_key_info(bytes: &[u8]) -> Option<Vec<u8>> {
+    let [algorithm, key] = Vec::<AnyRef<'_>>::from_der(bytes).ok()?[..] else { return None };
+    let algorithm: Vec<AnyRef<'_>> = algorithm.decode_as().ok()?;
+    let identifier =
+        |at: usize| Some(algorithm.get(at)?.decode_as::<ObjectIdentifier>().ok()?.to_string());
+    let key = key.decode_as::<BitStringRef<'_>>().ok()?.as_bytes()?;
+    match identifier(0)?.as_str() {
+        RSA => from_rsa(key),
+        ED25519 => strings(&[b"ssh-ed25519", key]),
+        ELLIPTIC_CURVE => {
+            let named = identifier(1)?;
+            let (_, curve) = CURVES.into_iter().find(|(known, _)| *known == named)?;
+            // sshd takes no compressed point.
+            let point = key.starts_with(&[4]).then_some(key)?;
+            strings(&[format!("ecdsa-sha2-{curve}").as_bytes(), curve.as_bytes(), point])
+        }
+        _ => None,
+    }
+}
+
+/// From an RSAPublicKey (RFC 8017), which is what `BEGIN RSA PUBLIC KEY` holds.
+fn from_rsa(bytes: &[u8]) -> Option<Vec<u8>> {
+    let [modulus, exponent] = Vec::<AnyRef<'_>>::from_der(bytes).ok()?[..] else { return None };
+    for number in [modulus, exponent] {
+        number.decode_as::<UintRef<'_>>().ok()?;
+    }
+    // DER and SSH write a positive number alike.
+    strings(&[b"ssh-rsa", exponent.value(), modulus.value()])
+}
+
+fn strings(parts: &[&[u8]]) -> Option<Vec<u8>> {
+    let mut blob = Vec::new();
+    for part in parts {
+        blob.extend(u32::try_from(part.len()).ok()?.to_be_bytes());
+        blob.extend(*part);
+    }
+    Some(blob)
 }
