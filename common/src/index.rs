@@ -13,28 +13,29 @@ pub use pveauth_index::{
 pub use crate::compat::index::*;
 use crate::state_dir::StateDir;
 
-/// Makes `file` the index in `dir`, unless it is already. Returns whether anything changed.
-/// The caller holds the directory's sync lock.
+/// Makes `file` the index in `dir`, unless the index has that content already. Returns whether
+/// anything changed. The caller holds the directory's sync lock.
 pub fn install(dir: &StateDir, file: &[u8]) -> io::Result<bool> {
     // An old index that cannot be opened or trusted is simply replaced.
     let old = dir.open(NAME).ok().flatten();
-    if old.as_ref().is_some_and(|old| holds(old, file)) {
+    if old.as_ref().is_some_and(|old| has_content(old, file)) {
         return Ok(false);
     }
     dir.replace(NAME, file, 0o644)?;
     if let Some(old) = old.filter(|old| old.metadata().is_ok_and(|old| old.nlink() == 0)) {
-        // Processes that have it mapped see this at once. If it fails, they notice within a second.
+        // Processes that have the old index mapped see this flag at once. If the write fails, they
+        // notice the new file within a second.
         let _ = old.write_all_at(&1_u32.to_le_bytes(), SUPERSEDED_AT as u64);
     }
     Ok(true)
 }
 
-fn holds(old: &std::fs::File, content: &[u8]) -> bool {
+fn has_content(old: &std::fs::File, content: &[u8]) -> bool {
     const STEP: usize = 64 << 10;
-    let mut room = vec![0; STEP];
+    let mut buffer = vec![0; STEP];
     old.metadata().is_ok_and(|old| old.len() == content.len() as u64 && old.mode() & 0o777 == 0o644)
         && content.chunks(STEP).enumerate().all(|(step, chunk)| {
-            let room = &mut room[..chunk.len()];
-            old.read_exact_at(room, (step * STEP) as u64).is_ok() && room == chunk
+            let buffer = &mut buffer[..chunk.len()];
+            old.read_exact_at(buffer, (step * STEP) as u64).is_ok() && buffer == chunk
         })
 }

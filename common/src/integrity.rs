@@ -1,7 +1,8 @@
-//! The one test of whether the store's files are complete.
+//! The one check of whether the store's files are complete.
 //!
-//! What is lost from a file looks like a user, a permission or a setting that was removed. So
-//! whatever ends a session or deletes data because something is missing takes a [`CompleteStore`].
+//! What is lost from a truncated file looks like a user, a permission or a setting that was
+//! removed. So any code that ends a session or deletes data because something is missing takes a
+//! [`CompleteStore`], which only this check can make.
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -21,8 +22,8 @@ use crate::user_cfg::{self, Affects, Damage, UserCfg};
 /// The user.cfg that `pveauth init` wrote up to version 0.2.0, without Proxmox's empty lines.
 const OLD_INITIAL_USER_CFG: &str = "user:root@pam:1:0::::::\n";
 
-/// Fails if user.cfg stops within an ACL line. Its lost lines may have held a `NoAccess`, so this is
-/// the one kind of cut that could let somebody in.
+/// Fails if user.cfg is truncated within an ACL line. The lost lines may have held a `NoAccess`, so
+/// this is the one truncation that could let somebody in.
 pub fn check_acl_is_not_cut(text: &str) -> Result<(), Problem> {
     let last_line = text.rsplit('\n').next().unwrap_or_default().trim_ascii();
     let is_known_role = |role: &str| {
@@ -36,10 +37,10 @@ pub fn check_acl_is_not_cut(text: &str) -> Result<(), Problem> {
         [kind, ..] => !"acl".starts_with(kind),
         [] => true,
     };
-    if is_whole { Ok(()) } else { Err(cut_line()) }
+    if is_whole { Ok(()) } else { Err(truncated_line()) }
 }
 
-fn cut_line() -> Problem {
+fn truncated_line() -> Problem {
     let fix = "restore it from a backup, or end its last line";
     Problem::new(user_cfg::FILE, "it is empty, or stops within a line", fix)
 }
@@ -48,7 +49,7 @@ fn cut_line() -> Problem {
 pub struct CompleteStore {
     users: CompleteUserCfg,
     domains: Domains,
-    /// Why a realm that is missing may not have been deleted.
+    /// The damage to domains.cfg, because of which a missing realm may not have been deleted.
     domains_damage: Option<Problem>,
 }
 
@@ -74,7 +75,7 @@ impl CompleteStore {
 
     /// The users and realms that were checked.
     pub fn as_read(&self) -> (&Arc<IndexedUserCfg>, &Domains) {
-        (&self.users.roster, &self.domains)
+        (&self.users.indexed, &self.domains)
     }
 
     /// The realms, unless domains.cfg may have lost some.
@@ -85,20 +86,21 @@ impl CompleteStore {
 
 /// A user.cfg that has lost no user.
 pub struct CompleteUserCfg {
-    roster: Arc<IndexedUserCfg>,
+    indexed: Arc<IndexedUserCfg>,
     damage: Vec<Damage>,
 }
 
 impl CompleteUserCfg {
-    /// Fails if the file is empty, is cut short, or has a bad line that could be any user's.
+    /// Parses user.cfg. Fails if the file is empty, is truncated, or has a bad line that could be
+    /// any user's.
     ///
-    /// A file that is cut exactly between two ACL lines cannot be told from a complete one.
+    /// A file that is truncated exactly between two ACL lines cannot be told from a complete one.
     pub fn check(text: &str, version: PveVersion) -> Result<Self, Problem> {
         let last_line = text.rsplit('\n').next().unwrap_or_default().trim_ascii();
         let is_whole_acl_line = last_line.starts_with("acl:") && last_line.split(':').count() == 6;
         let has_users = records(text).any(|(_, line)| line.starts_with("user"));
         if !has_users || !(last_line.is_empty() || is_whole_acl_line) {
-            return Err(cut_line());
+            return Err(truncated_line());
         }
         if !user_cfg::reaches_the_acl(text.as_bytes()) {
             let fix = "restore it from a backup, or grant any permission";
@@ -109,13 +111,13 @@ impl CompleteUserCfg {
             return Err(worst.problem.clone());
         }
         if is_whole_acl_line {
-            damage.push(Damage { affects: Affects::AnyPermission, problem: cut_line() });
+            damage.push(Damage { affects: Affects::AnyPermission, problem: truncated_line() });
         }
-        Ok(Self { roster: IndexedUserCfg::new(cfg).into(), damage })
+        Ok(Self { indexed: IndexedUserCfg::new(cfg).into(), damage })
     }
 
     fn cfg(&self) -> &UserCfg {
-        self.roster.cfg()
+        self.indexed.cfg()
     }
 
     /// Whether the user has no line, not even a damaged one.
@@ -123,7 +125,7 @@ impl CompleteUserCfg {
         !self.cfg().users.contains_key(id) && self.damage_to_user(id).is_none()
     }
 
-    /// Whether a line of the ID ledger gives one of these users' UID to a name that is cut short.
+    /// Whether a line of the ID ledger gives the UID of one of these users to a truncated name.
     pub fn is_cut_name(&self, name: &UserId, uid: u32, range: &RangeInclusive<u32>) -> bool {
         let is_meant = |id: &UserId| uid_was_made_for(id.as_str(), name.as_str(), uid, range);
         self.cfg().users.keys().any(is_meant)
@@ -137,7 +139,7 @@ impl CompleteUserCfg {
     /// Damage that may have cost this user a permission.
     pub fn damage_to_permissions(&self, id: &UserId) -> Option<&Problem> {
         let groups =
-            self.roster.groups_of(id).into_iter().map(|group| Subject::Group(group.into()));
+            self.indexed.groups_of(id).into_iter().map(|group| Subject::Group(group.into()));
         let subjects: Vec<Subject> = groups.chain([Subject::User(id.clone())]).collect();
         let holds = |role: &str| {
             let mut entries = self.cfg().acl.values().flatten();
@@ -166,12 +168,13 @@ impl CompleteUserCfg {
     }
 }
 
-/// Proxmox always writes both built-in realms. A file that is kept by hand may have neither.
-fn damage_to_realms(text: &str, domains: &Domains, is_proxmoxs: bool) -> Option<Problem> {
+/// The damage that may have removed a realm from domains.cfg. Proxmox always writes both built-in
+/// realms, but a file that is edited by hand may have neither.
+fn damage_to_realms(text: &str, domains: &Domains, is_pmxcfs: bool) -> Option<Problem> {
     let is_written = |name: &&str| domains.find(name).is_some_and(|realm| realm.section.line > 0);
     let has_built_in_realms = match ["pam", "pve"].into_iter().filter(is_written).count() {
         2 => true,
-        0 => !is_proxmoxs && domains.realms.len() > 2,
+        0 => !is_pmxcfs && domains.realms.len() > 2,
         _ => false,
     };
     if !has_built_in_realms || !text.ends_with('\n') {
@@ -201,7 +204,7 @@ mod tests {
     }
 
     #[test]
-    fn every_cut_shows_but_one_between_acl_lines() {
+    fn every_truncation_is_detected_except_between_acl_lines() {
         let acl = USERS.find("acl:").unwrap();
         for end in (0..=USERS.len()).filter(|end| USERS.is_char_boundary(*end)) {
             let is_well_formed = end >= acl && USERS[..end].ends_with('\n');

@@ -1,5 +1,10 @@
-//! Proxmox VE's files and permission rules, pveauth's settings and the account index.
+//! Proxmox VE's files and permission rules, the store, and pveauth's settings and accounts.
+//!
+//! The modules import one way, in this order: names and text; the store; Proxmox's files
+//! (`user_cfg`, `tfa`, `domains`, `shadow`); the permission rules (`acl`); the settings; the Linux
+//! accounts; and the integrity check.
 
+#![warn(missing_docs)]
 #![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 #![deny(clippy::print_stdout, clippy::print_stderr)]
 

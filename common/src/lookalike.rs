@@ -35,12 +35,13 @@ impl Lookalike {
         Some(Self { character, name, plain })
     }
 
-    /// The first one in a text.
+    /// The first lookalike in a text.
     pub fn find(text: &str) -> Option<Self> {
         text.chars().find_map(Self::of)
     }
 
-    /// As [`Self::find`], for text from a file that may have been saved as Windows-1252.
+    /// Does the same as [`Self::find`], for text from a file that may have been saved as
+    /// Windows-1252.
     pub(crate) fn find_in_file(text: &str) -> Option<Self> {
         Self::find(text)
             .or_else(|| Self::find(&decode_free_text(text)).filter(|_| is_misencoded(text)))

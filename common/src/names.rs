@@ -3,13 +3,15 @@
 use std::borrow::Borrow;
 use std::fmt;
 
+/// The user ID of Proxmox's superuser.
 pub const ROOT: &str = "root@pam";
 
-/// `NAME@REALM`.
+/// A Proxmox user ID: `NAME@REALM`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct UserId(Box<str>);
 
 impl UserId {
+    /// Parses a user ID. Gives `None` if Proxmox would not accept it.
     pub fn parse(id: &str) -> Option<Self> {
         let (name, realm) = halves(id)?;
         let forbidden = |byte: u8| matches!(byte, b':' | b'/' | b' ' | b'\t'..=b'\r' | 0);
@@ -20,14 +22,17 @@ impl UserId {
         valid.then(|| Self(id.into()))
     }
 
+    /// The user `root@pam`.
     pub fn root() -> Self {
         Self(ROOT.into())
     }
 
+    /// Whether this is `root@pam`.
     pub fn is_root(&self) -> bool {
         self.as_str() == ROOT
     }
 
+    /// The whole ID. Unlike `Display`, it does not escape control characters.
     pub fn as_str(&self) -> &str {
         &self.0
     }
@@ -37,12 +42,13 @@ impl UserId {
         halves(&self.0).map_or("", |(name, _)| name)
     }
 
+    /// The realm: the part after the last `@`.
     pub fn realm(&self) -> &str {
         halves(&self.0).map_or("", |(_, realm)| realm)
     }
 }
 
-/// As `rsplit_once('@')`, which is slow for a few bytes.
+/// The name and the realm. `rsplit_once('@')` does the same, but is slow for a few bytes.
 fn halves(id: &str) -> Option<(&str, &str)> {
     id.bytes().rposition(|byte| byte == b'@').map(|at| (&id[..at], &id[at + 1..]))
 }
@@ -59,14 +65,17 @@ impl fmt::Display for UserId {
     }
 }
 
-/// `USER!NAME`, an API token.
+/// The ID of an API token: `USER!NAME`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TokenId {
+    /// The token's owner.
     pub user: UserId,
+    /// The token's own name.
     pub name: String,
 }
 
 impl TokenId {
+    /// Parses a token ID. Gives `None` if Proxmox would not accept it.
     pub fn parse(id: &str) -> Option<Self> {
         let (user, name) = id.rsplit_once('!').filter(|(_, name)| is_realm_name(name))?;
         Some(Self { user: UserId::parse(user)?, name: name.to_owned() })
@@ -79,11 +88,14 @@ impl fmt::Display for TokenId {
     }
 }
 
-/// Whom an ACL entry is for.
+/// The user, group or token that an ACL entry is for.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Subject {
+    /// A group, by its name without the `@`.
     Group(String),
+    /// An API token.
     Token(TokenId),
+    /// A user.
     User(UserId),
 }
 
@@ -109,7 +121,7 @@ impl fmt::Display for Subject {
     }
 }
 
-/// A group's or a role's name: `[A-Za-z0-9._-]+`.
+/// Whether this is a valid name for a group or a role: `[A-Za-z0-9._-]+`.
 pub fn is_plain_name(name: &str) -> bool {
     !name.is_empty()
         && name
@@ -117,32 +129,34 @@ pub fn is_plain_name(name: &str) -> bool {
             .all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'.' | b'_' | b'-'))
 }
 
-/// A realm's or a token's name: `[A-Za-z][A-Za-z0-9._-]+`.
+/// Whether this is a valid name for a realm or a token: `[A-Za-z][A-Za-z0-9._-]+`.
 pub fn is_realm_name(name: &str) -> bool {
     name.len() >= 2 && name.starts_with(|c: char| c.is_ascii_alphabetic()) && is_plain_name(name)
 }
 
-/// Up to three plain names, joined by `/`.
+/// Whether this is a valid name for a pool: up to three plain names, joined by `/`.
 pub fn is_pool_name(name: &str) -> bool {
     name.split('/').count() <= 3 && name.split('/').all(is_plain_name)
 }
 
+/// Whether this is a valid name for a storage: a realm name that ends in a letter or a digit.
 pub fn is_storage_name(name: &str) -> bool {
     is_realm_name(name) && name.ends_with(|c: char| c.is_ascii_alphanumeric())
 }
 
-/// Whether a name is safe as a Linux account's, in a shell script and in a path.
+/// Whether a name is safe for a Linux account, in a shell script and in a path.
 pub fn is_exportable(name: &str) -> bool {
     !name.is_empty()
         && !name.starts_with(['-', '.'])
         && name.chars().all(|c| c.is_alphanumeric() || matches!(c, '.' | '_' | '-' | '+' | '@'))
 }
 
-/// The characters by which names compare in a realm that is not case-sensitive.
+/// The name in lower case, by which names are compared in a case-insensitive realm.
 pub fn folded(name: &str) -> impl Iterator<Item = char> {
     name.chars().flat_map(char::to_lowercase)
 }
 
+/// Whether two names differ at most in letter case.
 pub fn same_in_any_case(one: &str, other: &str) -> bool {
     if one.is_ascii() && other.is_ascii() {
         return one.eq_ignore_ascii_case(other);

@@ -7,7 +7,8 @@ use crate::acl::PveVersion;
 use crate::settings::Settings;
 use crate::store::{Store, StoreError};
 
-/// The `node` setting, else pmxcfs's name for this node, else the host name up to its first dot.
+/// This node's name: the `node` setting, else pmxcfs's name for it, else the host name up to its
+/// first dot.
 pub fn name(settings: &Settings, store: &Store) -> Result<String, StoreError> {
     if let Some(node) = &settings.node {
         return Ok(node.clone());
@@ -24,12 +25,13 @@ pub fn name(settings: &Settings, store: &Store) -> Result<String, StoreError> {
     Ok(host.to_string_lossy().split('.').next().unwrap_or_default().to_owned())
 }
 
-/// The `pve_version` setting, else the installed Proxmox VE's, else 9.
+/// The version whose rules apply: the `pve_version` setting, else the installed version, else 9.
 pub fn pve_version(settings: &Settings) -> PveVersion {
     settings.pve_version.or_else(installed_pve_version).unwrap_or_default()
 }
 
-/// `None` on a host without Proxmox VE. A version that we do not know counts as the nearest.
+/// The installed version of Proxmox VE, or `None` if there is none. An unknown version counts as
+/// the nearest known one.
 pub fn installed_pve_version() -> Option<PveVersion> {
     let major = major_from_perl_module().or_else(major_from_dpkg)?;
     Some(if major <= 8 { PveVersion::V8 } else { PveVersion::V9 })

@@ -6,12 +6,14 @@ use std::ops::{BitAnd, BitOr, BitOrAssign};
 /// The major version of Proxmox VE, which decides the privileges and the built-in roles.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum PveVersion {
+    /// Proxmox VE 8.
     V8,
+    /// Proxmox VE 9.
     #[default]
     V9,
 }
 
-/// Those of every version, sorted.
+/// The privileges of all versions, sorted.
 const NAMES: [&str; 48] = [
     "Datastore.Allocate",
     "Datastore.AllocateSpace",
@@ -63,11 +65,14 @@ const NAMES: [&str; 48] = [
     "VM.Snapshot.Rollback",
 ];
 
+/// A set of privileges.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct Privileges(u64);
 
 impl Privileges {
+    /// The empty set.
     pub const NONE: Self = Self(0);
+    /// Every privilege that any version of Proxmox VE knows.
     pub const OF_ANY_VERSION: Self = Self((1 << NAMES.len()) - 1);
 
     /// The set that holds just this privilege, if any version knows it.
@@ -83,7 +88,7 @@ impl Privileges {
         }))
     }
 
-    /// Those that match one of the space-separated patterns, each of which may end in `*`.
+    /// The privileges that match one of the space-separated patterns, each of which may end in `*`.
     pub(crate) fn matching(patterns: &str) -> Self {
         let mut set = 0;
         for pattern in patterns.split_ascii_whitespace() {
@@ -97,24 +102,28 @@ impl Privileges {
         Self(set)
     }
 
+    /// This set without the privileges in `other`.
     #[must_use]
     pub fn without(self, other: Self) -> Self {
         Self(self.0 & !other.0)
     }
 
+    /// Whether the set has no privilege.
     pub fn is_empty(self) -> bool {
         self.0 == 0
     }
 
+    /// Whether the set has every privilege in `wanted`.
     pub fn has_all(self, wanted: Self) -> bool {
         wanted.without(self).is_empty()
     }
 
+    /// Whether the set has at least one privilege in `wanted`.
     pub fn has_any(self, wanted: Self) -> bool {
         !(self & wanted).is_empty()
     }
 
-    /// In sorted order.
+    /// The privileges' names, sorted.
     pub fn names(self) -> impl Iterator<Item = &'static str> {
         NAMES
             .into_iter()
@@ -159,10 +168,10 @@ impl fmt::Debug for Privileges {
     }
 }
 
-/// The role that takes every other away.
+/// The role that cancels all other roles on a path.
 pub const NO_ACCESS: &str = "NoAccess";
 
-/// One table serves both versions: a role has those of its privileges that the version knows.
+/// The built-in roles of both versions. A role has those of its privileges that the version knows.
 const ROLES: [(&str, &str); 17] = [
     ("Administrator", "*"),
     (NO_ACCESS, ""),
@@ -194,7 +203,7 @@ const ROLES: [(&str, &str); 17] = [
     ),
 ];
 
-/// In sorted order.
+/// The built-in roles of a version with their privileges, sorted by name.
 pub fn built_in_roles(version: PveVersion) -> impl Iterator<Item = (&'static str, Privileges)> {
     let known = Privileges::all(version);
     ROLES.into_iter().map(move |(name, patterns)| (name, Privileges::matching(patterns) & known))

@@ -4,9 +4,10 @@ use crate::problem::{Problem, quoted};
 use crate::secret::Secret;
 use crate::text::{BYTE_ORDER_MARK, NOT_UTF_8, SAVE_AS_UTF_8, is_misencoded, lines_with, records};
 
+/// The file's path in the store.
 pub const FILE: &str = "priv/shadow.cfg";
 
-/// Each line's name and hash, or why the line is skipped.
+/// The name and the hash on each line, or the reason why the line is skipped.
 pub fn entries(text: &str) -> impl Iterator<Item = Result<(&str, &str), Problem>> {
     records(text).map(|(number, line)| {
         entry(line).ok_or_else(|| {
@@ -62,7 +63,7 @@ pub fn with_hash(file: &[u8], name: &str, hash: Option<&str>) -> Secret {
 fn entry(line: &str) -> Option<(&str, &str)> {
     let mut fields = line.split(':').map(str::trim_ascii);
     let (name, hash) = (fields.next()?, fields.next()?);
-    // Without the last colon the line may have been cut, and Proxmox skips it.
+    // Without the last colon the line may be truncated, and Proxmox skips it.
     let closed = fields.next() == Some("") && fields.next().is_none();
     (closed && !name.is_empty() && !hash.is_empty()).then_some((name, hash))
 }

@@ -16,9 +16,10 @@ pub use pveauth_index::is_trusted;
 use crate::problem::Problem;
 use crate::text::MAX_FILE_BYTES;
 
-/// Where a node keeps its own state.
+/// The directory in which a node keeps its own state.
 pub const NODE_STATE: &str = "/var/lib/pveauth";
 
+/// An open directory that only root can change. No symbolic link in it is followed.
 pub struct StateDir {
     handle: File,
     path: PathBuf,
@@ -33,7 +34,7 @@ impl StateDir {
         Self::adopt(path.to_owned(), made, opened, mode)
     }
 
-    /// As [`Self::create`], for a directory in this one.
+    /// Does the same as [`Self::create`], for a subdirectory.
     pub fn child(&self, name: &str, mode: u32) -> io::Result<Self> {
         let made = mkdirat(&self.handle, name, Mode::from_bits_truncate(mode)).map_err(Into::into);
         Self::adopt(self.path.join(name), made, self.open_at(name, OFlag::O_DIRECTORY), mode)
@@ -46,7 +47,7 @@ impl StateDir {
         mode: u32,
     ) -> io::Result<Self> {
         let handle = match (made, opened) {
-            // Set again, since the caller's umask applied.
+            // The mode is set again, since the caller's umask applied.
             (Ok(()), Ok(handle)) => {
                 handle.set_permissions(Permissions::from_mode(mode)).map(|()| handle)
             }
@@ -57,11 +58,12 @@ impl StateDir {
         Ok(Self { handle, path })
     }
 
+    /// The directory's path.
     pub fn path(&self) -> &Path {
         &self.path
     }
 
-    /// Opens a file to read and write. `None` if it is missing.
+    /// Opens a file to read and write. Gives `None` if it is missing.
     pub fn open(&self, name: &str) -> io::Result<Option<File>> {
         match self.open_at(name, OFlag::O_RDWR) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
@@ -69,6 +71,7 @@ impl StateDir {
         }
     }
 
+    /// A file's content, or `None` if it is missing.
     pub fn read(&self, name: &str) -> io::Result<Option<Vec<u8>>> {
         let Some(file) = self.open(name)? else { return Ok(None) };
         let mut bytes = Vec::new();
@@ -79,7 +82,7 @@ impl StateDir {
     /// Opens a file, which is made with mode 0600 if it is missing, and takes its flock.
     pub fn lock(&self, name: &str, timeout: Duration) -> io::Result<Flock<File>> {
         let deadline = Instant::now() + timeout;
-        let named = |error: io::Error| naming(&self.path.join(name), &error);
+        let named = |error: io::Error| with_path(&self.path.join(name), &error);
         let opened = self.open_at(name, OFlag::O_RDWR | OFlag::O_CREAT);
         let mut file = trusted(&self.path.join(name), opened)?;
         loop {
@@ -96,7 +99,8 @@ impl StateDir {
         }
     }
 
-    /// Replaces a file at once and for good. The caller holds a lock that keeps other writers out.
+    /// Replaces a file atomically, with its content flushed to disk. The caller holds a lock that
+    /// keeps other writers out.
     pub fn replace(&self, name: &str, content: &[u8], mode: u32) -> io::Result<()> {
         let temporary = format!(".{name}.new");
         self.remove(&temporary)?;
@@ -110,15 +114,15 @@ impl StateDir {
             });
         written.map_err(|error| {
             let _ = self.remove(&temporary);
-            naming(&self.path.join(name), &error)
+            with_path(&self.path.join(name), &error)
         })
     }
 
-    /// A file that is missing is no error.
+    /// Removes a file. A missing file is not an error.
     pub fn remove(&self, name: &str) -> io::Result<()> {
         match unlinkat(&self.handle, name, UnlinkatFlags::NoRemoveDir) {
             Ok(()) | Err(Errno::ENOENT) => Ok(()),
-            Err(errno) => Err(naming(&self.path.join(name), &errno.into())),
+            Err(errno) => Err(with_path(&self.path.join(name), &errno.into())),
         }
     }
 
@@ -134,15 +138,15 @@ impl StateDir {
 
 /// The opened file, if only root can write it. An error names the path.
 fn trusted(path: &Path, opened: io::Result<File>) -> io::Result<File> {
-    let file = opened.map_err(|error| naming(path, &error))?;
-    let metadata = file.metadata().map_err(|error| naming(path, &error))?;
+    let file = opened.map_err(|error| with_path(path, &error))?;
+    let metadata = file.metadata().map_err(|error| with_path(path, &error))?;
     if is_trusted(metadata.uid(), metadata.mode()) && (metadata.is_file() || metadata.is_dir()) {
         return Ok(file);
     }
     Err(unsafe_file(path, "someone other than root can write it", "mend its owner and mode"))
 }
 
-fn naming(path: &Path, error: &io::Error) -> io::Error {
+fn with_path(path: &Path, error: &io::Error) -> io::Error {
     if path.is_symlink() {
         return unsafe_file(path, "it is a symbolic link", "remove the link");
     }

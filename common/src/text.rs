@@ -1,4 +1,4 @@
-//! Turns files as people save them into text, and holds the syntax that Proxmox's files share.
+//! Decodes files, however an editor saved them, and parses the syntax that Proxmox's files share.
 
 use std::borrow::Cow;
 use std::ops::Deref;
@@ -10,9 +10,10 @@ pub use pveauth_protocol::{is_control, printable, records};
 use crate::problem::Problem;
 use crate::secret::Secret;
 
-/// No file that we read may be longer.
+/// The size of the largest file that is read.
 pub const MAX_FILE_BYTES: usize = 32 << 20;
 
+/// The UTF-8 byte-order mark, which some editors put at the start of a file.
 pub const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";
 
 /// A file's content without its byte-order mark. It is wiped when dropped.
@@ -20,7 +21,8 @@ pub const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";
 pub struct Text(String);
 
 impl Text {
-    /// Bytes that are not UTF-8 become `%XX`, which [`decode_free_text`] reads as Windows-1252.
+    /// Decodes a file, and rejects UTF-16, NUL bytes and lone carriage returns. Bytes that are not
+    /// UTF-8 become `%XX`, which [`decode_free_text`] reads as Windows-1252.
     pub fn decode(file: &str, bytes: Secret) -> Result<Self, Problem> {
         refuse_other_encodings(file, &bytes)?;
         let mut bytes = Vec::from(bytes);
@@ -47,29 +49,31 @@ impl Drop for Text {
     }
 }
 
-/// Each refusal is for something in one line, so that removing other lines never causes one.
+/// Rejects what cannot be read safely. Each error depends on one line only, so removing other lines
+/// never causes one.
 fn refuse_other_encodings(file: &str, bytes: &[u8]) -> Result<(), Problem> {
-    let refusal = |what, cure| Problem::new(file, what, cure);
+    let error = |what, fix| Problem::new(file, what, fix);
     if let Some(at) = memchr::memchr(0, bytes) {
         return Err(match bytes {
             [0xFF, 0xFE, ..]
             | [0xFE, 0xFF, ..]
             | [1..=255, 0, 1..=255, 0, ..]
             | [0, 1..=255, 0, 1..=255, ..] => {
-                refusal("the file is UTF-16", "save it as UTF-8 (iconv -f UTF-16 -t UTF-8)")
+                error("the file is UTF-16", "save it as UTF-8 (iconv -f UTF-16 -t UTF-8)")
             }
-            _ => refusal("a NUL byte: the file is damaged", "restore it from a backup")
+            _ => error("a NUL byte: the file is damaged", "restore it from a backup")
                 .at(line_at(bytes, at)),
         });
     }
-    // What follows one looks like a line of its own, which may be a denial, and is none.
+    // The text after a lone carriage return looks like a line of its own, which may deny access,
+    // but it would not be parsed as one.
     let has_inner_return = |line: &[u8]| line.trim_ascii().contains(&b'\r');
     let mut lines =
         memchr::memchr(b'\r', bytes).map_or(&[][..], |_| bytes).split(|byte| *byte == b'\n');
     match lines.position(has_inner_return) {
         Some(index) => {
-            let cure = "save it with Unix line ends (tr '\\r' '\\n')";
-            Err(refusal("lines end in a lone carriage return", cure).at(index + 1))
+            let fix = "save it with Unix line ends (tr '\\r' '\\n')";
+            Err(error("lines end in a lone carriage return", fix).at(index + 1))
         }
         None => Ok(()),
     }
@@ -168,15 +172,15 @@ pub fn encode_free_text(text: &str) -> String {
     field
 }
 
-/// The candidate that `typed` is most likely a slip for.
-pub fn closest<'a>(typed: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
-    if typed.len() > 64 {
+/// The candidate of which `input` is most likely a misspelling.
+pub fn closest<'a>(input: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    if input.len() > 64 {
         return None;
     }
-    let typed = typed.to_lowercase();
+    let input = input.to_lowercase();
     candidates
         .into_iter()
-        .map(|candidate| (strsim::osa_distance(&typed, &candidate.to_lowercase()), candidate))
+        .map(|candidate| (strsim::osa_distance(&input, &candidate.to_lowercase()), candidate))
         .filter(|(distance, candidate)| distance * 3 <= candidate.len())
         .min()
         .map(|(_, candidate)| candidate)

@@ -10,14 +10,14 @@ use pveauth_common::user_cfg::{UserCfg, UserCfgEditor, UserField};
 
 use crate::decoded;
 
-/// Has what could end a field or a line.
+/// A comment with characters that could end a field or a line.
 const COMMENT: &str = "a:b%3A\nc";
 
-fn meaning(file: &[u8]) -> Option<UserCfg> {
+fn parsed(file: &[u8]) -> Option<UserCfg> {
     Some(UserCfg { problems: Vec::new(), ..UserCfg::parse(&decoded(file)?, PveVersion::V9) })
 }
 
-/// One of the items, which changes with the input.
+/// One of the items, chosen by the input's length.
 fn any<T>(input: &[u8], items: impl Iterator<Item = T>) -> Option<T> {
     let mut items: Vec<T> = items.collect();
     input.len().checked_rem(items.len()).map(|at| items.swap_remove(at))
@@ -33,13 +33,14 @@ fn keep_grants(cfg: &mut UserCfg, stays: impl Fn(&AclPath, &Subject, &str) -> bo
     });
 }
 
+/// Each edit of user.cfg changes what it is asked to, and nothing else.
 pub fn user_cfg(input: &[u8]) -> Option<()> {
-    let before = meaning(input)?;
+    let before = parsed(input)?;
     assert_eq!(&*UserCfgEditor::new(input).to_bytes(), input);
     let check = |what: &str, change: &dyn Fn(&mut UserCfgEditor, &mut UserCfg)| {
         let (mut editor, mut expected) = (UserCfgEditor::new(input), before.clone());
         change(&mut editor, &mut expected);
-        assert_eq!(meaning(&editor.to_bytes()), Some(expected), "{what}");
+        assert_eq!(parsed(&editor.to_bytes()), Some(expected), "{what}");
     };
     let user = any(input, before.users.keys().filter(|id| !id.is_root()))?;
     let group = any(input, before.groups.keys().map(String::as_str)).unwrap_or("new");
@@ -120,7 +121,7 @@ fn owner(subject: &Subject) -> Option<&UserId> {
     }
 }
 
-/// By realm, each key's value.
+/// The options of each realm.
 type Realms = BTreeMap<String, BTreeMap<String, String>>;
 
 fn realms(file: &[u8]) -> Option<Realms> {
@@ -131,6 +132,7 @@ fn realms(file: &[u8]) -> Option<Realms> {
     Some(realms.collect())
 }
 
+/// Each edit of domains.cfg changes what it is asked to, and nothing else.
 pub fn domains_cfg(input: &[u8]) -> Option<()> {
     let before = realms(input)?;
     assert_eq!(&*domains::DomainsEditor::new(input).to_bytes(), input);

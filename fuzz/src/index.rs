@@ -1,4 +1,4 @@
-//! The index reader. An input is a list of changes to a sound index: two bytes of position, then
+//! The index reader. An input is a list of changes to a valid index: two bytes of position, then
 //! the new byte.
 
 use std::sync::LazyLock;
@@ -11,7 +11,7 @@ const NAMES: [&str; 6] =
     ["joe@pve", "Pat@corp", "pAT@CORP", "JÜRGEN@corp", "pve-ops", "nobody@pve"];
 const IDS: std::ops::Range<u32> = 2000..2006;
 
-static SOUND: LazyLock<Vec<u8>> = LazyLock::new(|| {
+static VALID_INDEX: LazyLock<Vec<u8>> = LazyLock::new(|| {
     let user = |id, name: &'static str| {
         let (gecos, home, gids) = ("A Name".into(), format!("/home/{name}"), vec![2004]);
         let any_case = name.ends_with("@corp");
@@ -30,33 +30,38 @@ static SOUND: LazyLock<Vec<u8>> = LazyLock::new(|| {
     build(&IndexContents { realms: realms.into(), accounts }).unwrap()
 });
 
-/// Where the header and each record start.
+/// The offsets of the header and of each record.
 static BLOCKS: LazyLock<Vec<usize>> = LazyLock::new(|| {
-    let is_sealed =
-        |at: &usize| checksum(&SOUND[*at..]).is_some_and(|sum| SOUND[*at..].starts_with(&sum));
-    let blocks: Vec<usize> = (0..SOUND.len()).filter(is_sealed).collect();
+    let is_sealed = |at: &usize| {
+        checksum(&VALID_INDEX[*at..]).is_some_and(|sum| VALID_INDEX[*at..].starts_with(&sum))
+    };
+    let blocks: Vec<usize> = (0..VALID_INDEX.len()).filter(is_sealed).collect();
     assert_eq!(blocks.len(), 5, "the layout has changed");
     blocks
 });
 
-/// A block starts with its checksum and its length.
+/// The right checksum for a block, which starts with its checksum and its length.
 fn checksum(block: &[u8]) -> Option<[u8; 4]> {
     let length = u32::from_le_bytes(*block.get(4..)?.first_chunk()?);
     Some((xxhash_rust::xxh3::xxh3_64(block.get(4..length as usize)?) as u32).to_le_bytes())
 }
 
 fn changed(input: &[u8]) -> Vec<u8> {
-    let mut file = SOUND.clone();
+    let mut file = VALID_INDEX.clone();
     for change in input.chunks_exact(3) {
-        file[usize::from(u16::from_le_bytes([change[0], change[1]])) % SOUND.len()] = change[2];
+        file[usize::from(u16::from_le_bytes([change[0], change[1]])) % VALID_INDEX.len()] =
+            change[2];
     }
     file
 }
 
 /// Damage may lose an account, but never alters one.
 pub fn damaged(input: &[u8]) -> Option<()> {
-    static TRUE_RECORDS: LazyLock<Vec<String>> = LazyLock::new(|| answers(&SOUND).unwrap());
-    assert!(Index::parse(&SOUND[..input.len() % SOUND.len()]).is_err(), "a cut file passed");
+    static TRUE_RECORDS: LazyLock<Vec<String>> = LazyLock::new(|| answers(&VALID_INDEX).unwrap());
+    assert!(
+        Index::parse(&VALID_INDEX[..input.len() % VALID_INDEX.len()]).is_err(),
+        "a cut file passed"
+    );
     for record in answers(&changed(input))? {
         assert!(TRUE_RECORDS.contains(&record), "{record}");
     }
@@ -88,7 +93,7 @@ fn answers(file: &[u8]) -> Option<Vec<String>> {
         assert_eq!(record.id, id);
         records.push(record);
     }
-    // As NSS enumerates: it would never end if an ID did not rise.
+    // Enumerate as NSS does, which would never end if an ID did not rise.
     let mut last = 0;
     while let Some(Ok(record)) = index.after(last).ok().and_then(|mut rest| rest.next()) {
         assert!(record.id > last);

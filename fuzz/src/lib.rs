@@ -1,4 +1,7 @@
-//! One target for each parser. A target panics if the parser breaks one of its promises.
+//! One fuzz target for each parser. A target panics if the parser violates the property in its doc
+//! comment.
+
+#![warn(missing_docs)]
 
 mod editors;
 mod index;
@@ -12,11 +15,11 @@ mod syntax;
 
 use pveauth_common::text::Text;
 
-/// Gives `None` if the parser refused the input.
-pub type Target = fn(&[u8]) -> Option<()>;
+/// A fuzz target. It returns `None` if the parser rejected the input.
+pub type FuzzTarget = fn(&[u8]) -> Option<()>;
 
-/// Each has its inputs in `fuzz/inputs/NAME`.
-pub const TARGETS: &[(&str, Target)] = &[
+/// The targets by name. Each has its inputs in `fuzz/inputs/NAME`.
+pub const TARGETS: &[(&str, FuzzTarget)] = &[
     ("check", syntax::check),
     ("cluster_settings", own_files::cluster_settings),
     ("directory_records", own_files::directory_records),
@@ -41,7 +44,7 @@ pub const TARGETS: &[(&str, Target)] = &[
     ("text", syntax::text),
     ("tfa_cfg", second_factors::tfa_cfg),
     ("tfa_cfg_edits", second_factors::last_counts),
-    ("tfa_cfg_older", second_factors::older_forms),
+    ("tfa_cfg_older", second_factors::legacy_forms),
     ("used_code", second_factors::used_code),
     ("used_steps", own_files::used_steps),
     ("user_cfg", proxmox_files::user_cfg),
@@ -49,12 +52,12 @@ pub const TARGETS: &[(&str, Target)] = &[
     ("yubico_reply", replies::yubico_reply),
 ];
 
-/// A file as the store hands it to a parser.
+/// The input as text, as the store passes a file to a parser.
 fn decoded(file: &[u8]) -> Option<Text> {
     Text::decode("input", file.into()).ok()
 }
 
-/// As an editor on Windows would save it.
+/// The text as an editor on Windows would save it.
 fn with_crlf(text: &str) -> String {
     text.replace('\n', "\r\n")
 }

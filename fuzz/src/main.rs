@@ -4,7 +4,7 @@
 
 use std::sync::LazyLock;
 
-static TARGET: LazyLock<pveauth_fuzz::Target> = LazyLock::new(|| {
+static TARGET: LazyLock<pveauth_fuzz::FuzzTarget> = LazyLock::new(|| {
     let name = std::env::var("FUZZ_TARGET").expect("FUZZ_TARGET is not set");
     pveauth_fuzz::TARGETS.iter().find(|(known, _)| *known == name).expect("no such target").1
 });

@@ -13,14 +13,15 @@ use pveauth_common::text::{is_control, records};
 
 use crate::{decoded, with_crlf};
 
-/// What is accepted is safe in a passwd line, and what is refused is refused with its line.
+/// Accepted settings are safe in a passwd line, and an error names its line.
 pub fn settings(input: &[u8]) -> Option<()> {
     let text = decoded(input)?;
     check_settings(&refusing_with_a_line(Settings::parse("input", &text), &text)?);
     Some(())
 }
 
-/// As [`settings`]. It cannot say where the store is or which node this is, and the node's file wins.
+/// The same holds for the cluster's file. It cannot say where the store is or which node this is,
+/// and the node's file overrides it.
 pub fn cluster_settings(input: &[u8]) -> Option<()> {
     let text = decoded(input)?;
     let node = Layers::parse("node", "login.combined = true").unwrap();
@@ -55,7 +56,7 @@ fn check_settings(settings: &Settings) {
     }
 }
 
-/// No line is lost, a name's last line counts, and no number is given twice. `|` starts a new part.
+/// No line is lost, a name's last line applies, and no ID is assigned twice. `|` starts a new part.
 pub fn ledger(input: &[u8]) -> Option<()> {
     let text = decoded(input)?;
     let mut ledger = Ledger::default();
@@ -100,7 +101,8 @@ pub fn lock_out(input: &[u8]) -> Option<()> {
     Some(())
 }
 
-/// What a node remembers of a directory's user reads back as it was written, and not if it is cut.
+/// A node's cached records of a directory user read back as they were written, and are rejected if
+/// truncated.
 pub fn directory_records(input: &[u8]) -> Option<()> {
     fn check<T: CacheRecord + PartialEq + std::fmt::Debug>(input: &[u8]) -> Option<()> {
         let record = T::parse(input)?;

@@ -27,9 +27,9 @@ fn messages<T>(bytes: &[u8], read: fn(&pveauth_common::link::Frame) -> Option<T>
     std::iter::from_fn(|| read(&link.receive(Instant::now()).ok()?)).collect()
 }
 
-struct Person(usize);
+struct ScriptedCaller(usize);
 
-impl Caller for Person {
+impl Caller for ScriptedCaller {
     fn password(&mut self, _: PasswordKind) -> Option<Secret> {
         self.ask("")
     }
@@ -48,7 +48,7 @@ impl Caller for Person {
     }
 }
 
-/// The module takes only a verdict that follows an acceptance, with nothing garbled before it.
+/// The module takes only a verdict that follows an acceptance, with no invalid message before it.
 pub fn module(input: &[u8]) -> Option<()> {
     let sent = messages(input, ToModule::from_frame);
     if sent.len() > 64 {
@@ -56,34 +56,34 @@ pub fn module(input: &[u8]) -> Option<()> {
     }
     let (socket, _engine) = preloaded(input)?;
     let link = Link::new(socket.into(), MAX_MESSAGE_BYTES);
-    let opening = LoginRequest::new(Task::Pam(Phase::Authenticate), b"joe@pve", "sshd");
-    protocol::open(&link, &opening, Duration::from_secs(1)).ok()?;
-    let verdict = ToModule::Verdict(protocol::relay(&link, &mut Person(0)).ok()?);
+    let request = LoginRequest::new(Task::Pam(Phase::Authenticate), b"joe@pve", "sshd");
+    protocol::open(&link, &request, Duration::from_secs(1)).ok()?;
+    let verdict = ToModule::Verdict(protocol::relay(&link, &mut ScriptedCaller(0)).ok()?);
     assert_eq!(sent[0], ToModule::Accepted);
     assert_eq!(sent.iter().find(|message| matches!(message, ToModule::Verdict(_))), Some(&verdict));
     Some(())
 }
 
-/// The engine ends, says only what a module understands, and without a store admits nobody.
+/// The engine terminates, sends only what a module understands, and lets nobody in without a store.
 pub fn engine(input: &[u8]) -> Option<()> {
-    let opening = match messages(input, ToEngine::from_frame).into_iter().next() {
+    let request = match messages(input, ToEngine::from_frame).into_iter().next() {
         // A path from the fuzzer would have it read this machine's files.
         Some(ToEngine::Open(LoginRequest { config: Some(_), .. })) => return None,
-        Some(ToEngine::Open(opening)) => Some(opening),
+        Some(ToEngine::Open(request)) => Some(request),
         _ => None,
     };
     let (socket, mut module) = preloaded(input)?;
     let host = Host { index: c"/nonexistent".into(), is_privileged: false, ..Host::default() };
     pveauth_service::serve_connection(socket.into(), host);
-    let mut said = Vec::new();
-    let _ = module.read_to_end(&mut said);
-    let replies = messages(&said, ToModule::from_frame);
-    let Some(opening) = opening else {
+    let mut sent_bytes = Vec::new();
+    let _ = module.read_to_end(&mut sent_bytes);
+    let replies = messages(&sent_bytes, ToModule::from_frame);
+    let Some(request) = request else {
         assert!(replies.iter().all(|reply| *reply == ToModule::Declined));
         return None;
     };
     assert_eq!(replies.first(), Some(&ToModule::Accepted));
-    if opening.task != Task::Pam(Phase::Claim) {
+    if request.task != Task::Pam(Phase::Claim) {
         assert!(!replies.contains(&ToModule::Verdict(Verdict::Passed)));
     }
     Some(())

@@ -10,7 +10,7 @@ use pveauth_common::user_cfg::{User, UserCfg, users_in_any_case};
 
 use crate::{decoded, with_crlf};
 
-/// A login's short cuts through the file agree with a reading of all of it.
+/// Parsing for one user, as a login does, agrees with parsing the whole file.
 pub fn user_cfg(input: &[u8]) -> Option<()> {
     let text = decoded(input)?;
     let whole = UserCfg::parse(&text, PveVersion::V9);

@@ -1,4 +1,4 @@
-//! What servers say.
+//! The replies of LDAP servers, Yubico servers and OpenID providers.
 
 use data_encoding::BASE64;
 use hmac::{Hmac, KeyInit, Mac};

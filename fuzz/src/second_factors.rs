@@ -12,8 +12,8 @@ use pveauth_common::user_cfg::User;
 
 use crate::decoded;
 
-/// `None` for an entry that is damaged.
-fn everybody(file: &TfaCfg<'_>) -> BTreeMap<UserId, Option<Factors>> {
+/// The factors of each user, or `None` where the entry is damaged.
+fn factors_by_user(file: &TfaCfg<'_>) -> BTreeMap<UserId, Option<Factors>> {
     let users = file.users().into_iter().filter_map(UserId::parse);
     users.map(|id| (id.clone(), file.factors(&id, &User::default(), None).ok())).collect()
 }
@@ -22,7 +22,7 @@ fn everybody(file: &TfaCfg<'_>) -> BTreeMap<UserId, Option<Factors>> {
 pub fn tfa_cfg(input: &[u8]) -> Option<()> {
     let text = decoded(input)?;
     let file = TfaCfg::parse(&text).ok()?;
-    let before = everybody(&file);
+    let before = factors_by_user(&file);
     let newcomer = UserId::parse("new@pve").unwrap();
     for id in before.keys().take(3).chain([&newcomer]) {
         let mut entry = file.entry(id).ok().flatten().unwrap_or_default();
@@ -35,7 +35,10 @@ pub fn tfa_cfg(input: &[u8]) -> Option<()> {
             expected.remove(id);
             expected.extend(entry.map(|entry| (id.clone(), entry.factors().ok())));
             let changed = decoded(&changed).expect("it is no text now");
-            assert_eq!(everybody(&TfaCfg::parse(&changed).expect("it is refused now")), expected);
+            assert_eq!(
+                factors_by_user(&TfaCfg::parse(&changed).expect("it is refused now")),
+                expected
+            );
         }
     }
     Some(())
@@ -46,7 +49,7 @@ pub fn last_counts(input: &[u8]) -> Option<()> {
     const STEP: u64 = 57_000_000;
     let text = decoded(input)?;
     let file = TfaCfg::parse(&text).ok()?;
-    let (mut expected, max_length) = (everybody(&file), text.len() + 70);
+    let (mut expected, max_length) = (factors_by_user(&file), text.len() + 70);
     let mut edits = Edits::new(&file, max_length);
     for (id, factors) in &mut expected {
         let Some((factors, mut entry)) = factors.as_mut().zip(file.entry(id).ok()?) else {
@@ -68,7 +71,7 @@ pub fn last_counts(input: &[u8]) -> Option<()> {
     let changed = edits.into_content()?;
     assert!(changed.len() <= max_length);
     let changed = decoded(&changed).expect("it is no text now");
-    assert_eq!(everybody(&TfaCfg::parse(&changed).expect("it is refused now")), expected);
+    assert_eq!(factors_by_user(&TfaCfg::parse(&changed).expect("it is refused now")), expected);
     Some(())
 }
 
@@ -81,8 +84,8 @@ pub fn used_code(input: &[u8]) -> Option<()> {
     Some(())
 }
 
-/// The input as a line's data and as a KEYS field. Neither may read as "no factor".
-pub fn older_forms(input: &[u8]) -> Option<()> {
+/// In the legacy forms, as a line's data and as a KEYS field, no input reads as "no factor".
+pub fn legacy_forms(input: &[u8]) -> Option<()> {
     let id = UserId::parse("joe@pve").unwrap();
     let in_a_line = ["oath", "yubico", "u2f"].map(|kind| {
         let line = format!("{id}:{kind}:{}\n", BASE64.encode(input));
@@ -102,6 +105,7 @@ pub fn older_forms(input: &[u8]) -> Option<()> {
     (!all.is_empty()).then_some(())
 }
 
+/// A key survives being written as a URI and read again, and its codes are accepted.
 pub fn otpauth_uri(input: &[u8]) -> Option<()> {
     let uri = std::str::from_utf8(input).ok()?;
     let totp = Totp::from_uri(uri)?;

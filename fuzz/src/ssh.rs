@@ -22,7 +22,7 @@ pub fn saved_keys(input: &[u8]) -> Option<()> {
     Some(())
 }
 
-/// A change to one user's keys touches no other entry, and brings no skipped line to life.
+/// A change to one user's keys touches no other entry, and makes no skipped line valid.
 pub fn key_file(input: &[u8]) -> Option<()> {
     let entries = |file: &KeyFile| -> Vec<(bool, UserId, String)> {
         let all = file.entries();

@@ -11,6 +11,7 @@ use pveauth_common::user_cfg::UserCfg;
 
 use crate::decoded;
 
+/// Decoding keeps valid text as it is, and free text survives being encoded as a field.
 pub fn text(input: &[u8]) -> Option<()> {
     let text = decoded(input)?;
     assert!(!text.contains('\0'));

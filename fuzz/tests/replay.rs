@@ -12,7 +12,7 @@ fn listing(dir: &Path) -> Vec<PathBuf> {
 }
 
 #[test]
-fn every_parser_keeps_its_promises_on_the_kept_inputs() {
+fn every_target_passes_on_its_stored_inputs() {
     let inputs = Path::new(env!("CARGO_MANIFEST_DIR")).join("inputs");
     let expected: Vec<PathBuf> = TARGETS.iter().map(|(name, _)| inputs.join(name)).collect();
     assert_eq!(listing(&inputs), expected);

@@ -3,6 +3,7 @@
 //! This crate is loaded into every process on a node, so it has almost no dependencies.
 //! `pveauth_common::index` re-exports it, and installs a new index.
 
+#![warn(missing_docs)]
 #![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 #![deny(clippy::print_stdout, clippy::print_stderr)]
 

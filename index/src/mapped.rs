@@ -7,18 +7,22 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use crate::layout::{PREFIX, SUPERSEDED_AT};
 use crate::read::{Damaged, Index};
 
+/// The reason why there is no usable index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Unavailable {
+    /// The file does not exist.
     Missing,
-    /// Unreadable, damaged, or writable by someone other than root.
+    /// The file is unreadable, damaged, or writable by someone other than root.
     Unusable,
 }
 
-/// What tells one file, and one state of it, from another.
+/// The parts of a file's status that change when it is replaced or modified.
 type Identity = (libc::dev_t, libc::ino_t, libc::off_t, libc::time_t, libc::c_long);
 
+/// An index file that is mapped into memory.
 pub struct MappedIndex {
-    /// Borrows from `mapping`, and is lent out only for as long as `self`.
+    /// The parsed index. It borrows from `mapping`, and is lent out only for as long as `self`
+    /// lives.
     index: Index<'static>,
     mapping: Mapping,
     identity: Identity,
@@ -42,6 +46,7 @@ impl Drop for Mapping {
 }
 
 impl MappedIndex {
+    /// Maps the index at this path, if only root can write it and its header is valid.
     pub fn open(path: &CStr) -> Result<Self, Unavailable> {
         let flags =
             libc::O_RDONLY | libc::O_CLOEXEC | libc::O_NOFOLLOW | libc::O_NONBLOCK | libc::O_NOCTTY;
@@ -61,9 +66,9 @@ impl MappedIndex {
     }
 
     fn map(file: c_int) -> Option<Self> {
-        // SAFETY: `status_by` passes a valid place for the answer.
+        // SAFETY: `stat_with` passes a valid pointer for the result.
         let status =
-            status_by(|status| unsafe { libc::fstat(file, status) }).filter(is_trusted_file)?;
+            stat_with(|status| unsafe { libc::fstat(file, status) }).filter(is_trusted_file)?;
         let length = usize::try_from(status.st_size).ok().filter(|length| *length > PREFIX)?;
         // SAFETY: a new mapping, at an address of the kernel's choice.
         let address = unsafe {
@@ -88,6 +93,7 @@ impl MappedIndex {
         })
     }
 
+    /// The index, for look-ups.
     #[inline]
     pub fn index(&self) -> &Index<'_> {
         &self.index
@@ -102,15 +108,15 @@ impl MappedIndex {
             != 0
     }
 
-    /// Whether the path still leads to this file, unchanged.
+    /// Whether the path still refers to this file, and the file is unchanged.
     pub fn is_at(&self, path: &CStr) -> bool {
-        // SAFETY: the path is a C string, and `status_by` passes a valid place for the answer.
-        status_by(|status| unsafe { libc::lstat(path.as_ptr(), status) })
+        // SAFETY: the path is a C string, and `stat_with` passes a valid pointer for the result.
+        stat_with(|status| unsafe { libc::lstat(path.as_ptr(), status) })
             .is_some_and(|now| identity(&now) == self.identity)
     }
 }
 
-fn status_by(call: impl FnOnce(*mut libc::stat) -> c_int) -> Option<libc::stat> {
+fn stat_with(call: impl FnOnce(*mut libc::stat) -> c_int) -> Option<libc::stat> {
     let mut status = MaybeUninit::zeroed();
     // SAFETY: stat is plain numbers, and was zeroed.
     (call(status.as_mut_ptr()) == 0).then(|| unsafe { status.assume_init() })
@@ -122,7 +128,8 @@ pub fn is_trusted(owner: u32, mode: u32) -> bool {
     (owner == 0 || owner == unsafe { libc::geteuid() }) && mode & 0o022 == 0
 }
 
-/// In a user namespace, root's files appear to be `nobody`'s.
+/// Whether this is a regular file that only root can write. In a user namespace, root's files
+/// appear to belong to `nobody`.
 fn is_trusted_file(status: &libc::stat) -> bool {
     status.st_mode & libc::S_IFMT == libc::S_IFREG
         && is_trusted(if status.st_uid == 65534 { 0 } else { status.st_uid }, status.st_mode)
@@ -132,26 +139,31 @@ fn identity(status: &libc::stat) -> Identity {
     (status.st_dev, status.st_ino, status.st_size, status.st_ctime, status.st_ctime_nsec)
 }
 
+/// What the index knows about a login name.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum NameStatus {
-    /// The account that NSS takes the name for.
+    /// The name is an account in the index.
     User {
+        /// The account's own name, which may differ in case from the one that was looked up.
         name: String,
+        /// The account's UID or GID.
         id: u32,
     },
-    /// No account, but the realm is exported.
+    /// There is no such account, but the name's realm is exported.
     Realm,
+    /// There is no such account, and the realm is not exported.
     Neither,
 }
 
-pub fn name_status(index: &CStr, typed: &[u8]) -> Result<NameStatus, Unavailable> {
+/// Looks a login name up in the index at this path.
+pub fn name_status(index: &CStr, login_name: &[u8]) -> Result<NameStatus, Unavailable> {
     let mapped = MappedIndex::open(index)?;
-    let record = mapped.index().by_name(typed).map_err(|Damaged| Unavailable::Unusable)?;
+    let record = mapped.index().by_name(login_name).map_err(|Damaged| Unavailable::Unusable)?;
     if let Some(record) = record {
         let name = String::from_utf8_lossy(record.name).into_owned();
         return Ok(NameStatus::User { name, id: record.id });
     }
-    let realm = typed.rsplit(|byte| *byte == b'@').next().unwrap_or_default();
+    let realm = login_name.rsplit(|byte| *byte == b'@').next().unwrap_or_default();
     let is_exported = mapped.index().realms().any(|(name, _)| name == realm);
     Ok(if is_exported { NameStatus::Realm } else { NameStatus::Neither })
 }

@@ -8,12 +8,13 @@ use crate::layout::{
 /// The shell of a user who is disabled or expired.
 pub const NO_LOGIN_SHELL: &str = "/usr/sbin/nologin";
 
-/// The index is cut, changed, or of a version that we do not know.
+/// The error for an index that is truncated, corrupt, or of an unknown version.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Damaged;
 
 type Result<T> = std::result::Result<T, Damaged>;
 
+/// An index whose header has been verified. It borrows the file's bytes.
 #[derive(Clone, Copy)]
 pub struct Index<'a> {
     body: &'a [u8],
@@ -25,10 +26,13 @@ pub struct Index<'a> {
     order: &'a [u8],
 }
 
-/// A user, who is also a group of the same name and number, or a group.
+/// One account in the index: a group, or a user, who also has a private group of the same name and
+/// ID.
 #[derive(Clone, Copy)]
 pub struct IndexRecord<'a> {
+    /// The UID or GID.
     pub id: u32,
+    /// The account's name.
     pub name: &'a [u8],
     flags: u32,
     count: usize,
@@ -36,11 +40,15 @@ pub struct IndexRecord<'a> {
     rest: &'a [u8],
 }
 
+/// The fields that only a user's record has.
 pub struct UserFields<'a> {
+    /// The full name.
     pub gecos: &'a [u8],
+    /// The home directory.
     pub home: &'a [u8],
+    /// The login shell.
     pub shell: &'a [u8],
-    /// Unix time; 0 is never.
+    /// The Unix time at which the account expires, or 0 for never.
     pub expire: u64,
     gids: &'a [u8],
 }
@@ -60,7 +68,8 @@ fn split(bytes: &[u8], at: usize) -> Result<(&[u8], &[u8])> {
     bytes.split_at_checked(at).ok_or(Damaged)
 }
 
-/// The block that starts here, if its checksum is right. Its first two words are that and its length.
+/// The header or record that starts here, if its checksum is right. Its first two words are its
+/// checksum and its length.
 #[inline]
 fn checked_block(bytes: &[u8]) -> Result<&[u8]> {
     let (block, _) = split(bytes, word(bytes, 1)? as usize)?;
@@ -74,8 +83,9 @@ impl<'a> Index<'a> {
         Self::from_parts(prefix, body)
     }
 
-    /// `start` is the file's first 12 bytes or more, and `body` all from [`PREFIX`] on.
-    /// Only the header is verified here; each record is when it is read.
+    /// Reads an index from two parts: `start` is at least the file's first 12 bytes, and `body` is
+    /// everything from [`PREFIX`] on. Only the header is verified here. A record is verified when
+    /// it is read.
     pub fn from_parts(start: &[u8], body: &'a [u8]) -> Result<Self> {
         let header = checked_block(body)?;
         if !start.starts_with(MAGIC)
@@ -107,6 +117,7 @@ impl<'a> Index<'a> {
             .map(|(case, name)| (name, *case == b'='))
     }
 
+    /// The account with this name. In a case-insensitive realm, the name may be in any case.
     #[inline]
     pub fn by_name(&self, name: &[u8]) -> Result<Option<IndexRecord<'a>>> {
         match self.probe(self.by_name, hash_of_name(name), |record| record.name == name)? {
@@ -116,8 +127,8 @@ impl<'a> Index<'a> {
     }
 
     fn by_name_in_any_case(&self, name: &[u8]) -> Result<Option<IndexRecord<'a>>> {
-        let mut room = [0; MAX_FOLDED];
-        let Some(folded) = fold(name, &mut room) else { return Ok(None) };
+        let mut buffer = [0; MAX_FOLDED];
+        let Some(folded) = fold(name, &mut buffer) else { return Ok(None) };
         self.probe(self.by_name, hash_of_name(folded), |record| {
             record.flags & ANY_CASE != 0
                 && realm_of(record.name) == realm_of(name)
@@ -125,6 +136,7 @@ impl<'a> Index<'a> {
         })
     }
 
+    /// The account with this UID or GID.
     #[inline]
     pub fn by_id(&self, id: u32) -> Result<Option<IndexRecord<'a>>> {
         self.probe(self.by_id, hash_of_id(id), |record| record.id == id)
@@ -141,7 +153,8 @@ impl<'a> Index<'a> {
         let (mut low, mut high) = (0, count);
         while low < high {
             let middle = low + (high - low) / 2;
-            // Unverified, so that a large group on the way is not summed at each step of an enumeration.
+            // The ID is read unverified, so that an enumeration does not compute the checksum of a
+            // large group at each step.
             if word(split(self.body, word(self.order, middle)? as usize)?.1, 2)? <= id {
                 low = middle + 1;
             } else {
@@ -154,7 +167,8 @@ impl<'a> Index<'a> {
         }))
     }
 
-    /// A slot is a hash and a record's offset, which is 0 in an empty one.
+    /// Searches a hash table. A slot holds a hash and a record's offset, which is 0 in an empty
+    /// slot.
     #[inline]
     fn probe(
         &self,
@@ -198,7 +212,7 @@ impl<'a> Index<'a> {
 }
 
 impl<'a> IndexRecord<'a> {
-    /// `None` for a group.
+    /// The user's fields, or `None` for a group.
     #[inline]
     pub fn user(&self) -> Option<UserFields<'a>> {
         let (gecos, rest) =
@@ -209,7 +223,7 @@ impl<'a> IndexRecord<'a> {
         Some(UserFields { gecos, home, shell, expire: u64::from_le_bytes(*expire), gids })
     }
 
-    /// How many members the group has, and their names, each followed by a NUL.
+    /// The number of the group's members, and their names, each followed by a NUL.
     #[inline]
     pub fn members(&self) -> (usize, &'a [u8]) {
         if self.flags & IS_USER == 0 { (self.count, self.rest) } else { (0, &[]) }
@@ -217,14 +231,14 @@ impl<'a> IndexRecord<'a> {
 }
 
 impl UserFields<'_> {
-    /// The user's groups, without the private one.
+    /// The GIDs of the user's groups, without the private group.
     #[inline]
     pub fn gids(&self) -> impl Iterator<Item = u32> {
         self.gids.chunks_exact(4).filter_map(|gid| word(gid, 0).ok())
     }
 }
 
-/// Whether an expiry time, in which 0 means never, lies behind `now`.
+/// Whether a Unix expiry time is before `now`. An expiry time of 0 means never.
 pub fn has_expired(expire: u64, now: u64) -> bool {
     expire != 0 && expire < now
 }

@@ -1,4 +1,4 @@
-//! Builds an index, and puts it in place.
+//! Builds the bytes of an index.
 
 use std::collections::HashMap;
 use std::io;
@@ -8,36 +8,56 @@ use crate::layout::{
     fold, hash_of_id, hash_of_name, realm_of,
 };
 
+/// Everything that goes into an index.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct IndexContents<'a> {
+    /// The realms whose names belong to pveauth.
     pub realms: Vec<ExportedRealm>,
+    /// The users and groups.
     pub accounts: Vec<IndexAccount<'a>>,
 }
 
+/// A realm whose users are exported as Linux accounts.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ExportedRealm {
+    /// The realm's name.
     pub name: String,
+    /// Whether its users' names are case-sensitive.
     pub case_sensitive: bool,
 }
 
+/// A user or a group that is to be written to the index.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct IndexAccount<'a> {
+    /// The UID or GID.
     pub id: u32,
+    /// The account's name.
     pub name: std::borrow::Cow<'a, str>,
+    /// The fields of a user, or those of a group.
     pub kind: AccountKind<'a>,
 }
 
+/// The fields in which a user and a group differ.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum AccountKind<'a> {
+    /// A user, who also gets a private group.
     User {
+        /// The full name.
         gecos: String,
+        /// The home directory.
         home: String,
+        /// The login shell.
         shell: &'a str,
+        /// The Unix time at which the account expires, or 0 for never.
         expire: u64,
+        /// The GIDs of the user's other groups.
         gids: Vec<u32>,
+        /// Whether the name is also found in another letter case.
         any_case: bool,
     },
+    /// A group.
     Group {
+        /// The names of its users.
         members: Vec<&'a str>,
     },
 }
@@ -46,7 +66,7 @@ fn too_large<E>(_: E) -> io::Error {
     io::Error::other("the index would be larger than 4 GiB")
 }
 
-/// The same contents always give the same bytes.
+/// Encodes an index. The same contents always give the same bytes.
 pub fn build(contents: &IndexContents<'_>) -> io::Result<Vec<u8>> {
     let accounts = &contents.accounts;
     let folded_names = unambiguous_folded_names(accounts);
@@ -89,7 +109,8 @@ pub fn build(contents: &IndexContents<'_>) -> io::Result<Vec<u8>> {
     Ok(file)
 }
 
-/// By ID. Two users of one realm who differ only in case are each found by their exact name alone.
+/// The lower-case name of each case-insensitive user, by UID. Two users of one realm who differ
+/// only in case are left out, so each is found only by the exact name.
 fn unambiguous_folded_names(accounts: &[IndexAccount<'_>]) -> HashMap<u32, Vec<u8>> {
     let mut owners: HashMap<(Vec<u8>, &[u8]), Option<u32>> = HashMap::new();
     for account in accounts

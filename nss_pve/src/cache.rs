@@ -1,8 +1,8 @@
 //! FFI: keeps the index mapped between calls, without a lock that a fork could leave held.
 //!
-//! Each mapping lies in a slot that counts its users, and the last user unmaps it. Nobody ever
-//! waits: a fork at the worst moment costs the child one slot, and without a free slot a call
-//! maps the file for itself.
+//! Each mapping is in a slot with a reference count, and the last user unmaps it. No thread ever
+//! waits. A fork at the worst moment costs the child one slot, and if no slot is free, a call maps
+//! the file for itself.
 
 use std::cell::UnsafeCell;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use pveauth_index::{Index, MappedIndex, PATH};
 
 const FREE: usize = 0;
-/// One thread is filling or emptying the slot.
+/// The count while one thread is filling or emptying the slot.
 const BUSY: usize = usize::MAX;
 const NO_SLOT: usize = usize::MAX;
 
@@ -19,7 +19,7 @@ const MILLISECONDS_BETWEEN_STATS: u64 = 1000;
 
 static SLOTS: [Slot; 16] =
     [const { Slot { users: AtomicUsize::new(FREE), mapped: UnsafeCell::new(None) } }; 16];
-/// The slot with the newest mapping. This counts as one of its users.
+/// The slot with the newest mapping. It holds one reference to that slot.
 static CURRENT: AtomicUsize = AtomicUsize::new(NO_SLOT);
 static LAST_STAT: AtomicU64 = AtomicU64::new(0);
 
@@ -31,10 +31,10 @@ struct Slot {
 // SAFETY: `mapped` is written only by the thread that set `users` to BUSY, and read only by counted users.
 unsafe impl Sync for Slot {}
 
-/// One counted use of a slot.
-struct Use(&'static Slot);
+/// One counted reference to a slot.
+struct SlotRef(&'static Slot);
 
-impl Use {
+impl SlotRef {
     #[inline]
     fn of_current() -> Option<Self> {
         let slot = SLOTS.get(CURRENT.load(Acquire))?;
@@ -49,7 +49,7 @@ impl Use {
     }
 }
 
-impl Drop for Use {
+impl Drop for SlotRef {
     #[inline]
     fn drop(&mut self) {
         if self
@@ -65,23 +65,26 @@ impl Drop for Use {
     }
 }
 
-/// Runs `read` on the newest index. `None` if there is no usable one.
+/// Runs `read` on the newest index. Gives `None` if there is no usable index.
 #[inline]
 pub fn with_index<T>(read: impl FnOnce(&Index<'_>) -> T) -> Option<T> {
-    let current = Use::of_current();
-    if let Some(mapped) = current.as_ref().and_then(Use::mapped).filter(|mapped| is_fresh(mapped)) {
+    let current = SlotRef::of_current();
+    if let Some(mapped) =
+        current.as_ref().and_then(SlotRef::mapped).filter(|mapped| is_fresh(mapped))
+    {
         return Some(read(mapped.index()));
     }
     drop(current);
     let mapped = MappedIndex::open(PATH).ok();
-    let answer = mapped.as_ref().map(|mapped| read(mapped.index()));
+    let result = mapped.as_ref().map(|mapped| read(mapped.index()));
     make_current(mapped);
-    answer
+    result
 }
 
 #[inline]
 fn is_fresh(mapped: &MappedIndex) -> bool {
-    // The stat comes first: reading a file that was cut short behind our back would crash the host.
+    // The stat comes first, since reading a mapped file that someone has truncated would crash the
+    // calling program.
     let now = milliseconds(libc::CLOCK_MONOTONIC_COARSE);
     if now.abs_diff(LAST_STAT.load(Relaxed)) >= MILLISECONDS_BETWEEN_STATS {
         if !mapped.is_at(PATH) {
@@ -105,18 +108,18 @@ fn make_current(mapped: Option<MappedIndex>) {
     }
     let previous = CURRENT.swap(claimed.map_or(NO_SLOT, |(number, _)| number), AcqRel);
     LAST_STAT.store(milliseconds(libc::CLOCK_MONOTONIC_COARSE), Relaxed);
-    drop(SLOTS.get(previous).map(Use));
+    drop(SLOTS.get(previous).map(SlotRef));
 }
 
-/// Seconds since 1970.
+/// The current Unix time, in seconds.
 pub fn now() -> u64 {
     milliseconds(libc::CLOCK_REALTIME_COARSE) / 1000
 }
 
-/// The kernel serves the coarse clocks without a system call, whatever its clock source.
+/// Reads a coarse clock. The kernel serves those without a system call, whatever its clock source.
 #[inline]
 fn milliseconds(clock: libc::clockid_t) -> u64 {
-    // SAFETY: timespec is plain numbers, and is a valid place for the answer.
+    // SAFETY: timespec is plain numbers, and the pointer to it is valid.
     let time = unsafe {
         let mut time: libc::timespec = std::mem::zeroed();
         libc::clock_gettime(clock, &raw mut time);

@@ -8,16 +8,20 @@ use wide::u8x16;
 
 use crate::cache::now;
 
+/// The reason why a look-up returns no entry.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Failure {
+pub enum LookupError {
+    /// There is no such account.
     NotFound,
-    /// There is no usable index, so nobody can say whether the name exists.
+    /// There is no usable index, so it is unknown whether the account exists.
     Unavailable,
+    /// The caller must try again with a larger buffer.
     BufferTooSmall,
+    /// The caller's list of groups could not be enlarged.
     OutOfMemory,
 }
 
-impl From<Damaged> for Failure {
+impl From<Damaged> for LookupError {
     fn from(_: Damaged) -> Self {
         Self::Unavailable
     }
@@ -26,40 +30,45 @@ impl From<Damaged> for Failure {
 const NO_PASSWORD: &[u8] = b"*";
 const POINTER: usize = size_of::<*mut c_char>();
 
-/// What is left of the caller's buffer, which may start at any address.
+/// The unused rest of the caller's buffer. It may be unaligned.
 pub struct Buffer<'a>(pub &'a mut [MaybeUninit<u8>]);
 
 impl<'a> Buffer<'a> {
     #[inline]
-    fn take(&mut self, length: usize) -> Result<&'a mut [MaybeUninit<u8>], Failure> {
+    fn take(&mut self, length: usize) -> Result<&'a mut [MaybeUninit<u8>], LookupError> {
         let (taken, rest) = std::mem::take(&mut self.0)
             .split_at_mut_checked(length)
-            .ok_or(Failure::BufferTooSmall)?;
+            .ok_or(LookupError::BufferTooSmall)?;
         self.0 = rest;
         Ok(taken)
     }
 
     #[inline]
-    fn string(&mut self, text: &[u8]) -> Result<*mut c_char, Failure> {
-        let room = self.take(text.len() + 1)?;
-        copy(text, room);
-        if let Some(end) = room.last_mut() {
+    fn string(&mut self, text: &[u8]) -> Result<*mut c_char, LookupError> {
+        let space = self.take(text.len() + 1)?;
+        copy(text, space);
+        if let Some(end) = space.last_mut() {
             end.write(0);
         }
-        Ok(room.as_mut_ptr().cast())
+        Ok(space.as_mut_ptr().cast())
     }
 
-    /// `count` strings, each followed by a NUL, as an aligned array of pointers that ends in a null one.
-    fn string_array(&mut self, count: usize, strings: &[u8]) -> Result<*mut *mut c_char, Failure> {
+    /// Copies `count` strings, each followed by a NUL, and returns an aligned array of pointers to
+    /// them that ends in a null pointer.
+    fn string_array(
+        &mut self,
+        count: usize,
+        strings: &[u8],
+    ) -> Result<*mut *mut c_char, LookupError> {
         self.take(self.0.as_ptr().addr().wrapping_neg() % POINTER)?;
         let members = self.take(count.saturating_mul(POINTER))?;
         copy(&[0; POINTER], self.take(POINTER)?);
-        let room = self.take(strings.len())?;
-        copy(strings, room);
-        let base = room.as_mut_ptr().expose_provenance();
-        let (mut ends, mut start) = (Nuls::new(strings), 0);
+        let space = self.take(strings.len())?;
+        copy(strings, space);
+        let base = space.as_mut_ptr().expose_provenance();
+        let (mut ends, mut start) = (NulPositions::new(strings), 0);
         for slot in members.chunks_exact_mut(POINTER) {
-            let end = ends.next().ok_or(Failure::Unavailable)?;
+            let end = ends.next().ok_or(LookupError::Unavailable)?;
             copy(&(base + start).to_ne_bytes(), slot);
             start = end + 1;
         }
@@ -68,23 +77,24 @@ impl<'a> Buffer<'a> {
 }
 
 #[inline]
-fn copy(bytes: &[u8], room: &mut [MaybeUninit<u8>]) {
-    for (place, byte) in room.iter_mut().zip(bytes) {
-        place.write(*byte);
+fn copy(bytes: &[u8], space: &mut [MaybeUninit<u8>]) {
+    for (slot, byte) in space.iter_mut().zip(bytes) {
+        slot.write(*byte);
     }
 }
 
 /// A kind of entry that glibc asks for.
-pub trait Entry: Sized {
-    /// Fails with `NotFound` for a record that has no such entry.
-    fn lay_out(record: &IndexRecord<'_>, buffer: &mut Buffer<'_>) -> Result<Self, Failure>;
+pub trait NssEntry: Sized {
+    /// Builds the entry, with its strings in the buffer. Fails with `NotFound` for a record that
+    /// has no such entry.
+    fn from_record(record: &IndexRecord<'_>, buffer: &mut Buffer<'_>) -> Result<Self, LookupError>;
 }
 
-impl Entry for libc::passwd {
+impl NssEntry for libc::passwd {
     #[inline]
-    fn lay_out(record: &IndexRecord<'_>, buffer: &mut Buffer<'_>) -> Result<Self, Failure> {
-        let user = record.user().ok_or(Failure::NotFound)?;
-        // Judged here, so that an account expires on time while no sync can run.
+    fn from_record(record: &IndexRecord<'_>, buffer: &mut Buffer<'_>) -> Result<Self, LookupError> {
+        let user = record.user().ok_or(LookupError::NotFound)?;
+        // Expiry is checked here, so that an account expires on time even while no sync can run.
         let expired = user.expire != 0 && has_expired(user.expire, now());
         Ok(Self {
             pw_name: buffer.string(record.name)?,
@@ -102,9 +112,9 @@ impl Entry for libc::passwd {
     }
 }
 
-impl Entry for libc::group {
+impl NssEntry for libc::group {
     #[inline]
-    fn lay_out(record: &IndexRecord<'_>, buffer: &mut Buffer<'_>) -> Result<Self, Failure> {
+    fn from_record(record: &IndexRecord<'_>, buffer: &mut Buffer<'_>) -> Result<Self, LookupError> {
         let (count, members) = record.members();
         Ok(Self {
             gr_name: buffer.string(record.name)?,
@@ -117,22 +127,26 @@ impl Entry for libc::group {
 
 const BLOCK: usize = u64::BITS as usize;
 
-/// The positions of the NUL bytes. Names are too short for a search from each to the next to pay.
-struct Nuls<'a> {
+/// An iterator over the positions of the NUL bytes that end the names of a group's members.
+///
+/// Finding them is much of the cost of a group look-up. Names are too short for one search for each
+/// to pay, so this compares 64 bytes at a time.
+struct NulPositions<'a> {
     bytes: &'a [u8],
-    /// Where the current block starts, and a bit for each of its NULs that is yet to come.
+    /// The offset of the current block.
     start: usize,
+    /// One bit for each NUL of the current block that has not been returned yet.
     found: u64,
 }
 
-impl<'a> Nuls<'a> {
+impl<'a> NulPositions<'a> {
     #[inline]
     fn new(bytes: &'a [u8]) -> Self {
         Self { bytes, start: 0, found: in_block(bytes, 0) }
     }
 }
 
-impl Iterator for Nuls<'_> {
+impl Iterator for NulPositions<'_> {
     type Item = usize;
 
     #[inline]

@@ -2,14 +2,14 @@
 //!
 //! # Safety
 //!
-//! glibc passes each a C string for a name, a buffer of the stated length, and valid places for
+//! glibc passes each a C string for a name, a buffer of the stated length, and valid pointers for
 //! the entry and for errno. Nobody else uses these during the call.
 
 use std::ffi::{CStr, c_char, c_int, c_long};
 
 use libc::{gid_t, group, passwd, uid_t};
 
-use crate::entries::{Buffer, Failure};
+use crate::entries::{Buffer, LookupError};
 use crate::lookup::{self, Cursor};
 
 const TRYAGAIN: c_int = -2;
@@ -22,13 +22,13 @@ static GROUPS: Cursor = Cursor::new();
 
 /// The one place where a result becomes a status and an errno.
 #[inline]
-fn status(result: Result<(), Failure>, errno: Option<&mut c_int>) -> c_int {
+fn status(result: Result<(), LookupError>, errno: Option<&mut c_int>) -> c_int {
     let (status, number) = match result {
         Ok(()) => return SUCCESS,
-        Err(Failure::NotFound) => (NOTFOUND, libc::ENOENT),
-        Err(Failure::Unavailable) => (UNAVAIL, libc::ENOENT),
-        Err(Failure::BufferTooSmall) => (TRYAGAIN, libc::ERANGE),
-        Err(Failure::OutOfMemory) => (TRYAGAIN, libc::ENOMEM),
+        Err(LookupError::NotFound) => (NOTFOUND, libc::ENOENT),
+        Err(LookupError::Unavailable) => (UNAVAIL, libc::ENOENT),
+        Err(LookupError::BufferTooSmall) => (TRYAGAIN, libc::ERANGE),
+        Err(LookupError::OutOfMemory) => (TRYAGAIN, libc::ENOMEM),
     };
     if let Some(errno) = errno {
         *errno = number;
@@ -36,19 +36,20 @@ fn status(result: Result<(), Failure>, errno: Option<&mut c_int>) -> c_int {
     status
 }
 
+/// Runs a look-up, and writes its result to glibc's entry, buffer and errno.
 #[inline]
-unsafe fn answer<E>(
+unsafe fn respond<E>(
     (entry, buffer, length, errno): (*mut E, *mut c_char, usize, *mut c_int),
-    find: impl FnOnce(&mut Buffer<'_>) -> Result<E, Failure>,
+    find: impl FnOnce(&mut Buffer<'_>) -> Result<E, LookupError>,
 ) -> c_int {
     // SAFETY: see the module's note. A buffer of no length may be null.
     unsafe {
-        let room = if buffer.is_null() {
+        let space = if buffer.is_null() {
             &mut []
         } else {
             std::slice::from_raw_parts_mut(buffer.cast(), length)
         };
-        let result = find(&mut Buffer(room)).map(|found| entry.write(found));
+        let result = find(&mut Buffer(space)).map(|found| entry.write(found));
         status(result, errno.as_mut())
     }
 }
@@ -68,7 +69,9 @@ unsafe extern "C" fn _nss_pve_getpwnam_r(
     errno: *mut c_int,
 ) -> c_int {
     // SAFETY: see the module's note.
-    unsafe { answer((entry, buffer, length, errno), |buffer| lookup::by_name(bytes(name), buffer)) }
+    unsafe {
+        respond((entry, buffer, length, errno), |buffer| lookup::by_name(bytes(name), buffer))
+    }
 }
 
 #[unsafe(no_mangle)]
@@ -80,7 +83,9 @@ unsafe extern "C" fn _nss_pve_getgrnam_r(
     errno: *mut c_int,
 ) -> c_int {
     // SAFETY: see the module's note.
-    unsafe { answer((entry, buffer, length, errno), |buffer| lookup::by_name(bytes(name), buffer)) }
+    unsafe {
+        respond((entry, buffer, length, errno), |buffer| lookup::by_name(bytes(name), buffer))
+    }
 }
 
 #[unsafe(no_mangle)]
@@ -92,7 +97,7 @@ unsafe extern "C" fn _nss_pve_getpwuid_r(
     errno: *mut c_int,
 ) -> c_int {
     // SAFETY: see the module's note.
-    unsafe { answer((entry, buffer, length, errno), |buffer| lookup::by_id(id, buffer)) }
+    unsafe { respond((entry, buffer, length, errno), |buffer| lookup::by_id(id, buffer)) }
 }
 
 #[unsafe(no_mangle)]
@@ -104,7 +109,7 @@ unsafe extern "C" fn _nss_pve_getgrgid_r(
     errno: *mut c_int,
 ) -> c_int {
     // SAFETY: see the module's note.
-    unsafe { answer((entry, buffer, length, errno), |buffer| lookup::by_id(id, buffer)) }
+    unsafe { respond((entry, buffer, length, errno), |buffer| lookup::by_id(id, buffer)) }
 }
 
 #[unsafe(no_mangle)]
@@ -125,7 +130,7 @@ unsafe extern "C" fn _nss_pve_getpwent_r(
     errno: *mut c_int,
 ) -> c_int {
     // SAFETY: see the module's note.
-    unsafe { answer((entry, buffer, length, errno), |buffer| USERS.next(buffer)) }
+    unsafe { respond((entry, buffer, length, errno), |buffer| USERS.next(buffer)) }
 }
 
 #[unsafe(no_mangle)]
@@ -136,7 +141,7 @@ unsafe extern "C" fn _nss_pve_getgrent_r(
     errno: *mut c_int,
 ) -> c_int {
     // SAFETY: see the module's note.
-    unsafe { answer((entry, buffer, length, errno), |buffer| GROUPS.next(buffer)) }
+    unsafe { respond((entry, buffer, length, errno), |buffer| GROUPS.next(buffer)) }
 }
 
 #[unsafe(no_mangle)]
@@ -174,7 +179,7 @@ unsafe extern "C" fn _nss_pve_initgroups_dyn(
             let moved =
                 unsafe { libc::reallocarray(list.cast(), larger as usize, size_of::<gid_t>()) };
             if moved.is_null() {
-                return Err(Failure::OutOfMemory);
+                return Err(LookupError::OutOfMemory);
             }
             (*list, *capacity) = (moved.cast(), larger);
         }
@@ -191,14 +196,14 @@ unsafe extern "C" fn _nss_pve_initgroups_dyn(
             .flatten()
             .filter(|id| *id != primary);
         if other_id.is_some_and(|id| is_another_sources_user(name, id)) {
-            return status(Err(Failure::NotFound), errno.as_mut());
+            return status(Err(LookupError::NotFound), errno.as_mut());
         }
         status(lookup::groups_of(bytes(name), add), errno.as_mut())
     }
 }
 
-/// Whether an earlier NSS source has this name too, with another UID than ours. glibc asks every
-/// source for a name's groups, and that account must not get our user's.
+/// Whether an earlier NSS source has this name too, with a different UID. glibc asks every source
+/// for a name's groups, and that account must not get the groups of our user.
 unsafe fn is_another_sources_user(name: *const c_char, our_uid: uid_t) -> bool {
     unsafe extern "C" {
         fn pthread_setcancelstate(state: c_int, old: *mut c_int) -> c_int;

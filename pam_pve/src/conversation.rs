@@ -1,4 +1,4 @@
-//! A login's questions, messages and log lines, carried by libpam.
+//! Shows the engine's prompts and messages, and writes its log lines, through libpam.
 
 use pam::constants::{PAM_ERROR_MSG, PAM_PROMPT_ECHO_OFF, PAM_TEXT_INFO, PamMessageStyle};
 use pam::conv::Conv;
@@ -6,27 +6,32 @@ use pam::items::AuthTok;
 use pam::module::PamHandle;
 use pveauth_protocol::{Caller, PasswordKind, Secret, printable};
 
-use crate::libpam::{self, Token};
+use crate::libpam::{self, AuthToken};
 use crate::sudo_prompt;
 
-pub struct Conversation<'a> {
+/// The PAM conversation of one call.
+pub struct PamConversation<'a> {
+    /// The PAM handle.
     pub handle: &'a mut PamHandle,
+    /// Whether the caller passed `PAM_SILENT`.
     pub silent: bool,
 }
 
-impl Conversation<'_> {
-    /// Sends it even if the caller asked for silence.
+impl PamConversation<'_> {
+    /// Sends a message or a prompt, even with `PAM_SILENT`, and returns the answer.
     pub fn send(&self, style: PamMessageStyle, text: &str) -> Option<Secret> {
         let answer = self.handle.get_item::<Conv<'_>>().ok()??.send(style, text).ok()??;
         Some(answer.as_bytes().into())
     }
 }
 
-impl Caller for Conversation<'_> {
+impl Caller for PamConversation<'_> {
     fn password(&mut self, which: PasswordKind) -> Option<Secret> {
         match which {
-            PasswordKind::Login | PasswordKind::New => libpam::token(self.handle, Token::Current),
-            PasswordKind::Old => libpam::token(self.handle, Token::Old),
+            PasswordKind::Login | PasswordKind::New => {
+                libpam::token(self.handle, AuthToken::Current)
+            }
+            PasswordKind::Old => libpam::token(self.handle, AuthToken::Old),
             PasswordKind::Earlier => {
                 Some(self.handle.get_item::<AuthTok<'_>>().ok()??.as_bytes().into())
             }

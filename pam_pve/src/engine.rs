@@ -16,9 +16,11 @@ use pveauth_protocol::{
 
 use crate::spawn;
 
-const RUNNING_PATIENCE: Duration = Duration::from_secs(1);
-/// A program may be slow to start on a loaded node, and nothing else is left to try.
-const START_PATIENCE: Duration = Duration::from_secs(30);
+/// How long a running engine has to accept a request.
+const ACCEPT_TIMEOUT: Duration = Duration::from_secs(1);
+/// How long a new engine has to accept a request. A program may be slow to start on a loaded node,
+/// and there is nothing else to try.
+const START_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The two kinds of engine.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -71,14 +73,17 @@ impl fmt::Display for EngineError {
     }
 }
 
+/// A connection to an engine.
 pub struct Engine {
     link: Link,
     kind: EngineKind,
 }
 
-/// `waiting` is the engine that has judged this handle's auth phase. The engine that is returned
-/// was started for this transaction, and is worth keeping for its account phase.
-pub fn judge(
+/// Runs a transaction on the first engine that accepts it: `waiting`, the service, or a new one.
+///
+/// `waiting` is the engine that checked this handle's auth phase. The engine that is returned was
+/// started for this login, and can be kept for its account phase.
+pub fn run_transaction(
     transaction: &Transaction,
     waiting: Option<Engine>,
     caller: &mut dyn Caller,
@@ -110,7 +115,7 @@ impl Engine {
     }
 
     fn offer(self, transaction: &Transaction) -> Option<Self> {
-        open_transaction(&self.link, transaction, RUNNING_PATIENCE).is_ok().then_some(self)
+        open_transaction(&self.link, transaction, ACCEPT_TIMEOUT).is_ok().then_some(self)
     }
 
     fn start(transaction: &Transaction) -> Result<Self, StartError> {
@@ -119,7 +124,7 @@ impl Engine {
             .and_then(|(link, theirs)| spawn::engine(program, theirs).map(|()| link))
             .map_err(|errno| StartError::Spawn(program, errno))?;
         let engine = Self { link, kind: EngineKind::Started(program) };
-        open_transaction(&engine.link, transaction, START_PATIENCE)
+        open_transaction(&engine.link, transaction, START_TIMEOUT)
             .map_err(|error| StartError::NotAccepted(program, error))?;
         Ok(engine)
     }
@@ -137,9 +142,10 @@ impl Drop for Engine {
     }
 }
 
-pub struct Passed {
+/// What a successful auth phase stores in the PAM handle, for the module's next call.
+pub struct AuthState {
     name: CString,
-    /// With its socket's device and inode.
+    /// The engine, with the device and inode of its socket.
     engine: Option<(Engine, (u64, u64))>,
 }
 
@@ -147,27 +153,31 @@ fn identity(engine: &Engine) -> Option<(u64, u64)> {
     fstat(engine).ok().map(|status| (status.st_dev, status.st_ino))
 }
 
-impl Passed {
+impl AuthState {
+    /// The state after this user has authenticated.
     pub fn new(name: CString, engine: Option<Engine>) -> Self {
         Self { name, engine: engine.and_then(|engine| identity(&engine).map(|id| (engine, id))) }
     }
 
+    /// Whether this is the user who authenticated.
     pub fn is_for(&self, name: &CStr) -> bool {
         *self.name == *name
     }
 
+    /// Takes the engine out, unless the calling program has closed its socket.
     pub fn take_engine(&mut self) -> Option<Engine> {
         let (engine, id) = self.engine.take()?;
         if identity(&engine) == Some(id) {
             return Some(engine);
         }
-        // The host has closed the descriptor, and its number may be one of the host's by now.
+        // The calling program has closed the descriptor, and may have reused its number, so it must
+        // not be closed again.
         std::mem::forget(engine);
         None
     }
 }
 
-impl Drop for Passed {
+impl Drop for AuthState {
     fn drop(&mut self) {
         self.take_engine();
     }

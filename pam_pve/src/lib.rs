@@ -1,5 +1,8 @@
-//! PAM's calls, passed on to the engine that judges them.
+//! The PAM module, and sudo's group plugin. It passes each call on to an engine, which checks it.
+//!
+//! `transaction::run` handles one call from start to end.
 
+#![warn(missing_docs)]
 #![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 #![deny(clippy::print_stdout, clippy::print_stderr)]
 
@@ -24,6 +27,7 @@ use transaction::{Arguments, run};
 
 const PAM_PRELIM_CHECK: PamFlag = 0x4000;
 
+/// The module's PAM entry points.
 pub struct PamPve;
 
 impl PamHooks for PamPve {
@@ -41,7 +45,8 @@ impl PamHooks for PamPve {
         run(handle, arguments, flags, phase)
     }
 
-    /// We have no credentials to set, but a stack in which every module abstains would fail.
+    /// Sets no credentials, but succeeds for our users: a stack in which every module returns
+    /// `PAM_IGNORE` would fail.
     fn sm_setcred(handle: &mut PamHandle, arguments: Vec<&CStr>, flags: PamFlag) -> PamResultCode {
         run(handle, Arguments::parse(&arguments), flags, Phase::Claim)
     }
@@ -66,7 +71,7 @@ impl PamHooks for PamPve {
     }
 }
 
-#[allow(unsafe_code, clippy::undocumented_unsafe_blocks)]
+#[allow(unsafe_code, missing_docs, clippy::undocumented_unsafe_blocks)]
 mod exports {
     use super::PamPve;
 

@@ -8,10 +8,11 @@ use std::time::Duration;
 use pam::module::PamHandle;
 use pveauth_protocol::{Secret, printable};
 
-use crate::engine::Passed;
+use crate::engine::AuthState;
 
-/// With the version, since another may be loaded beside this one and lay the note out differently.
-const NOTE: &CStr = c"pam_pve_passed_2";
+/// The key of the [`AuthState`] in the PAM handle. It has a version, since another version of the
+/// module, with another layout, may be loaded beside this one.
+const AUTH_STATE_KEY: &CStr = c"pam_pve_passed_2";
 
 type Cleanup = unsafe extern "C" fn(*mut PamHandle, *mut c_void, c_int);
 
@@ -43,8 +44,9 @@ unsafe extern "C" {
     fn pam_syslog(handle: *const PamHandle, priority: c_int, format: *const c_char, ...);
 }
 
+/// The PAM items `PAM_AUTHTOK` and `PAM_OLDAUTHTOK`.
 #[derive(Clone, Copy)]
-pub enum Token {
+pub enum AuthToken {
     Current = 6,
     Old = 7,
 }
@@ -59,8 +61,9 @@ pub fn user(handle: &mut PamHandle) -> Option<CString> {
     }
 }
 
-/// The password that an earlier module got, or else a newly asked one, which libpam keeps for later modules.
-pub fn token(handle: &mut PamHandle, which: Token) -> Option<Secret> {
+/// The password that an earlier module got, or else a newly prompted one, which libpam keeps for
+/// later modules.
+pub fn token(handle: &mut PamHandle, which: AuthToken) -> Option<Secret> {
     let mut token = ptr::null();
     // SAFETY: the handle is live. On success `token` is null or a C string, which we copy at once.
     unsafe {
@@ -69,12 +72,13 @@ pub fn token(handle: &mut PamHandle, which: Token) -> Option<Secret> {
     }
 }
 
+/// Asks libpam to wait this long before it reports a failure.
 pub fn fail_delay(handle: &mut PamHandle, delay: Duration) {
     // SAFETY: the handle is live.
     unsafe { pam_fail_delay(handle, delay.as_micros().try_into().unwrap_or(c_uint::MAX)) };
 }
 
-/// Writes one line, whatever the message holds.
+/// Writes the message to syslog as one line, with control characters escaped.
 pub fn log(handle: &PamHandle, priority: c_int, message: &str) {
     if let Ok(line) = CString::new(printable(message).as_bytes()) {
         // SAFETY: the handle is live, and the format takes exactly the one C string.
@@ -82,8 +86,8 @@ pub fn log(handle: &PamHandle, priority: c_int, message: &str) {
     }
 }
 
-/// As [`log`], where there is no handle.
-pub fn log_alone(priority: c_int, message: &str) {
+/// Does the same as [`log`], where there is no PAM handle.
+pub fn log_without_handle(priority: c_int, message: &str) {
     if let Ok(line) = CString::new(printable(message).as_bytes()) {
         let priority = libc::LOG_AUTHPRIV | priority;
         // SAFETY: the format takes exactly the one C string.
@@ -91,41 +95,45 @@ pub fn log_alone(priority: c_int, message: &str) {
     }
 }
 
-/// Leaves a note in the handle, for our next call in the same stack.
-pub fn leave_note(handle: &mut PamHandle, note: Passed) {
+/// Stores the state in the handle, for the module's next call in the same stack.
+pub fn store_auth_state(handle: &mut PamHandle, state: AuthState) {
     unsafe extern "C" fn free(_: *mut PamHandle, slot: *mut c_void, _: c_int) {
         // SAFETY: libpam passes back the pointer from `into_raw`, once.
-        drop(unsafe { Box::<Option<Passed>>::from_raw(slot.cast()) });
+        drop(unsafe { Box::<Option<AuthState>>::from_raw(slot.cast()) });
     }
-    let slot = Box::into_raw(Box::new(Some(note))).cast();
+    let slot = Box::into_raw(Box::new(Some(state))).cast();
     // SAFETY: the handle is live. If libpam does not take the pointer, it is still ours to free.
     unsafe {
-        if pam_set_data(handle, NOTE.as_ptr(), slot, Some(free)) != 0 {
+        if pam_set_data(handle, AUTH_STATE_KEY.as_ptr(), slot, Some(free)) != 0 {
             free(handle, slot, 0);
         }
     }
 }
 
-/// Any call of ours removes the note.
-pub fn take_note(handle: &mut PamHandle) -> Option<Passed> {
+/// Takes the state out of the handle. Every call of the module does so.
+pub fn take_auth_state(handle: &mut PamHandle) -> Option<AuthState> {
     let mut slot = ptr::null();
-    // SAFETY: the handle is live, and only `leave_note` stores under this key.
+    // SAFETY: the handle is live, and only `store_auth_state` stores under this key.
     unsafe {
-        if pam_get_data(handle, NOTE.as_ptr(), &raw mut slot) != 0 {
+        if pam_get_data(handle, AUTH_STATE_KEY.as_ptr(), &raw mut slot) != 0 {
             return None;
         }
-        slot.cast::<Option<Passed>>().cast_mut().as_mut()?.take()
+        slot.cast::<Option<AuthState>>().cast_mut().as_mut()?.take()
     }
 }
 
-/// A panic becomes PAM_ABORT. Its message must not go to the host's descriptor 2, which may be a
-/// client's socket. The hook is this module's alone, since it has its own copy of Rust's runtime.
+/// Sends panic messages to syslog. A panic becomes `PAM_ABORT`, and its message must not go to the
+/// calling program's descriptor 2, which may be a client's socket. The hook affects only this
+/// module, which has its own copy of Rust's runtime.
 pub fn silence_panics() {
     static SILENCED: Once = Once::new();
     SILENCED.call_once(|| {
         std::panic::set_hook(Box::new(|panic| {
-            let place = panic.location().map(ToString::to_string).unwrap_or_default();
-            log_alone(libc::LOG_CRIT, &format!("denied after an internal error at {place}"));
+            let location = panic.location().map(ToString::to_string).unwrap_or_default();
+            log_without_handle(
+                libc::LOG_CRIT,
+                &format!("denied after an internal error at {location}"),
+            );
         }));
     });
 }

@@ -1,4 +1,4 @@
-//! FFI: starts the engine, with nothing of the calling program's that its user could have set.
+//! FFI: starts an engine. It inherits nothing from the calling program that a user could have set.
 
 use std::ffi::{CStr, c_int};
 use std::os::fd::{AsRawFd, OwnedFd};
@@ -26,20 +26,22 @@ const LIMITS: [(Resource, rlim_t); 8] = [
     (Resource::RLIMIT_STACK, 8 << 20),
 ];
 
-/// The engine is a grandchild, so that the host neither waits for it nor learns of its end.
+/// Starts the engine with the socket as its standard input. It is a grandchild, so that the calling
+/// program neither waits for it nor gets a SIGCHLD.
 pub fn engine(program: &str, socket: OwnedFd) -> Result<(), Errno> {
-    // On the stack: the child that only forks would leave allocations behind, as leaks.
+    // The C strings are on the stack, since an allocation would show as a leak in the child that
+    // only forks.
     program
         .with_nix_path(|program| ENGINE_NAME.with_nix_path(|name| start(program, name, socket)))??
 }
 
 fn start(program: &CStr, name: &CStr, socket: OwnedFd) -> Result<(), Errno> {
-    let _undisturbed = Undisturbed::begin()?;
+    let _guard = SignalGuard::begin()?;
     // SAFETY: both children make only system calls, and leave by exec or _exit.
     let child = unsafe {
         match fork()? {
             ForkResult::Parent { child } => child,
-            ForkResult::Child => libc::_exit(match leave_the_caller().and_then(|()| fork()) {
+            ForkResult::Child => libc::_exit(match detach().and_then(|()| fork()) {
                 Ok(ForkResult::Parent { .. }) => 0,
                 Ok(ForkResult::Child) => execute(program, name, socket.as_raw_fd()),
                 Err(errno) => errno as c_int,
@@ -53,13 +55,14 @@ fn start(program: &CStr, name: &CStr, socket: OwnedFd) -> Result<(), Errno> {
     }
 }
 
-/// While this lives, no handler of the host's runs in a child, or reaps one.
-struct Undisturbed {
+/// A guard that keeps the calling program's signal handlers from running in a child, or reaping
+/// one.
+struct SignalGuard {
     mask: SigSet,
     on_child: SigAction,
 }
 
-impl Undisturbed {
+impl SignalGuard {
     fn begin() -> Result<Self, Errno> {
         let default = SigAction::new(SigHandler::SigDfl, SaFlags::empty(), SigSet::empty());
         let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK)?;
@@ -69,10 +72,10 @@ impl Undisturbed {
     }
 }
 
-impl Drop for Undisturbed {
+impl Drop for SignalGuard {
     fn drop(&mut self) {
         let default = SigAction::new(SigHandler::SigDfl, SaFlags::empty(), SigSet::empty());
-        // SAFETY: setting the default again drops our child's signal. Then the host's action returns.
+        // SAFETY: setting the default again drops our child's signal. Then the caller's action returns.
         unsafe {
             let _ = sigaction(Signal::SIGCHLD, &default);
             let _ = sigaction(Signal::SIGCHLD, &self.on_child);
@@ -81,8 +84,9 @@ impl Drop for Undisturbed {
     }
 }
 
-/// Afterwards neither the terminal nor the calling user can signal this process.
-fn leave_the_caller() -> Result<(), Errno> {
+/// Detaches this process, so that neither the terminal nor the calling user can signal it, and
+/// resets its limits and IDs.
+fn detach() -> Result<(), Errno> {
     // sudo asks its group plugin as the user whom the caller named, with root in another of its IDs.
     let _ = seteuid(Uid::from_raw(0));
     setsid()?;
@@ -93,7 +97,7 @@ fn leave_the_caller() -> Result<(), Errno> {
             setrlimit(resource, limit.min(hard), hard)?;
         }
     }
-    // Without root, the engine can still say whose a name is, and why it denies ours.
+    // Without root, the engine can still say whether a name is ours, and why it denies the login.
     if geteuid().is_root() {
         let (user, group) = (Uid::from_raw(0), Gid::from_raw(0));
         let _ = setgroups(&[]);
@@ -103,7 +107,7 @@ fn leave_the_caller() -> Result<(), Errno> {
     Ok(())
 }
 
-/// Returns only if it fails.
+/// Resets the rest of the process's state and runs the program. Returns only if that fails.
 fn execute(program: &CStr, name: &CStr, socket: c_int) -> c_int {
     let (arguments, environment) = ([name.as_ptr(), ptr::null()], [ptr::null()]);
     // SAFETY: this process is ours alone. Each pointer is to a C string, to a list that ends in

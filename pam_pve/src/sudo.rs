@@ -7,7 +7,7 @@ use pveauth_protocol::{Caller, LoginRequest, PasswordKind, SUDO_GROUP, Secret, T
 
 use crate::{engine, libpam, ownership};
 
-/// The major version is in the upper half.
+/// The version of sudo's group plugin API, with the major version in the upper 16 bits.
 const API_VERSION: c_uint = 1 << 16;
 
 /// `struct sudoers_group_plugin`.
@@ -19,6 +19,7 @@ pub struct GroupPlugin {
     query: unsafe extern "C" fn(*const c_char, *const c_char, *const libc::passwd) -> c_int,
 }
 
+/// The symbol that sudo loads.
 #[unsafe(export_name = "group_plugin")]
 pub static GROUP_PLUGIN: GroupPlugin = GroupPlugin { version: API_VERSION, init, cleanup, query };
 
@@ -45,27 +46,30 @@ unsafe extern "C" fn query(
 }
 
 fn may_sudo(name: &[u8], id: u32) -> bool {
-    // Another source's account of the same name is not the user whom Proxmox trusts.
+    // An account of the same name from another NSS source is not the Proxmox user.
     if ownership::is_local(name) || ownership::indexed_id(name) != Some(id) {
         return false;
     }
-    // An engine that ran as the caller, or as the user whom the caller named, could be made to say anything.
+    // An engine that ran as the caller, or as the target user, could be made to return any verdict.
     let Some(_root) = EffectiveRoot::enter() else {
-        libpam::log_alone(libc::LOG_ERR, "denied sudo: it does not run as root");
+        libpam::log_without_handle(libc::LOG_ERR, "denied sudo: it does not run as root");
         return false;
     };
-    match engine::judge(&LoginRequest::new(Task::Sudo, name, "sudo").into(), None, &mut Unattended)
-    {
+    match engine::run_transaction(
+        &LoginRequest::new(Task::Sudo, name, "sudo").into(),
+        None,
+        &mut Unattended,
+    ) {
         Ok((verdict, _)) => verdict == Verdict::Passed,
-        Err(why) => {
-            libpam::log_alone(libc::LOG_ERR, &format!("denied sudo: {why}"));
+        Err(error) => {
+            libpam::log_without_handle(libc::LOG_ERR, &format!("denied sudo: {error}"));
             false
         }
     }
 }
 
-/// Makes root the effective user while it lives. sudo asks as the user of `-u`, or with `-g` as
-/// the caller, and only root can reach the service.
+/// A guard that makes root the effective user. sudo calls the plugin as the user of `-u`, or with
+/// `-g` as the caller, and only root can reach the service.
 struct EffectiveRoot(Uid);
 
 impl EffectiveRoot {
@@ -77,14 +81,14 @@ impl EffectiveRoot {
 
 impl Drop for EffectiveRoot {
     fn drop(&mut self) {
-        // sudo must not go on with other IDs than it believes it has.
+        // sudo must not continue with IDs other than those that it has set.
         if seteuid(self.0).is_err() {
             std::process::abort();
         }
     }
 }
 
-/// A caller who cannot be asked or told anything.
+/// A caller without a user: every prompt fails, and messages are dropped.
 pub struct Unattended;
 
 impl Caller for Unattended {
@@ -99,6 +103,6 @@ impl Caller for Unattended {
     fn tell(&mut self, _: &str) {}
 
     fn log(&mut self, priority: u8, line: &str) {
-        libpam::log_alone(priority.into(), line);
+        libpam::log_without_handle(priority.into(), line);
     }
 }

@@ -1,8 +1,9 @@
-//! Whether sudo may show its own prompt in place of ours.
+//! Finds out whether sudo may show its own prompt in place of ours.
 //!
 //! With `-p` or `passprompt_override`, sudo replaces every prompt; otherwise `SUDO_PROMPT` and
-//! `passprompt` replace only the one for the password. PAM has no way to ask sudo, so this looks
-//! where sudo looks. A wrong yes only shows a question twice, so any doubt is a yes.
+//! `passprompt` replace only the one for the password. PAM has no way to ask sudo, so this reads
+//! sudo's arguments and files. A false positive only shows a prompt twice, so the answer is yes
+//! whenever it is uncertain.
 
 use std::path::{Path, PathBuf};
 use std::{env, fs};
@@ -12,7 +13,7 @@ use pveauth_protocol::records;
 const SUDOERS: &str = "/etc/sudoers";
 const SUDOERS_DIR: &str = "/etc/sudoers.d";
 
-/// False in every program but sudo.
+/// Whether this program is sudo, and may replace the module's prompts.
 pub fn may_be_replaced() -> bool {
     let is_sudo = |program: PathBuf| {
         program.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"sudo"))
@@ -21,7 +22,7 @@ pub fn may_be_replaced() -> bool {
     env::current_exe().is_ok_and(is_sudo) && (has_prompt_option(arguments) || policy_may_override())
 }
 
-/// Reads up to the command, whose own `-p` does not count.
+/// Whether sudo's arguments have `-p`. It reads up to the command, whose own `-p` does not count.
 fn has_prompt_option(arguments: impl Iterator<Item = String>) -> bool {
     let mut may_be_a_value = false;
     for word in arguments.take_while(|word| word != "--") {
@@ -48,7 +49,7 @@ fn policy_may_override() -> bool {
         || files.any(|file| sudoers_may_override(&read(file)))
 }
 
-/// A file that is missing, or is no regular file, is empty.
+/// A file's text, which is empty if the file is missing or is not a regular file.
 fn read(file: impl AsRef<Path>) -> String {
     let bytes = file.as_ref().is_file().then(|| fs::read(file).ok()).flatten();
     String::from_utf8_lossy(&bytes.unwrap_or_default()).into_owned()

@@ -13,46 +13,49 @@ use pveauth_protocol::{
     DenialKind, LoginRequest, PROXMOX_SERVICE, Phase, Task, Verdict, printable,
 };
 
-use crate::conversation::Conversation;
-use crate::engine::{self, Engine, EngineError, Passed};
+use crate::conversation::PamConversation;
+use crate::engine::{self, AuthState, Engine, EngineError};
 use crate::sudo::Unattended;
 use crate::{libpam, ownership};
 
+/// The module's arguments in /etc/pam.d. pam_pve(8) describes them.
 #[derive(Default)]
 pub struct Arguments {
     pub config: Option<PathBuf>,
-    /// It counts as wrong settings: it denies our users, and nobody else.
-    pub wrong: Option<String>,
+    /// An unknown argument. Like an error in the settings, it denies our users and nobody else.
+    pub unknown: Option<String>,
     pub debug: bool,
     pub second_factor_only: bool,
 }
 
 impl Arguments {
-    pub fn parse(words: &[&CStr]) -> Self {
+    /// Reads the arguments of one line.
+    pub fn parse(args: &[&CStr]) -> Self {
         let mut arguments = Self::default();
-        for word in words {
-            match (word.to_bytes(), word.to_bytes().strip_prefix(b"config=")) {
+        for arg in args {
+            match (arg.to_bytes(), arg.to_bytes().strip_prefix(b"config=")) {
                 (b"debug", _) => arguments.debug = true,
                 (b"second_factor_only", _) => arguments.second_factor_only = true,
                 // pam_get_authtok reads these itself.
                 (b"use_first_pass" | b"try_first_pass" | b"use_authtok", _) => {}
-                // A relative path would depend on where the caller of su stands.
+                // A relative path would depend on the working directory of whoever runs su.
                 (_, Some(path @ [b'/', ..])) => {
                     arguments.config = Some(OsStr::from_bytes(path).into());
                 }
-                _ => arguments.wrong = Some(word.to_string_lossy().into_owned()),
+                _ => arguments.unknown = Some(arg.to_string_lossy().into_owned()),
             }
         }
         arguments
     }
 }
 
-/// As pam_unix's.
-const PAUSE_AFTER_A_GUESS: Duration = Duration::from_secs(2);
+/// The delay after a failed authentication, the same as in pam_unix.
+const FAIL_DELAY: Duration = Duration::from_secs(2);
 
 const UNAVAILABLE: &str =
     "Proxmox VE accounts are unavailable on this node. Its system log says why.";
 
+/// Handles one call of the module.
 pub fn run(
     handle: &mut PamHandle,
     arguments: Arguments,
@@ -62,19 +65,21 @@ pub fn run(
     libpam::silence_panics();
     let Some(name) = libpam::user(handle) else { return PamResultCode::PAM_CONV_ERR };
     let is_setcred = phase == Phase::Claim;
-    let note = libpam::take_note(handle).filter(|note| note.is_for(&name));
-    // A stack may name us twice, once for our users and once for local accounts' factors.
-    if note.is_some() && phase == Phase::SecondFactorOnly {
+    let auth_state = libpam::take_auth_state(handle).filter(|auth_state| auth_state.is_for(&name));
+    // A stack may list the module twice: once for our users, and once for the second factors of
+    // local accounts.
+    if auth_state.is_some() && phase == Phase::SecondFactorOnly {
         phase = Phase::Claim;
     }
-    let Some(opening) = opening(handle, &name, arguments, phase) else {
+    let Some(request) = request(handle, &name, arguments, phase) else {
         return PamResultCode::PAM_SERVICE_ERR;
     };
-    let sudo_caller = sudo_caller(handle, &opening);
-    let mut conversation = Conversation { handle, silent: flags & PAM_SILENT != 0 };
-    match (sudo_caller, opening.task) {
-        // With `targetpw`, `rootpw` or `runaspw`, sudo asks PAM only about whose password it wants.
-        (Some(caller), Task::Pam(Phase::Account)) if caller.name != opening.name => {
+    let sudo_caller = sudo_caller(handle, &request);
+    let mut conversation = PamConversation { handle, silent: flags & PAM_SILENT != 0 };
+    match (sudo_caller, request.task) {
+        // With `targetpw`, `rootpw` or `runaspw`, sudo asks PAM only about the user whose password
+        // it wants. So the account of the user who runs sudo is checked here.
+        (Some(caller), Task::Pam(Phase::Account)) if caller.name != request.name => {
             if let Verdict::Denied(kind, message) =
                 verdict(&caller, phase, &mut None, &mut conversation)
             {
@@ -86,17 +91,17 @@ pub fn run(
         }
         _ => {}
     }
-    let mut engine = note.and_then(|mut note| note.take_engine());
-    match verdict(&opening, phase, &mut engine, &mut conversation) {
+    let mut engine = auth_state.and_then(|mut auth_state| auth_state.take_engine());
+    match verdict(&request, phase, &mut engine, &mut conversation) {
         Verdict::NotOurs => {
-            if opening.debug {
+            if request.debug {
                 libpam::log(handle, libc::LOG_DEBUG, "not our user");
             }
             PamResultCode::PAM_IGNORE
         }
         Verdict::Passed => {
             if phase == Phase::Authenticate {
-                libpam::leave_note(handle, Passed::new(name, engine));
+                libpam::store_auth_state(handle, AuthState::new(name, engine));
             }
             PamResultCode::PAM_SUCCESS
         }
@@ -104,7 +109,7 @@ pub fn run(
     }
 }
 
-fn opening(
+fn request(
     handle: &PamHandle,
     name: &CStr,
     arguments: Arguments,
@@ -116,43 +121,49 @@ fn opening(
         remote_host: handle.get_item().ok()?.map(|RHost(host)| text(host)).unwrap_or_default(),
         terminal: handle.get_item().ok()?.map(|Tty(terminal)| text(terminal)).unwrap_or_default(),
         config: arguments.config,
-        wrong_argument: arguments.wrong,
+        wrong_argument: arguments.unknown,
         debug: arguments.debug,
         ..LoginRequest::new(Task::Pam(phase), name.to_bytes(), &text(service))
     })
 }
 
-/// In sudo, the same opening for the user who runs sudo, unless that is a local account.
-fn sudo_caller(handle: &PamHandle, opening: &LoginRequest) -> Option<LoginRequest> {
+/// In sudo, the same request for the user who runs sudo, unless that is a local account.
+fn sudo_caller(handle: &PamHandle, request: &LoginRequest) -> Option<LoginRequest> {
     let RUser(caller) = handle.get_item().ok()??;
     let caller = caller.to_bytes();
     // sudoers can give its PAM service another name.
     let is_sudo = || {
-        SUDO_SERVICES.contains(&opening.service.as_str())
+        SUDO_SERVICES.contains(&request.service.as_str())
             || std::fs::read_link("/proc/self/exe").is_ok_and(|program| program.ends_with("sudo"))
     };
     (caller.contains(&b'@') && is_sudo() && !ownership::is_local(caller))
-        .then(|| LoginRequest { name: caller.into(), ..opening.clone() })
+        .then(|| LoginRequest { name: caller.into(), ..request.clone() })
 }
 
-/// sudo sets credentials only for a command that it has accepted. A failure here stops nothing.
-fn report_command_start(opening: LoginRequest) {
-    if ownership::indexed_id(&opening.name).is_some() {
+/// Tells the engine that sudo starts a command, for the log. sudo sets credentials only for a
+/// command that it has accepted. A failure here does not stop the command.
+fn report_command_start(request: LoginRequest) {
+    if ownership::indexed_id(&request.name).is_some() {
         let details = RequestDetails { command_starts: true };
-        let _ = engine::judge(&Transaction { opening, details }, None, &mut Unattended);
+        let _ = engine::run_transaction(
+            &Transaction { opening: request, details },
+            None,
+            &mut Unattended,
+        );
     }
 }
 
-/// `engine` is the one that may take the account phase, before the call and after it.
+/// Decides a request, by itself where it can, and else through an engine. `engine` holds the one
+/// that may take the account phase, before the call and after it.
 fn verdict(
-    opening: &LoginRequest,
+    request: &LoginRequest,
     phase: Phase,
     engine: &mut Option<Engine>,
-    conversation: &mut Conversation<'_>,
+    conversation: &mut PamConversation<'_>,
 ) -> Verdict {
-    let name = &opening.name[..];
+    let name = &request.name[..];
     let is_local = ownership::is_local(name);
-    if opening.service.eq_ignore_ascii_case(PROXMOX_SERVICE)
+    if request.service.eq_ignore_ascii_case(PROXMOX_SERVICE)
         || (is_local && phase != Phase::SecondFactorOnly)
     {
         return Verdict::NotOurs;
@@ -160,23 +171,25 @@ fn verdict(
     if phase == Phase::Claim && ownership::indexed_id(name).is_some() {
         return Verdict::Passed;
     }
-    let why = match engine::judge(&opening.clone().into(), engine.take(), conversation) {
+    let error = match engine::run_transaction(&request.clone().into(), engine.take(), conversation)
+    {
         Ok((verdict, started)) => {
             *engine = started;
             return verdict;
         }
-        // A broken installation does not lock root out. But whoever runs su could stage one.
-        Err(why @ EngineError::NotStarted(_)) if name == b"root" && opening.caller_is_root => {
-            let line = format!("root is not asked for a second factor: {why}");
+        // A broken installation must not lock root out. But a user who runs su could make the
+        // engine fail on purpose, so the caller must be root too.
+        Err(error @ EngineError::NotStarted(_)) if name == b"root" && request.caller_is_root => {
+            let line = format!("root is not asked for a second factor: {error}");
             libpam::log(conversation.handle, libc::LOG_WARNING, &line);
             return Verdict::NotOurs;
         }
-        Err(why) => why,
+        Err(error) => error,
     };
     if !is_local && !ownership::may_be_ours(name) {
         return Verdict::NotOurs;
     }
-    libpam::log(conversation.handle, libc::LOG_ERR, &format!("denied a login: {why}"));
+    libpam::log(conversation.handle, libc::LOG_ERR, &format!("denied a login: {error}"));
     Verdict::Denied(DenialKind::Unavailable, UNAVAILABLE.into())
 }
 
@@ -184,22 +197,23 @@ fn deny(
     kind: DenialKind,
     message: &str,
     phase: Phase,
-    conversation: &mut Conversation<'_>,
+    conversation: &mut PamConversation<'_>,
 ) -> PamResultCode {
-    // sudo asks for silence, and its "try again" would not tell a locked factor from a wrong one.
+    // sudo passes PAM_SILENT, and its "try again" would not tell a locked factor from a wrong code.
     let was_prompted = matches!(phase, Phase::Authenticate | Phase::SecondFactorOnly);
     if !message.is_empty() && (was_prompted || !conversation.silent) {
         conversation.send(PAM_ERROR_MSG, &printable(message));
     }
     if phase != Phase::Account && !matches!(kind, DenialKind::Unavailable | DenialKind::NewPassword)
     {
-        libpam::fail_delay(conversation.handle, PAUSE_AFTER_A_GUESS);
+        libpam::fail_delay(conversation.handle, FAIL_DELAY);
     }
-    code(kind, phase)
+    return_code(kind, phase)
 }
 
-/// Never PAM_USER_UNKNOWN: many stacks take that as leave to ask the next module.
-fn code(kind: DenialKind, phase: Phase) -> PamResultCode {
+/// The PAM return code for a denial. It is never `PAM_USER_UNKNOWN`, after which many stacks try
+/// the next module.
+fn return_code(kind: DenialKind, phase: Phase) -> PamResultCode {
     match (kind, phase) {
         (DenialKind::Expired, Phase::Account) => PamResultCode::PAM_ACCT_EXPIRED,
         (DenialKind::NewPassword, _)

@@ -9,29 +9,39 @@ use std::time::{Duration, Instant};
 use nix::errno::Errno;
 
 use crate::link::Link;
+#[cfg(doc)]
+use crate::message::RequestDetails;
 use crate::message::{LoginRequest, PasswordKind, ToEngine, ToModule, Transaction, Verdict};
 use crate::problem::Problem;
 use crate::secret::Secret;
 
-/// An engine that misses this many seconds' pulses is stopped.
-const SILENCE: Duration = Duration::from_secs(5);
-/// However lively an engine is, it gets no longer from one question to the next.
-const LONGEST_WORK: Duration = Duration::from_secs(900);
+/// How long the module waits for a heartbeat before it gives up on the engine.
+const HEARTBEAT_TIMEOUT: Duration = Duration::from_secs(5);
+/// The most time that an engine gets from one prompt to the next, even if it sends heartbeats.
+const MAX_WORK_TIME: Duration = Duration::from_secs(900);
 
-/// The program in which the module runs. `None` is a question that failed.
+/// The program in which the module runs, such as sshd. A prompt that fails returns `None`.
 pub trait Caller {
+    /// Gets a password, from an earlier module or by a prompt.
     fn password(&mut self, which: PasswordKind) -> Option<Secret>;
+    /// Shows a prompt, and reads the answer without echo.
     fn ask(&mut self, prompt: &str) -> Option<Secret>;
+    /// Shows a message to the user.
     fn tell(&mut self, message: &str);
+    /// Writes a line to syslog, with this priority.
     fn log(&mut self, priority: u8, line: &str);
 }
 
-/// Why a transaction has no verdict.
+/// The reason why a transaction ended without a verdict.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ProtocolError {
+    /// The engine declined the request, because it is of another version.
     Declined,
+    /// The engine did not answer in time.
     Silent,
+    /// The engine closed the connection.
     Ended,
+    /// The engine sent a message that is invalid, or unexpected at that point.
     Garbled,
 }
 
@@ -57,12 +67,13 @@ impl fmt::Display for ProtocolError {
     }
 }
 
-/// Offers a transaction to an engine. After an error, another may be asked.
-pub fn open(link: &Link, opening: &LoginRequest, patience: Duration) -> Result<(), ProtocolError> {
-    open_transaction(link, &opening.clone().into(), patience)
+/// Sends a request, and waits for the engine to accept it. After an error, another engine may be
+/// tried.
+pub fn open(link: &Link, request: &LoginRequest, timeout: Duration) -> Result<(), ProtocolError> {
+    open_transaction(link, &request.clone().into(), timeout)
 }
 
-/// As [`open`], with the details that an [`LoginRequest`] has no room for.
+/// Does the same as [`open`], for a request with [`RequestDetails`].
 pub fn open_transaction(
     link: &Link,
     transaction: &Transaction,
@@ -77,14 +88,15 @@ pub fn open_transaction(
     }
 }
 
-/// Passes questions and answers, after [`open`], until the verdict.
+/// Passes prompts and answers between the engine and the caller until the verdict. Call it after
+/// [`open`].
 pub fn relay(link: &Link, caller: &mut dyn Caller) -> Result<Verdict, ProtocolError> {
     let mut last_answer = Instant::now();
-    while last_answer.elapsed() < LONGEST_WORK {
-        let frame = link.receive(Instant::now() + SILENCE)?;
+    while last_answer.elapsed() < MAX_WORK_TIME {
+        let frame = link.receive(Instant::now() + HEARTBEAT_TIMEOUT)?;
         let mut answer = |answer| {
             last_answer = Instant::now();
-            link.send(&ToEngine::Answer(answer).to_frame(), last_answer + SILENCE)
+            link.send(&ToEngine::Answer(answer).to_frame(), last_answer + HEARTBEAT_TIMEOUT)
         };
         match ToModule::from_frame(&frame).ok_or(ProtocolError::Garbled)? {
             ToModule::Verdict(verdict) => return Ok(verdict),
@@ -99,33 +111,33 @@ pub fn relay(link: &Link, caller: &mut dyn Caller) -> Result<Verdict, ProtocolEr
     Err(ProtocolError::Silent)
 }
 
-/// In the order in which they are tried.
+/// The paths at which the `pveauth` program is looked for, in order.
 pub const PROGRAMS: [&str; 2] = ["/usr/bin/pveauth", "/usr/local/bin/pveauth"];
 
-/// As the kernel's limit.
+/// The most symbolic links that are followed, as in the kernel.
 const MAX_LINKS: usize = 40;
 
 /// The first of [`PROGRAMS`] that only root can replace.
 pub fn trusted_program() -> Result<&'static str, Problem> {
-    let mut refusal = None;
+    let mut problem = None;
     for program in PROGRAMS {
         match first_untrusted(Path::new(program)) {
             Ok(None) => return Ok(program),
             Ok(Some(part)) => {
                 let part = part.display();
                 let what = format!("someone other than root can replace it, through {part}");
-                let cure = format!("run: chown root {part} && chmod go-w {part}");
-                refusal.get_or_insert(Problem::new(program, what, cure));
+                let fix = format!("run: chown root {part} && chmod go-w {part}");
+                problem.get_or_insert(Problem::new(program, what, fix));
             }
             Err(_) => {}
         }
     }
-    let cure = "install the pveauth program there, or reinstall libpam-pve";
-    Err(refusal.unwrap_or_else(|| Problem::new(PROGRAMS[0], "it is missing", cure)))
+    let fix = "install the pveauth program there, or reinstall libpam-pve";
+    Err(problem.unwrap_or_else(|| Problem::new(PROGRAMS[0], "it is missing", fix)))
 }
 
-/// Walks the path as the kernel does, since whoever can write a directory that holds a link on the
-/// way can redirect it.
+/// The first part of the path that someone other than root can write. Links are followed as the
+/// kernel does, since whoever can write a directory that holds a link can redirect the path.
 fn first_untrusted(path: &Path) -> std::io::Result<Option<PathBuf>> {
     let parts_of = |path: &Path| path.iter().rev().map(OsString::from).collect::<Vec<_>>();
     let (mut here, mut ahead, mut links) = (PathBuf::new(), parts_of(path), 0);

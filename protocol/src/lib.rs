@@ -7,6 +7,7 @@
 //! This crate is loaded into sshd, su and sudo, so it has few dependencies. It also holds the few
 //! types and functions that both ends need. `pveauth_common` re-exports it.
 
+#![warn(missing_docs)]
 #![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 #![deny(clippy::print_stdout, clippy::print_stderr)]
 
@@ -42,14 +43,18 @@ pub mod internal {
     pub use crate::secret::wipe;
 }
 
-/// What lasts until the next boot. Only root may enter it.
+/// The directory for state that lasts until the next boot. Only root may enter it.
 pub const RUN_DIR: &str = "/run/pveauth";
+/// The socket on which `pveauth serve` accepts logins.
 pub const SOCKET: &str = "/run/pveauth/login";
 
-/// The first argument of an engine for one transaction, whose standard input is the socket.
+/// The `argv[0]` of an engine that is started for one transaction. Its standard input is the
+/// socket.
 pub const ENGINE_NAME: &str = "pveauth-login";
 
+/// The largest message that either end accepts.
 pub const MAX_MESSAGE_BYTES: usize = 20 << 10;
 
-/// An engine at work says so this often. It alone knows how long the work may take.
+/// The interval at which a busy engine sends [`ToModule::Working`]. The module cannot know how long
+/// the work may take, so it waits for as long as heartbeats arrive.
 pub const HEARTBEAT: Duration = Duration::from_secs(1);

@@ -12,13 +12,14 @@ use nix::sys::socket::{self, AddressFamily, MsgFlags, SockFlag, SockType, sockop
 
 use crate::secret::Secret;
 
-/// A message as it is sent. It is wiped when dropped.
+/// One encoded message. It is wiped when dropped.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Frame(Secret);
 
 impl Frame {
+    /// Encodes a message of this kind with these fields.
     pub fn new(kind: u8, fields: &[&[u8]]) -> Self {
-        // Sized at once, since growing would leave a copy of a secret behind.
+        // The buffer is allocated once, since growing it would leave a copy of a secret behind.
         let length = 1 + fields.iter().map(|field| 4 + field.len()).sum::<usize>();
         let mut bytes = Vec::with_capacity(4 + length);
         bytes.extend(encoded(length));
@@ -30,7 +31,7 @@ impl Frame {
         Self(bytes.into())
     }
 
-    /// The kind and the fields. `None` if a length is wrong.
+    /// The message's kind and its fields, or `None` if a length is wrong.
     pub fn parts(&self) -> Option<(u8, Vec<&[u8]>)> {
         let (kind, mut rest) = self.0.get(4..)?.split_first()?;
         let mut fields = Vec::new();
@@ -48,18 +49,20 @@ fn encoded(length: usize) -> [u8; 4] {
     u32::try_from(length).unwrap_or(u32::MAX).to_le_bytes()
 }
 
-/// One end of a connection. After an error the two ends are out of step.
+/// One end of a connection. After an error it must not be used again, since a message may have been
+/// sent or read in part.
 pub struct Link {
     socket: OwnedFd,
     max_bytes: usize,
 }
 
 impl Link {
+    /// Wraps a connected socket. No message may be longer than `max_bytes`.
     pub fn new(socket: OwnedFd, max_bytes: usize) -> Self {
         Self { socket, max_bytes }
     }
 
-    /// A link, and the socket for its other end.
+    /// A new link, and the socket for its other end.
     pub fn pair(max_bytes: usize) -> Result<(Self, OwnedFd), Errno> {
         let (ours, theirs) = socket::socketpair(
             AddressFamily::Unix,
@@ -70,6 +73,8 @@ impl Link {
         Ok((Self::new(ours, max_bytes), theirs))
     }
 
+    /// Sends a message. Fails with `EMSGSIZE` if it is too long, and with `ETIMEDOUT` at the
+    /// deadline.
     pub fn send(&self, frame: &Frame, deadline: Instant) -> Result<(), Errno> {
         if frame.0.len() > 4 + self.max_bytes {
             return Err(Errno::EMSGSIZE);
@@ -86,7 +91,8 @@ impl Link {
         Ok(())
     }
 
-    /// `EPIPE` if the other end has hung up, and `ETIMEDOUT` at the deadline.
+    /// Receives a message. Fails with `EPIPE` if the other end has closed the connection, and with
+    /// `ETIMEDOUT` at the deadline.
     pub fn receive(&self, deadline: Instant) -> Result<Frame, Errno> {
         let mut length = [0; 4];
         self.fill(&mut length, deadline)?;
@@ -102,21 +108,22 @@ impl Link {
         Ok(Frame(content))
     }
 
-    /// Whether a message, or the end of the connection, comes by the deadline.
+    /// Whether a message, or the end of the connection, arrives by the deadline.
     pub fn is_readable(&self, deadline: Instant) -> bool {
         wait_for(self, PollFlags::POLLIN, deadline) != Err(Errno::ETIMEDOUT)
     }
 
-    /// Closing is not enough: a fork of this process may hold a copy of the socket.
+    /// Shuts the connection down. Closing it is not enough, since a fork of this process may hold a
+    /// copy of the socket.
     pub fn hang_up(&self) {
         let _ = socket::shutdown(self.socket.as_raw_fd(), socket::Shutdown::Both);
     }
 
-    fn fill(&self, mut room: &mut [u8], deadline: Instant) -> Result<(), Errno> {
-        while !room.is_empty() {
-            match socket::recv(self.socket.as_raw_fd(), room, MsgFlags::MSG_DONTWAIT) {
+    fn fill(&self, mut buffer: &mut [u8], deadline: Instant) -> Result<(), Errno> {
+        while !buffer.is_empty() {
+            match socket::recv(self.socket.as_raw_fd(), buffer, MsgFlags::MSG_DONTWAIT) {
                 Ok(0) => return Err(Errno::EPIPE),
-                Ok(received) => room = &mut room[received..],
+                Ok(received) => buffer = &mut buffer[received..],
                 Err(Errno::EAGAIN | Errno::EINTR) => wait_for(self, PollFlags::POLLIN, deadline)?,
                 Err(errno) => return Err(errno),
             }
@@ -136,7 +143,7 @@ pub fn peer_is_root(socket: impl AsFd) -> bool {
     socket::getsockopt(&socket, sockopt::PeerCredentials).is_ok_and(|peer| peer.uid() == 0)
 }
 
-/// It looks once even if the deadline has passed.
+/// Polls for an event until the deadline. It polls once even if the deadline has passed.
 pub fn wait_for(socket: impl AsFd, event: PollFlags, deadline: Instant) -> Result<(), Errno> {
     loop {
         let left = deadline.saturating_duration_since(Instant::now());

@@ -7,69 +7,86 @@ use std::path::PathBuf;
 use crate::link::Frame;
 use crate::secret::Secret;
 
-/// Proxmox's own check of realm `pam`, which must never lead back into Proxmox's files.
+/// The PAM service with which Proxmox checks realm `pam`. It must never lead back into Proxmox's
+/// files.
 pub const PROXMOX_SERVICE: &str = "proxmox-ve-auth";
 
-/// The group that sudoers names as `%:pveauth-sudo`. It is no Unix group: sudo asks about it at
-/// every call.
+/// The group that sudoers names as `%:pveauth-sudo`. It is not a Unix group: sudo asks the module
+/// about it at every call.
 pub const SUDO_GROUP: &str = "pveauth-sudo";
 
 /// The PAM services of `sudo` and `sudo -i`.
 pub const SUDO_SERVICES: [&str; 2] = ["sudo", "sudo-i"];
 
+/// What the module asks the engine to check.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Task {
+    /// One phase of a PAM transaction.
     Pam(Phase),
     /// Whether the user is in [`SUDO_GROUP`].
     Sudo,
 }
 
+/// A phase of a PAM transaction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Phase {
+    /// The auth phase: the password, and then the second factor.
     Authenticate,
-    /// For a local account, the factors of its twin in realm `pam`. Our own users log in in full:
-    /// no other module can have checked their password.
+    /// The auth phase with the module argument `second_factor_only`. A local account is asked for
+    /// the factors of `NAME@pam`. A Proxmox user logs in in full, since no other module can have
+    /// checked the password.
     SecondFactorOnly,
+    /// The account phase: whether the user may log in here and now.
     Account,
-    /// Only asks whether the name is ours.
+    /// Only the question whether the name is ours, as for `pam_setcred`.
     Claim,
-    /// Whether the password can be changed, and whether the old one is right.
+    /// The first pass of a password change: whether it can be changed, and whether the old password
+    /// is right.
     PrepareChange {
+        /// Whether root makes the change, and so needs no old password.
         by_root: bool,
     },
+    /// The second pass of a password change, which stores the new password.
     ChangePassword {
+        /// Whether root makes the change, and so needs no old password.
         by_root: bool,
     },
 }
 
+/// The password that the engine asks the module for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PasswordKind {
+    /// The login password: an earlier module's, or else a newly prompted one.
     Login,
-    /// The one that another module asked for, if any did. Never asks.
+    /// The password that an earlier module got, if any. There is no prompt.
     Earlier,
+    /// The current password, in a password change.
     Old,
-    /// Asked twice, and `None` if the two differ.
+    /// The new password. It is prompted twice, and the answer is `None` if the two differ.
     New,
 }
 
-/// What a denial means to the program that asked.
+/// The kind of a denial, which decides the PAM return code.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum DenialKind {
-    /// The person did not prove who they are. A stranger must not learn more than that.
+    /// Authentication failed. An unauthenticated client must not learn more than that.
     Credentials,
+    /// The user is not allowed to do this.
     Forbidden,
+    /// The account has expired.
     Expired,
-    /// No fault of the person's.
+    /// The store, a server or the settings failed. The user is not at fault.
     Unavailable,
+    /// The new password was not accepted.
     NewPassword,
 }
 
-/// A term that travels as its position in a list. The lists only ever grow at the end.
-trait Term: Copy + PartialEq + 'static {
+/// A value that is encoded as its position in a list. New values go at the end of the list.
+trait ListEncoded: Copy + PartialEq + 'static {
     const ALL: &[Self];
 
     fn byte(self) -> [u8; 1] {
-        [Self::ALL.iter().position(|term| *term == self).map_or(u8::MAX, |at| at as u8)]
+        [Self::ALL.iter().position(|value| *value == self).map_or(u8::MAX, |at| at as u8)]
     }
 
     fn read(field: &[u8]) -> Option<Self> {
@@ -78,11 +95,11 @@ trait Term: Copy + PartialEq + 'static {
     }
 }
 
-impl Term for bool {
+impl ListEncoded for bool {
     const ALL: &[Self] = &[false, true];
 }
 
-impl Term for Task {
+impl ListEncoded for Task {
     const ALL: &[Self] = &[
         Self::Pam(Phase::Authenticate),
         Self::Pam(Phase::SecondFactorOnly),
@@ -96,49 +113,57 @@ impl Term for Task {
     ];
 }
 
-impl Term for PasswordKind {
+impl ListEncoded for PasswordKind {
     const ALL: &[Self] = &[Self::Login, Self::Earlier, Self::Old, Self::New];
 }
 
-impl Term for DenialKind {
+impl ListEncoded for DenialKind {
     const ALL: &[Self] =
         &[Self::Credentials, Self::Forbidden, Self::Expired, Self::Unavailable, Self::NewPassword];
 }
 
 const VERSION: &[u8] = b"pveauth-login 1";
 
-/// How many fields of an opening follow the version.
-const OPENING_FIELDS: usize = 10;
-/// What is longer is cut, and is then still too long to be a user's name or password.
-const MAX_WORD_BYTES: usize = 1024;
-/// A prompt may hold a QR code.
+/// The number of fields that follow the version in a request.
+const REQUEST_FIELDS: usize = 10;
+/// The length at which a name or an answer is truncated. It is then still too long to be a user's
+/// name or password.
+const MAX_FIELD_BYTES: usize = 1024;
+/// The length at which a prompt or a message is truncated. A prompt may hold a QR code.
 const MAX_TEXT_BYTES: usize = 16 << 10;
 
-/// An empty string stands for none.
+/// The module's first message: what to check, for whom, and where. An empty string means that a PAM
+/// item is not set.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct LoginRequest {
+    /// What to check.
     pub task: Task,
-    /// As typed. It may be anything, even a password.
+    /// The login name as it was typed. It may be anything, even a password.
     pub name: Secret,
+    /// The PAM service.
     pub service: String,
+    /// `PAM_RHOST`.
     pub remote_host: String,
+    /// `PAM_TTY`.
     pub terminal: String,
-    /// The settings file, if not the default one.
+    /// The settings file, if it is not the default one.
     pub config: Option<PathBuf>,
-    /// An argument that the module does not take.
+    /// A module argument that the module does not know.
     pub wrong_argument: Option<String>,
-    /// False in su or passwd, if a user started it.
+    /// Whether the calling program's real UID is 0. It is not if a user started su or passwd.
     pub caller_is_root: bool,
+    /// Whether the module has the argument `debug`.
     pub debug: bool,
 }
 
-/// What a module since version 0.3.0 adds to an [`LoginRequest`].
+/// What a module since version 0.3.0 adds to a [`LoginRequest`].
 ///
-/// Each detail that is set travels as two more fields, its name and its value. An engine declines
-/// an opening with a detail that it does not know, and the module then starts its own.
+/// Each detail that is set is sent as two more fields, its name and its value. An engine declines a
+/// request with a detail that it does not know, and the module then starts its own engine.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct RequestDetails {
-    /// With a claim: sudo has accepted this user's command and starts it, which is only logged.
+    /// With [`Phase::Claim`]: sudo has accepted this user's command and starts it. This is only
+    /// logged.
     pub command_starts: bool,
 }
 
@@ -151,7 +176,7 @@ impl RequestDetails {
         fields
     }
 
-    fn in_fields(fields: &[&[u8]]) -> Option<Self> {
+    fn from_fields(fields: &[&[u8]]) -> Option<Self> {
         let mut details = Self::default();
         for pair in fields.chunks(2) {
             match pair {
@@ -163,28 +188,30 @@ impl RequestDetails {
     }
 }
 
-/// The module's first message: what it wants checked.
+/// A request together with its details.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Transaction {
+    /// The part that every version of the module sends.
     pub opening: LoginRequest,
+    /// The part that was added since.
     pub details: RequestDetails,
 }
 
 impl From<LoginRequest> for Transaction {
-    fn from(opening: LoginRequest) -> Self {
-        Self { opening, details: RequestDetails::default() }
+    fn from(request: LoginRequest) -> Self {
+        Self { opening: request, details: RequestDetails::default() }
     }
 }
 
 impl Transaction {
-    /// `None` for any other message, and for another version's.
+    /// Decodes a request. Gives `None` for any other message, and for one of another version.
     pub fn from_frame(frame: &Frame) -> Option<Self> {
         let (b'o', fields) = frame.parts()? else { return None };
         let [VERSION, rest @ ..] = &fields[..] else { return None };
-        let (opening, details) = rest.split_at_checked(OPENING_FIELDS)?;
+        let (request, details) = rest.split_at_checked(REQUEST_FIELDS)?;
         Some(Self {
-            opening: LoginRequest::in_fields(opening)?,
-            details: RequestDetails::in_fields(details)?,
+            opening: LoginRequest::from_fields(request)?,
+            details: RequestDetails::from_fields(details)?,
         })
     }
 
@@ -193,51 +220,64 @@ impl Transaction {
     }
 }
 
+/// A message from the module to the engine.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum ToEngine {
+    /// The request that starts a transaction.
     Open(LoginRequest),
-    /// `None` is a question that failed.
+    /// The answer to a prompt, or `None` if the prompt failed.
     Answer(Option<Secret>),
 }
 
+/// A message from the engine to the module.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum ToModule {
+    /// The engine has accepted the request.
     Accepted,
-    /// Nothing was done, so another engine may be asked.
+    /// The engine has declined the request and has done nothing, so another engine may be tried.
     Declined,
+    /// The heartbeat of a busy engine.
     Working,
+    /// Asks for a password.
     Password(PasswordKind),
+    /// Asks for the answer to this prompt.
     Ask(String),
+    /// A message for the user.
     Tell(String),
-    /// With syslog's priority.
+    /// A syslog priority and a line to log.
     Log(u8, String),
+    /// The result, which ends the transaction.
     Verdict(Verdict),
 }
 
+/// The result of a transaction.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Verdict {
+    /// The name is not a Proxmox user's, so the module returns `PAM_IGNORE`.
     NotOurs,
+    /// The check succeeded.
     Passed,
-    /// With what the person is told, which may be nothing.
+    /// The check failed. It holds the message for the user, which may be empty.
     Denied(DenialKind, String),
 }
 
 impl ToEngine {
+    /// Encodes the message.
     pub fn to_frame(&self) -> Frame {
         match self {
-            Self::Open(opening) => opening.to_frame(&RequestDetails::default()),
+            Self::Open(request) => request.to_frame(&RequestDetails::default()),
             Self::Answer(None) => Frame::new(b'a', &[]),
             Self::Answer(Some(answer)) => {
-                Frame::new(b'a', &[&answer[..answer.len().min(MAX_WORD_BYTES)]])
+                Frame::new(b'a', &[&answer[..answer.len().min(MAX_FIELD_BYTES)]])
             }
         }
     }
 
-    /// `None` for another version's message, too.
+    /// Decodes a message. Gives `None` if it is invalid, or of another version.
     pub fn from_frame(frame: &Frame) -> Option<Self> {
         let (kind, fields) = frame.parts()?;
         match (kind, &fields[..]) {
-            (b'o', [VERSION, rest @ ..]) => LoginRequest::in_fields(rest).map(Self::Open),
+            (b'o', [VERSION, rest @ ..]) => LoginRequest::from_fields(rest).map(Self::Open),
             (b'a', []) => Some(Self::Answer(None)),
             (b'a', [answer]) => Some(Self::Answer(Some((*answer).into()))),
             _ => None,
@@ -246,7 +286,7 @@ impl ToEngine {
 }
 
 impl LoginRequest {
-    /// For a caller without module arguments, a terminal or a remote host.
+    /// A request without module arguments, a terminal or a remote host.
     pub fn new(task: Task, name: &[u8], service: &str) -> Self {
         Self {
             task,
@@ -265,21 +305,21 @@ impl LoginRequest {
         let fields: &[&[u8]] = &[
             VERSION,
             &self.task.byte(),
-            // The end holds the realm, which says whose the name is.
-            &self.name[self.name.len().saturating_sub(MAX_WORD_BYTES)..],
-            cut(&self.service, MAX_WORD_BYTES),
-            cut(&self.remote_host, MAX_WORD_BYTES),
-            cut(&self.terminal, MAX_WORD_BYTES),
+            // A long name keeps its end, since the realm decides whether the name is ours.
+            &self.name[self.name.len().saturating_sub(MAX_FIELD_BYTES)..],
+            truncated(&self.service, MAX_FIELD_BYTES),
+            truncated(&self.remote_host, MAX_FIELD_BYTES),
+            truncated(&self.terminal, MAX_FIELD_BYTES),
             self.config.as_ref().map_or(b"", |path| path.as_os_str().as_bytes()),
             &self.wrong_argument.is_some().byte(),
-            cut(self.wrong_argument.as_deref().unwrap_or_default(), MAX_WORD_BYTES),
+            truncated(self.wrong_argument.as_deref().unwrap_or_default(), MAX_FIELD_BYTES),
             &self.caller_is_root.byte(),
             &self.debug.byte(),
         ];
         Frame::new(b'o', &[fields, &details.fields()].concat())
     }
 
-    fn in_fields(fields: &[&[u8]]) -> Option<Self> {
+    fn from_fields(fields: &[&[u8]]) -> Option<Self> {
         let [task, name, service, host, terminal, config, is_wrong, argument, root, debug] =
             *fields
         else {
@@ -300,25 +340,26 @@ impl LoginRequest {
 }
 
 impl ToModule {
+    /// Encodes the message.
     pub fn to_frame(&self) -> Frame {
-        let whole = |text| cut(text, MAX_TEXT_BYTES);
+        let long_text = |text| truncated(text, MAX_TEXT_BYTES);
         match self {
             Self::Accepted => Frame::new(b'A', &[VERSION]),
             Self::Declined => Frame::new(b'D', &[]),
             Self::Working => Frame::new(b'W', &[]),
             Self::Password(which) => Frame::new(b'P', &[&which.byte()]),
-            Self::Ask(prompt) => Frame::new(b'Q', &[whole(prompt)]),
-            Self::Tell(message) => Frame::new(b'T', &[whole(message)]),
-            Self::Log(priority, line) => Frame::new(b'L', &[&[*priority], whole(line)]),
+            Self::Ask(prompt) => Frame::new(b'Q', &[long_text(prompt)]),
+            Self::Tell(message) => Frame::new(b'T', &[long_text(message)]),
+            Self::Log(priority, line) => Frame::new(b'L', &[&[*priority], long_text(line)]),
             Self::Verdict(Verdict::NotOurs) => Frame::new(b'V', &[b"not ours"]),
             Self::Verdict(Verdict::Passed) => Frame::new(b'V', &[b"passed"]),
             Self::Verdict(Verdict::Denied(kind, message)) => {
-                Frame::new(b'V', &[b"denied", &kind.byte(), whole(message)])
+                Frame::new(b'V', &[b"denied", &kind.byte(), long_text(message)])
             }
         }
     }
 
-    /// `None` for another version's message, too.
+    /// Decodes a message. Gives `None` if it is invalid, or of another version.
     pub fn from_frame(frame: &Frame) -> Option<Self> {
         let (kind, fields) = frame.parts()?;
         Some(match (kind, &fields[..]) {
@@ -343,6 +384,10 @@ fn text(field: &[u8]) -> Option<String> {
     std::str::from_utf8(field).ok().map(str::to_owned)
 }
 
-fn cut(text: &str, most: usize) -> &[u8] {
-    (0..=most.min(text.len())).rev().find_map(|end| text.get(..end)).unwrap_or_default().as_bytes()
+fn truncated(text: &str, max_bytes: usize) -> &[u8] {
+    (0..=max_bytes.min(text.len()))
+        .rev()
+        .find_map(|end| text.get(..end))
+        .unwrap_or_default()
+        .as_bytes()
 }

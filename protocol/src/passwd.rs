@@ -5,9 +5,9 @@ use std::io;
 /// The file of the local users.
 pub const PASSWD: &str = "/etc/passwd";
 
-/// Whether NSS takes this name for a user of /etc/passwd.
+/// Whether NSS resolves this name to a user of /etc/passwd.
 ///
-/// A line that glibc skips is no user, and neither is one that an earlier NSS source hides.
+/// A line that glibc skips is not a user, and neither is one that an earlier NSS source hides.
 pub fn is_local_user(name: &[u8]) -> io::Result<bool> {
     let passwd = std::fs::read(PASSWD)?;
     if memchr::memmem::find(&passwd, name).is_none() {
@@ -26,14 +26,16 @@ pub fn is_local_user(name: &[u8]) -> io::Result<bool> {
     })
 }
 
-/// The start of a line of /etc/passwd or /etc/group.
+/// The name and the IDs in a line of /etc/passwd or /etc/group.
 pub struct AccountLine<'a> {
+    /// The user's or the group's name.
     pub name: &'a [u8],
     ids: Vec<u32>,
 }
 
 impl<'a> AccountLine<'a> {
-    /// `None` for a line that glibc skips: a comment, or one that lacks any of its `ids` numbers.
+    /// Reads a line with `ids` numeric IDs. Gives `None` for a line that glibc skips: a comment, or
+    /// one that lacks an ID.
     pub fn parse(line: &'a [u8], ids: usize) -> Option<Self> {
         let mut fields = line.trim_ascii_start().split(|byte| *byte == b':');
         let name = fields.next().filter(|name| !name.starts_with(b"#"))?;

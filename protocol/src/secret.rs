@@ -5,18 +5,19 @@ use std::ops::Deref;
 
 use subtle::ConstantTimeEq;
 
+/// Bytes that are wiped when dropped, compared in constant time, and never printed.
 #[derive(Clone, Default)]
 pub struct Secret(Vec<u8>);
 
 impl Secret {
-    /// Bytes from the kernel's random source.
+    /// A secret of this length from the kernel's random source.
     pub fn random(length: usize) -> std::io::Result<Self> {
         let mut secret = Self(vec![0; length]);
         getrandom::fill(&mut secret.0).map_err(|error| std::io::Error::other(error.to_string()))?;
         Ok(secret)
     }
 
-    /// `None` if there is not that much memory.
+    /// A secret of this many zeroes, or `None` if there is not enough memory.
     #[doc(hidden)]
     pub fn zeroed(length: usize) -> Option<Self> {
         let mut bytes = Vec::new();
@@ -25,6 +26,7 @@ impl Secret {
         Some(Self(bytes))
     }
 
+    /// The bytes, to be changed in place.
     pub fn as_mut_slice(&mut self) -> &mut [u8] {
         &mut self.0
     }

@@ -9,7 +9,7 @@ pub fn is_control(c: char) -> bool {
         || matches!(c, '\u{61C}' | '\u{200E}' | '\u{200F}' | '\u{2028}'..='\u{202E}' | '\u{2066}'..='\u{2069}')
 }
 
-/// The text with control characters spelt out, for a log or a terminal.
+/// The text with its control characters escaped, for a log or a terminal.
 pub fn printable(text: &str) -> Cow<'_, str> {
     if !text.chars().any(is_control) {
         return Cow::Borrowed(text);
@@ -25,7 +25,7 @@ pub fn printable(text: &str) -> Cow<'_, str> {
     Cow::Owned(escaped)
 }
 
-/// Each line that is neither blank nor a comment, trimmed, with its number.
+/// Each line that is neither blank nor a comment, trimmed, with its line number.
 pub fn records(text: &str) -> impl Iterator<Item = (usize, &str)> {
     let mut start = 0;
     memchr::memchr_iter(b'\n', text.as_bytes()).chain([text.len()]).enumerate().filter_map(

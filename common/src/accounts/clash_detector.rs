@@ -14,33 +14,36 @@ use crate::names::{UserId, folded};
 use crate::problem::Problem;
 use crate::settings::Settings;
 
-/// How many of a realm's exported names [`ClashDetector::shared_names`] asks about.
-const SAMPLE: usize = 500;
+/// The number of a realm's exported names that [`ClashDetector::shared_names`] looks up.
+const SAMPLE_SIZE: usize = 500;
 
-/// The names that we would export, by realm, and what this node's index has of them.
+/// The names that would be exported, by realm, ready to be looked up in the other NSS sources.
 pub struct ClashDetector<'a> {
     settings: &'a Settings,
     cluster: &'a UsersAndRealms,
     local: &'a LocalAccounts,
-    realms: BTreeMap<&'a str, Names<'a>>,
+    realms: BTreeMap<&'a str, RealmUsers<'a>>,
 }
 
+/// One realm's users: those that are in this node's index already, and the new ones.
 #[derive(Default)]
-struct Names<'a> {
+struct RealmUsers<'a> {
     exported: Vec<&'a UserId>,
     new: Vec<&'a UserId>,
 }
 
 impl<'a> ClashDetector<'a> {
+    /// Collects the names. It compares them with the index in `state_dir`, and asks no other source
+    /// yet.
     pub fn new(
         settings: &'a Settings,
         cluster: &'a UsersAndRealms,
         local: &'a LocalAccounts,
         state_dir: &Path,
     ) -> Self {
-        let mut neighbours = Self { settings, cluster, local, realms: BTreeMap::new() };
+        let mut detector = Self { settings, cluster, local, realms: BTreeMap::new() };
         if local.other_sources.names().is_empty() {
-            return neighbours;
+            return detector;
         }
         let path = CString::new(state_dir.join(index::NAME).into_os_string().into_vec());
         let mapped = path.ok().and_then(|path| MappedIndex::open(&path).ok());
@@ -52,20 +55,22 @@ impl<'a> ClashDetector<'a> {
         for id in cluster.cfg.users.keys() {
             let is_wanted = check_user(&settings.accounts, &cluster.domains, id).is_ok();
             if is_wanted && !local.has_name(id.as_str()) {
-                let names = neighbours.realms.entry(id.realm()).or_default();
+                let names = detector.realms.entry(id.realm()).or_default();
                 if is_indexed(id) { &mut names.exported } else { &mut names.new }.push(id);
             }
         }
-        neighbours
+        detector
     }
 
-    /// A realm without an exported user is left out whole, and another only loses the new name.
-    /// Whoever lists the realms in the settings has chosen already.
+    /// The new names that another source serves. A realm that has no exported user yet is left out
+    /// as a whole; any other realm loses only the new name. There are no clashes if
+    /// `accounts.realms` is set, since the administrator has then chosen.
     pub fn clashes(&self) -> Result<Clashes, Problem> {
-        self.clashes_by(|ids, most| self.served(ids, most)).map_err(|error| self.silent(&error))
+        self.clashes_by(|ids, limit| self.served(ids, limit))
+            .map_err(|error| self.no_answer(&error))
     }
 
-    /// What to leave out while the sources do not answer: all that is new.
+    /// Every new name as a clash, for when the other sources do not answer.
     pub(super) fn all_new_names(&self) -> Clashes {
         self.clashes_by(|ids, _| Ok(ids.to_vec())).unwrap_or_default()
     }
@@ -73,10 +78,10 @@ impl<'a> ClashDetector<'a> {
     /// For each realm in which another source serves an exported name too, one such name.
     pub fn shared_names(&self) -> Result<Vec<&'a UserId>, Problem> {
         let mut shared = Vec::new();
-        for Names { exported, .. } in self.realms.values() {
-            let step = exported.len().div_ceil(SAMPLE).max(1);
+        for RealmUsers { exported, .. } in self.realms.values() {
+            let step = exported.len().div_ceil(SAMPLE_SIZE).max(1);
             let sample: Vec<_> = exported.iter().copied().step_by(step).collect();
-            shared.extend(self.served(&sample, 1).map_err(|error| self.silent(&error))?);
+            shared.extend(self.served(&sample, 1).map_err(|error| self.no_answer(&error))?);
         }
         Ok(shared)
     }
@@ -91,7 +96,7 @@ impl<'a> ClashDetector<'a> {
             return Ok(clashes);
         }
         let recorded: BTreeSet<&UserId> = self.local.clashes.names().collect();
-        for (realm, Names { exported, new }) in &self.realms {
+        for (realm, RealmUsers { exported, new }) in &self.realms {
             let (mut taken, unknown): (Vec<_>, Vec<_>) =
                 new.iter().copied().partition(|id| recorded.contains(id));
             if !exported.is_empty() {
@@ -107,26 +112,27 @@ impl<'a> ClashDetector<'a> {
         Ok(clashes)
     }
 
-    fn served(&self, ids: &[&'a UserId], most: usize) -> io::Result<Vec<&'a UserId>> {
+    fn served(&self, ids: &[&'a UserId], limit: usize) -> io::Result<Vec<&'a UserId>> {
         let mut spellings = Vec::new();
         for id in ids {
             spellings.push((*id, id.as_str().to_owned()));
-            // Where case does not count, we would answer for this one too.
+            // In a case-insensitive realm, our module would answer for the lower-case name too.
             if self.cluster.domains.find(id.realm()).is_some_and(|realm| !realm.case_sensitive) {
                 let lower = format!("{}@{}", folded(id.name()).collect::<String>(), id.realm());
                 spellings.extend((lower != id.as_str()).then_some((*id, lower)));
             }
         }
         let names: Vec<&str> = spellings.iter().map(|(_, name)| name.as_str()).collect();
-        let served = self.local.other_sources.serving(&names, most, self.settings.login.timeout)?;
+        let served =
+            self.local.other_sources.serving(&names, limit, self.settings.login.timeout)?;
         Ok(served.into_iter().map(|position| spellings[position].0).collect())
     }
 
-    fn silent(&self, error: &io::Error) -> Problem {
+    fn no_answer(&self, error: &io::Error) -> Problem {
         let sources = self.local.other_sources.names();
         let what =
             format!("the other NSS sources ({sources}) do not say which names they have: {error}");
-        let cure = "mend them, or list the realms to export in accounts.realms in the settings";
-        Problem::new(NSSWITCH, what, cure)
+        let fix = "mend them, or list the realms to export in accounts.realms in the settings";
+        Problem::new(NSSWITCH, what, fix)
     }
 }

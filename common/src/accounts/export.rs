@@ -17,13 +17,16 @@ use crate::store::{Store, StoreError};
 use crate::text::{is_control, is_misencoded, printable};
 use crate::user_cfg::{self, Group, User, UserCfg};
 
-/// The users and realms, read from a store.
+/// user.cfg and domains.cfg, the two files that say which accounts there are.
 pub struct UsersAndRealms {
+    /// The parsed user.cfg.
     pub cfg: UserCfg,
+    /// The parsed domains.cfg.
     pub domains: Domains,
 }
 
 impl UsersAndRealms {
+    /// Reads and parses both files.
     pub fn read(settings: &Settings, store: &Store) -> Result<Self, StoreError> {
         Ok(Self {
             cfg: UserCfg::parse(&store.text(user_cfg::FILE)?, node::pve_version(settings)),
@@ -31,7 +34,7 @@ impl UsersAndRealms {
         })
     }
 
-    /// Only what the index is made of, which takes much less memory.
+    /// Reads only what the index is built from, which takes much less memory.
     pub(super) fn read_accounts(settings: &Settings, store: &Store) -> Result<Self, StoreError> {
         Ok(Self {
             cfg: UserCfg::parse_accounts(&store.text(user_cfg::FILE)?, node::pve_version(settings)),
@@ -53,7 +56,7 @@ impl UsersAndRealms {
 /// The group that holds every exported user.
 pub const ALL_USERS_GROUP: &str = "pveusers";
 
-/// Programs that guess a buffer's size for getpwnam_r(3) guess 1024 bytes.
+/// The longest full name. Programs that guess the buffer size for getpwnam_r(3) guess 1024 bytes.
 const MAX_GECOS_BYTES: usize = 256;
 
 /// The reason why a user or a group is not a Linux account.
@@ -131,7 +134,8 @@ impl UnexportedAccount {
     }
 }
 
-/// The realms whose names are ours, even those that the settings list and domains.cfg lacks.
+/// The realms whose names are ours. A realm that the settings list counts even if domains.cfg lacks
+/// it.
 pub fn exported_realms(settings: &AccountSettings, domains: &Domains) -> Vec<ExportedRealm> {
     let names: Vec<&String> = settings
         .realms
@@ -148,7 +152,8 @@ pub fn exported_realms(settings: &AccountSettings, domains: &Domains) -> Vec<Exp
         .collect()
 }
 
-/// The reasons that need neither the ledger nor the local accounts.
+/// Checks whether a user can be exported, as far as that depends on neither the ledger nor the
+/// local accounts.
 pub fn check_user(
     settings: &AccountSettings,
     domains: &Domains,
@@ -167,24 +172,25 @@ pub fn check_user(
     }
 }
 
-/// The names that become accounts once they have a number.
+/// The users and groups that become accounts once they have a UID or GID.
 pub struct ExportPlan<'a> {
     settings: &'a AccountSettings,
     domains: &'a Domains,
     local: &'a LocalAccounts,
     users: Vec<(&'a UserId, &'a User)>,
     groups: Vec<PlannedGroup<'a>>,
-    withheld: Vec<UnexportedAccount>,
+    unexported: Vec<UnexportedAccount>,
 }
 
 struct PlannedGroup<'a> {
     name: String,
     ledger_name: String,
-    /// `None` for the group of all users.
+    /// The Proxmox group, or `None` for the group of all users.
     source: Option<&'a Group>,
 }
 
 impl<'a> ExportPlan<'a> {
+    /// Decides for each user and group whether it is exported.
     pub fn new(
         settings: &'a AccountSettings,
         cluster: &'a UsersAndRealms,
@@ -197,19 +203,19 @@ impl<'a> ExportPlan<'a> {
             local,
             users: Vec::new(),
             groups: Vec::new(),
-            withheld: Vec::new(),
+            unexported: Vec::new(),
         };
         for (id, user) in &cluster.cfg.users {
             match check_user(settings, domains, id) {
                 Err(NotExported::PamRealm | NotExported::RealmNotListed) => {}
                 // The parser has reported it, with the line and the real cause.
                 Err(_) if is_misencoded(id.as_str()) => {}
-                Err(why) => plan.withhold(id.as_str(), why),
+                Err(reason) => plan.leave_out(id.as_str(), reason),
                 Ok(()) if local.has_name(id.as_str()) => {
-                    plan.withhold(id.as_str(), NotExported::LocalName)
+                    plan.leave_out(id.as_str(), NotExported::LocalName)
                 }
                 Ok(()) if settings.realms.is_none() && local.clashes.leaves_out(id) => {
-                    plan.withhold(id.as_str(), NotExported::RealmNotListed)
+                    plan.leave_out(id.as_str(), NotExported::RealmNotListed)
                 }
                 Ok(()) => plan.users.push((id, user)),
             }
@@ -227,7 +233,8 @@ impl<'a> ExportPlan<'a> {
         plan
     }
 
-    /// In the order in which they get their numbers. `pveusers` is first: sshd's settings rely on it.
+    /// The names in the ledger, in the order in which they get their IDs. `pveusers` is first,
+    /// since sshd's settings rely on it.
     pub fn ledger_names(&self) -> impl Iterator<Item = &str> {
         let groups = |own: bool| {
             self.groups
@@ -238,23 +245,23 @@ impl<'a> ExportPlan<'a> {
         groups(true).chain(self.users.iter().map(|(id, _)| id.as_str())).chain(groups(false))
     }
 
-    /// The index's contents, and the names that are left out of it. `waiting` says that names
-    /// without a number lack it because the ledger has not been written, not for want of numbers.
+    /// The contents of the index, and the names that are left out of it. If `waiting` is set, a
+    /// name without an ID lacks it because the ledger could not be written, and not because the
+    /// range is full.
     pub fn with_ids(
         mut self,
         ledger: impl Borrow<Ledger>,
         waiting: bool,
     ) -> (IndexContents<'a>, Vec<UnexportedAccount>) {
         let local = self.local;
-        let number = |name: &str| match ledger.borrow().id_of(name) {
+        let id_of = |name: &str| match ledger.borrow().id_of(name) {
             Some(id) if local.has_id(id) => Err(NotExported::LocalId(id)),
             Some(id) => Ok(id),
             None => Err(if waiting { NotExported::Waiting } else { NotExported::RangeFull }),
         };
-        let user_ids: Vec<_> = self.users.iter().map(|(name, _)| number(name.as_str())).collect();
-        let group_ids: Vec<_> =
-            self.groups.iter().map(|group| number(&group.ledger_name)).collect();
-        // If the ledger was given away, the accounts take its place in memory.
+        let user_ids: Vec<_> = self.users.iter().map(|(name, _)| id_of(name.as_str())).collect();
+        let group_ids: Vec<_> = self.groups.iter().map(|group| id_of(&group.ledger_name)).collect();
+        // An owned ledger is freed here, so that the accounts can reuse its memory.
         drop(ledger);
         let mut accounts = Vec::with_capacity(self.users.len() + self.groups.len());
         let mut everyone = Vec::with_capacity(self.users.len());
@@ -268,15 +275,15 @@ impl<'a> ExportPlan<'a> {
                     });
                     everyone.push(name.as_str());
                 }
-                Err(why) => self.withhold(name.as_str(), why),
+                Err(reason) => self.leave_out(name.as_str(), reason),
             }
         }
         let positions: HashMap<&'a str, usize> = everyone.iter().copied().zip(0..).collect();
         for (group, id) in std::mem::take(&mut self.groups).into_iter().zip(group_ids) {
             let id = match id {
                 Ok(id) => id,
-                Err(why) => {
-                    self.withhold(&group.name, why);
+                Err(reason) => {
+                    self.leave_out(&group.name, reason);
                     continue;
                 }
             };
@@ -304,24 +311,24 @@ impl<'a> ExportPlan<'a> {
         if self.settings.realms.is_none() {
             realms.retain(|realm| !local.clashes.realms.contains_key(&realm.name));
         }
-        (IndexContents { realms, accounts }, self.withheld)
+        (IndexContents { realms, accounts }, self.unexported)
     }
 
     fn add_group(&mut self, group: PlannedGroup<'a>) {
-        // With an empty prefix, a name of digits would be taken for a number.
+        // With an empty prefix, a name of digits would be mistaken for a GID.
         if !is_exportable(&group.name) || group.name.bytes().all(|byte| byte.is_ascii_digit()) {
-            self.withhold(&group.name, NotExported::UnsafeName);
+            self.leave_out(&group.name, NotExported::UnsafeName);
         } else if self.local.has_name(&group.name)
             || (group.name == ALL_USERS_GROUP && group.source.is_some())
         {
-            self.withhold(&group.name, NotExported::LocalName);
+            self.leave_out(&group.name, NotExported::LocalName);
         } else {
             self.groups.push(group);
         }
     }
 
-    fn withhold(&mut self, name: &str, why: NotExported) {
-        self.withheld.push(UnexportedAccount { name: name.to_owned(), why });
+    fn leave_out(&mut self, name: &str, reason: NotExported) {
+        self.unexported.push(UnexportedAccount { name: name.to_owned(), why: reason });
     }
 
     fn user_kind(&self, id: &UserId, user: &User) -> AccountKind<'a> {
@@ -331,7 +338,8 @@ impl<'a> ExportPlan<'a> {
             shell: if user.enabled { &self.settings.shell } else { NO_LOGIN_SHELL },
             expire: user.expire,
             gids: Vec::new(),
-            // Or glibc would add this user's groups to the local account's.
+            // Not if a local account has the name in another case: glibc would give it this user's
+            // groups.
             any_case: self
                 .domains
                 .realms
@@ -342,7 +350,7 @@ impl<'a> ExportPlan<'a> {
     }
 }
 
-/// The full name, without what would end its field or its line.
+/// The full name, without the characters that would end its field or its line.
 fn gecos(user: &User) -> String {
     let mut gecos = String::with_capacity(user.first_name.len() + 1 + user.last_name.len());
     let full_name = user.first_name.chars().chain([' ']).chain(user.last_name.chars());

@@ -1,4 +1,5 @@
-//! The ID ledger: which number each name has, on every node and for good. Lines are only ever added.
+//! The ID ledger: the UID or GID of each name, on every node and permanently. Lines are only ever
+//! added.
 
 use std::ops::RangeInclusive;
 
@@ -13,18 +14,19 @@ pub use crate::settings::model::ASSIGNABLE;
 use crate::store::{Lock, PMXCFS_FILE_LIMIT, Store, StoreError};
 use crate::text::records;
 
-/// The first part. When a part is full, `ids.2`, `ids.3` and so on follow.
+/// The path of the ledger's first part. When a part is full, `ids.2`, `ids.3` and so on follow.
 pub const FILE: &str = "priv/pveauth/ids";
 
 const HEADER: &str = "pveauth-ids 1";
 
-/// `nobody`, and "none" in 16 bits.
+/// The IDs that are never assigned: `nobody`, and `(uid_t) -1` in 16 bits.
 const RESERVED: [u32; 2] = [65534, 65535];
 
-/// A name here is a user ID, `@GROUP` or `pveusers`.
+/// The parsed ID ledger. A name in it is a user ID, `@GROUP` or `pveusers`.
 #[derive(Clone, Debug, Default)]
 pub struct Ledger {
-    /// In the file's order, which is nearly that of user.cfg: a sync then walks through memory.
+    /// The IDs in the file's order. That is nearly the order of user.cfg, so a sync reads memory
+    /// sequentially.
     current: IndexMap<Box<str>, u32, RandomState>,
     retired: Vec<(u32, Box<str>)>,
     taken: HashSet<u32>,
@@ -32,12 +34,13 @@ pub struct Ledger {
     last_part: String,
 }
 
-/// A Proxmox group's name in the ledger. It has no prefix, so that changing that keeps the number.
+/// A Proxmox group's name in the ledger. It lacks `accounts.group_prefix`, so that a change of that
+/// setting keeps the GID.
 pub fn group_name(group: &str) -> String {
     format!("@{group}")
 }
 
-/// The name of a part, counted from 1.
+/// The path of a part of the ledger, counted from 1.
 pub fn part_name(part: usize) -> String {
     if part <= 1 { FILE.to_owned() } else { format!("{FILE}.{part}") }
 }
@@ -49,8 +52,8 @@ fn hashed_id(name: &str, range: &RangeInclusive<u32>) -> Option<u32> {
     Some(range.start() + u32::try_from(pointed).ok()?)
 }
 
-/// Whether the UID that the ledger gives to `name` was made for `longer`, as it would be if a line
-/// had been cut from `joe@pve` to `joe@pv`.
+/// Whether the UID that the ledger gives to `name` was derived from `longer`, as it would be if a
+/// line had been truncated from `joe@pve` to `joe@pv`.
 pub(crate) fn uid_was_made_for(
     longer: &str,
     name: &str,
@@ -65,7 +68,8 @@ pub(crate) fn uid_was_made_for(
 }
 
 impl Ledger {
-    /// Any damage is an error: a skipped line would free a number that owns files.
+    /// Reads all parts. Any damage is an error, since a skipped line would free a UID that owns
+    /// files.
     pub fn read(store: &Store) -> Result<Self, StoreError> {
         let mut ledger = Self::default();
         loop {
@@ -77,7 +81,7 @@ impl Ledger {
         }
     }
 
-    /// Reads the next part.
+    /// Parses the next part, and adds its lines.
     pub fn add_part(&mut self, text: &str) -> Result<(), Problem> {
         let file = part_name(self.parts + 1);
         let damaged = |line: usize, what: &str| {
@@ -122,21 +126,23 @@ impl Ledger {
         Ok(())
     }
 
+    /// The current UID or GID of a name.
     pub fn id_of(&self, name: &str) -> Option<u32> {
         self.current.get(name).copied()
     }
 
-    /// Each name's number, in no order.
+    /// Each name with its current ID, in no particular order.
     pub fn current(&self) -> impl Iterator<Item = (u32, &str)> {
         self.current.iter().map(|(name, id)| (*id, &**name))
     }
 
-    /// The numbers that names had before, oldest first.
+    /// The IDs that names had before, oldest first.
     pub fn retired(&self) -> impl Iterator<Item = (u32, &str)> {
         self.retired.iter().map(|(id, name)| (*id, &**name))
     }
 
-    /// Gives a number to each name that has none, as long as the range has any left.
+    /// Gives an ID to each name that has none, as long as the range has any left, and writes the
+    /// ledger.
     pub fn assign<'a>(
         store: &Store,
         names: impl Iterator<Item = &'a str>,
@@ -157,7 +163,7 @@ impl Ledger {
         Ok(ledger)
     }
 
-    /// Gives a name a fresh number. Its old one is never used again. `None` if the range is full.
+    /// Gives a name a new ID. Its old one is never used again. Returns `None` if the range is full.
     pub fn retire(
         store: &Store,
         name: &str,
@@ -170,7 +176,7 @@ impl Ledger {
         ledger.append(&lock, &[format!("{id} {name}\n")]).map(|()| Some(id))
     }
 
-    /// False if the number is taken.
+    /// Records an ID, and returns false if it was taken already.
     fn record(&mut self, id: u32, name: &str) -> bool {
         if let Some(earlier) = self.current.insert(name.into(), id) {
             self.retired.push((earlier, name.into()));
@@ -178,7 +184,7 @@ impl Ledger {
         self.taken.insert(id)
     }
 
-    /// The number that the name's SHA-256 points to, or the next free one.
+    /// The ID that the name's SHA-256 points to, or the next free one.
     fn free_id(
         &self,
         name: &str,

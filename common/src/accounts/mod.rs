@@ -29,30 +29,36 @@ use crate::settings::Settings;
 use crate::state_dir::StateDir;
 use crate::store::{Store, StoreError};
 
+/// The reason why a sync failed. The last index then stays in place.
 #[derive(Debug, thiserror::Error)]
 pub enum SyncError {
+    /// The store could not be read.
     #[error(transparent)]
     Store(#[from] StoreError),
+    /// A file of this node, such as the index, could not be read or written.
     #[error(transparent)]
     Node(#[from] io::Error),
 }
 
-/// What a sync did.
+/// The result of a sync.
 #[derive(Debug)]
 pub struct Synced {
+    /// The number of users in the index.
     pub users: usize,
+    /// The number of groups in the index.
     pub groups: usize,
     /// Whether the index was replaced.
     pub changed: bool,
-    /// Lines that were skipped, and names that are left to another NSS source.
+    /// The lines that were skipped, and the names that are left to another NSS source.
     pub problems: Vec<Problem>,
+    /// The users and groups that are not exported.
     pub withheld: Vec<UnexportedAccount>,
-    /// Why new names got no number, if they did not. A later sync tries again.
+    /// The reason why new names got no UID or GID, if they did not. A later sync tries again.
     pub ledger_error: Option<StoreError>,
 }
 
-/// Gives new names their numbers, and brings the index in `state_dir` up to date.
-/// After an error the last index stays.
+/// Assigns a UID or GID to each new name, and brings the index in `state_dir` up to date. After an
+/// error, the last index stays.
 pub fn sync(
     settings: &Settings,
     store: &Store,
@@ -60,13 +66,14 @@ pub fn sync(
     state_dir: &Path,
 ) -> Result<Synced, SyncError> {
     let dir = StateDir::create(state_dir, 0o755)?;
-    // Taken before the store is read, so that an older view never replaces a newer.
-    let _alone = dir.lock("sync.lock", settings.login.timeout * 2)?;
+    // The lock is taken before the store is read, so that an older state never replaces a newer
+    // one.
+    let _lock = dir.lock("sync.lock", settings.login.timeout * 2)?;
     let cluster = UsersAndRealms::read_accounts(settings, store)?;
     let mut problems = cluster.problems(store);
     let mut ledger_error = None;
-    let neighbours = ClashDetector::new(settings, &cluster, local, state_dir);
-    let clashes = match neighbours.clashes() {
+    let detector = ClashDetector::new(settings, &cluster, local, state_dir);
+    let clashes = match detector.clashes() {
         Ok(clashes) => {
             clashes.save(&dir)?;
             problems.extend(clashes.problems());
@@ -74,16 +81,16 @@ pub fn sync(
         }
         Err(problem) => {
             ledger_error = Some(store.damaged(problem));
-            neighbours.all_new_names()
+            detector.all_new_names()
         }
     };
-    drop(neighbours);
+    drop(detector);
     let local = &local.with_clashes(clashes);
     let plan = ExportPlan::new(&settings.accounts, &cluster, local);
     let mut ledger = Ledger::read(store)?;
     if plan.ledger_names().any(|name| ledger.id_of(name).is_none()) {
         match Ledger::assign(store, plan.ledger_names(), &settings.accounts.id_range, local) {
-            Ok(longer) => ledger = longer,
+            Ok(extended) => ledger = extended,
             Err(error @ (StoreError::Down { .. } | StoreError::Frozen { .. })) => {
                 return Err(error.into());
             }
@@ -91,8 +98,8 @@ pub fn sync(
         }
     }
     let (contents, mut withheld) = plan.with_ids(ledger, ledger_error.is_some());
-    // The clashes' own problems say it better.
-    withheld.retain(|one| one.why != NotExported::RealmNotListed);
+    // These are clashes with another NSS source, which `problems` describes better.
+    withheld.retain(|account| account.why != NotExported::RealmNotListed);
     let users = contents
         .accounts
         .iter()

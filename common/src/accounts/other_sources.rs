@@ -17,19 +17,21 @@ use crate::text::records;
 
 pub(super) const NSSWITCH: &str = "/etc/nsswitch.conf";
 
-/// How many names one question holds, which has one deadline. It starts with few, since a source
-/// may ask a distant server for each, and takes more while the answers come quickly.
+/// The number of names in the first call of getent. Each call has one timeout, and a source may ask
+/// a distant server for each name. So batches start small, and grow while the answers come quickly.
 const FIRST_BATCH: usize = 8;
 const LARGEST_BATCH: usize = 1024;
 
-/// What a user is looked up by.
+/// The key by which a user is looked up.
 #[derive(Clone, Copy)]
 pub enum NssKey<'a> {
+    /// The user's name.
     Name(&'a str),
+    /// The user's UID.
     Uid(u32),
 }
 
-/// Whether /etc/passwd or another NSS source has this user now. It passes by nscd and our module.
+/// Whether /etc/passwd or another NSS source has this user now. It bypasses nscd and our module.
 pub fn is_served_by_another_source(key: NssKey<'_>, timeout: Duration) -> io::Result<bool> {
     let key = match key {
         NssKey::Name(name) => name.to_owned(),
@@ -39,12 +41,12 @@ pub fn is_served_by_another_source(key: NssKey<'_>, timeout: Duration) -> io::Re
     Ok(sources.count(&[&key], timeout)? > 0)
 }
 
-/// The modules on the `passwd` line, but for `files` and ours.
+/// The modules on the `passwd` line of nsswitch.conf, except `files` and ours.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(super) struct OtherSources(String);
 
 impl OtherSources {
-    /// Without the file, glibc uses `files` alone.
+    /// Reads nsswitch.conf. Without that file, glibc uses only `files`.
     pub(super) fn read() -> Self {
         Self::parse(&String::from_utf8_lossy(&std::fs::read(NSSWITCH).unwrap_or_default()))
     }
@@ -60,22 +62,22 @@ impl OtherSources {
         Self(others.join(" "))
     }
 
-    /// With a space between two.
+    /// The modules' names, separated by spaces.
     pub(super) fn names(&self) -> &str {
         &self.0
     }
 
-    /// The positions of the names that they serve, up to `most` of them.
+    /// The positions of the names that the sources serve, up to `limit` of them.
     pub(super) fn serving(
         &self,
         names: &[&str],
-        most: usize,
+        limit: usize,
         timeout: Duration,
     ) -> io::Result<Vec<usize>> {
         let (mut served, mut start, mut size) = (Vec::new(), 0, FIRST_BATCH);
-        while start < names.len() && served.len() < most {
+        while start < names.len() && served.len() < limit {
             let (end, asked) = (names.len().min(start + size), Instant::now());
-            let among = self.serving_among(&names[start..end], most - served.len(), timeout)?;
+            let among = self.serving_among(&names[start..end], limit - served.len(), timeout)?;
             served.extend(among.into_iter().map(|position| start + position));
             if asked.elapsed() < timeout / 16 {
                 size = LARGEST_BATCH.min(size * 4);
@@ -85,30 +87,32 @@ impl OtherSources {
         Ok(served)
     }
 
-    /// An answer may spell its name in another way, so the answers can only be counted.
+    /// Finds the served names in one batch by bisection. A source may return a name in another
+    /// spelling, so the answers can only be counted.
     fn serving_among(
         &self,
         names: &[&str],
-        most: usize,
+        limit: usize,
         timeout: Duration,
     ) -> io::Result<Vec<usize>> {
-        let (mut served, mut open) = (Vec::new(), Vec::new());
-        open.push(0..names.len());
-        while let Some(part) = open.pop().filter(|_| served.len() < most) {
+        let (mut served, mut pending) = (Vec::new(), Vec::new());
+        pending.push(0..names.len());
+        while let Some(part) = pending.pop().filter(|_| served.len() < limit) {
             match self.count(&names[part.clone()], timeout)? {
                 0 => {}
                 count if count >= part.len() => served.extend(part),
                 _ => {
                     let middle = part.start + part.len() / 2;
-                    open.extend([middle..part.end, part.start..middle]);
+                    pending.extend([middle..part.end, part.start..middle]);
                 }
             }
         }
-        served.truncate(most);
+        served.truncate(limit);
         Ok(served)
     }
 
-    /// getent passes by nscd and our own module, and can be ended if a source hangs.
+    /// The number of these names that the sources serve. getent bypasses nscd and our module, and
+    /// can be killed if a source hangs.
     fn count(&self, names: &[&str], timeout: Duration) -> io::Result<usize> {
         const ALL_FOUND: i32 = 0;
         const SOME_MISSING: i32 = 2;
@@ -128,12 +132,13 @@ impl OtherSources {
     }
 }
 
-const NAME: &str = "clashes";
+const CLASHES_FILE: &str = "clashes";
 const HEADER: &str = "pveauth-clashes 1";
 
+/// The realms and names that are not exported because another NSS source served them first.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Clashes {
-    /// Those that were asked.
+    /// The sources that were asked.
     pub(super) sources: String,
     /// The realms that are left out, each with a name that clashes.
     pub(super) realms: BTreeMap<String, UserId>,
@@ -143,7 +148,7 @@ pub struct Clashes {
 
 impl Clashes {
     pub(super) fn read(state_dir: &Path) -> io::Result<Self> {
-        let path = state_dir.join(NAME);
+        let path = state_dir.join(CLASHES_FILE);
         match std::fs::read(&path) {
             Ok(bytes) => Self::parse(&String::from_utf8_lossy(&bytes)).map_err(io::Error::other),
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Self::default()),
@@ -151,14 +156,15 @@ impl Clashes {
         }
     }
 
+    /// Parses the node's record of clashes.
     pub fn parse(text: &str) -> Result<Self, Problem> {
-        let refusal = |what, cure, line| Problem::new(&path(), what, cure).at(line);
-        let damaged = |line| refusal("the line is damaged", "delete the file", line);
+        let problem = |what, fix, line| Problem::new(&path(), what, fix).at(line);
+        let damaged = |line| problem("the line is damaged", "delete the file", line);
         let mut lines = records(text);
         match lines.next() {
             Some((_, HEADER)) => {}
             Some((line, header)) if header.starts_with("pveauth-clashes ") => {
-                return Err(refusal(
+                return Err(problem(
                     "a newer pveauth wrote it",
                     "upgrade pveauth on this node",
                     line,
@@ -179,21 +185,21 @@ impl Clashes {
         Ok(clashes)
     }
 
-    /// The caller holds the directory's sync lock.
+    /// Writes the record, or removes it if it is empty. The caller holds the directory's sync lock.
     pub(super) fn save(&self, dir: &StateDir) -> io::Result<()> {
         if self.realms.is_empty() && self.users.is_empty() {
-            return dir.remove(NAME);
+            return dir.remove(CLASHES_FILE);
         }
         let mut text = format!("{HEADER}\nsources {}\n", self.sources);
         text.extend(self.realms.values().map(|id| format!("realm {}\n", id.as_str())));
         text.extend(self.users.iter().map(|id| format!("user {}\n", id.as_str())));
-        if dir.read(NAME)?.as_deref() == Some(text.as_bytes()) {
+        if dir.read(CLASHES_FILE)?.as_deref() == Some(text.as_bytes()) {
             return Ok(());
         }
-        dir.replace(NAME, text.as_bytes(), 0o644)
+        dir.replace(CLASHES_FILE, text.as_bytes(), 0o644)
     }
 
-    /// Every name that is known to be another source's.
+    /// Every name that is known to belong to another source.
     pub fn names(&self) -> impl Iterator<Item = &UserId> {
         self.realms.values().chain(&self.users)
     }
@@ -202,21 +208,21 @@ impl Clashes {
         self.realms.contains_key(id.realm()) || self.users.contains(id)
     }
 
-    /// What is left out and why, and how to choose.
+    /// One problem for each realm or name that is left out, with the ways to resolve it.
     pub fn problems(&self) -> Vec<Problem> {
         let problem = |subject: String, id: &UserId| {
             let what = format!(
                 "{subject} is not exported, because another NSS source ({}) serves {id}",
                 self.sources
             );
-            let cure = format!(
+            let fix = format!(
                 "list the realms to export in accounts.realms in the settings: with {} to take its \
                  names over, or without to leave them. If that source no longer has the name, \
                  delete {} and run 'pveauth sync'",
                 id.realm(),
                 path()
             );
-            Problem::new(NSSWITCH, what, cure)
+            Problem::new(NSSWITCH, what, fix)
         };
         let realms = self.realms.iter().map(|(realm, id)| problem(format!("realm {realm}"), id));
         realms.chain(self.users.iter().map(|id| problem(id.to_string(), id))).collect()
@@ -230,5 +236,5 @@ pub fn is_left_to_another_source(state_dir: &Path, name: &str) -> io::Result<boo
 }
 
 fn path() -> String {
-    format!("{NODE_STATE}/{NAME}")
+    format!("{NODE_STATE}/{CLASHES_FILE}")
 }

@@ -1,4 +1,5 @@
-//! priv/pveauth/ssh-keys: a header, then `active|set-aside USER KEY` a line.
+//! The cluster's SSH keys, in priv/pveauth/ssh-keys: a header, then `active|set-aside USER KEY` on
+//! each line.
 
 #[doc(hidden)]
 pub use crate::compat::ssh_keys::*;
@@ -7,43 +8,51 @@ use crate::problem::Problem;
 use crate::public_key::SshKey;
 use crate::store::{Store, StoreError};
 
+/// The file's path in the store.
 pub const FILE: &str = "priv/pveauth/ssh-keys";
 
 const HEADER: &str = "pveauth-ssh-keys 1";
 const ACTIVE: &str = "active";
 const SET_ASIDE: &str = "set-aside";
 
+/// The parsed file of the cluster's SSH keys. Comments and damaged lines are kept.
 #[derive(Default)]
 pub struct KeyFile {
-    /// Those below the header.
-    lines: Vec<Line>,
+    /// The lines below the header.
+    lines: Vec<KeyFileLine>,
     is_changed: bool,
 }
 
-enum Line {
+enum KeyFileLine {
     Entry(StoredKey),
     /// A comment or a damaged line, which is kept as it is.
     Other(String, Option<Problem>),
 }
 
+/// One user's key in the file.
 pub struct StoredKey {
+    /// Whether the key can be used. It cannot while it is set aside.
     pub is_active: bool,
+    /// The key's owner.
     pub user: UserId,
-    /// Judged only when it is used, so that a damaged key is still set aside with its user.
+    /// The key. It is parsed only when it is used, so that a damaged key is still set aside with
+    /// its user.
     key: String,
     line: usize,
 }
 
 impl StoredKey {
-    /// A line of an authorized_keys file, unless it is damaged.
+    /// The key as it is stored: a line of an authorized_keys file, unless it is damaged.
     pub fn key_line(&self) -> &str {
         &self.key
     }
 
+    /// The parsed key, or what is wrong with it.
     pub fn key(&self) -> Result<SshKey, &'static str> {
         SshKey::parse(&self.key)
     }
 
+    /// The state as the file spells it: `active` or `set-aside`.
     pub fn state(&self) -> &'static str {
         if self.is_active { ACTIVE } else { SET_ASIDE }
     }
@@ -58,32 +67,35 @@ fn skipped(what: &str) -> Problem {
 }
 
 impl KeyFile {
+    /// Reads the file from the store. A missing file has no keys.
     pub fn read(store: &Store) -> Result<Self, StoreError> {
         Self::parse(&store.text(FILE)?).map_err(|problem| store.damaged(problem))
     }
 
+    /// Parses the file. Only a wrong header is an error; a damaged line is skipped.
     pub fn parse(text: &str) -> Result<Self, Problem> {
         let mut lines =
             (1..).zip(text.lines()).skip_while(|(_, line)| line.trim_ascii().is_empty());
-        let refusal = |what: &str, cure: &str, line| Err(Problem::new(FILE, what, cure).at(line));
+        let error = |what: &str, fix: &str, line| Err(Problem::new(FILE, what, fix).at(line));
         match lines.next() {
             None => {}
             Some((_, header)) if header.split_ascii_whitespace().eq(HEADER.split(' ')) => {}
             Some((line, header)) if header.starts_with("pveauth-ssh-keys ") => {
-                return refusal("a newer pveauth wrote it", "upgrade pveauth on this node", line);
+                return error("a newer pveauth wrote it", "upgrade pveauth on this node", line);
             }
             Some((line, _)) => {
-                let cure = "mend it, or restore it from a backup";
-                return refusal(&format!("it does not start with '{HEADER}'"), cure, line);
+                let fix = "mend it, or restore it from a backup";
+                return error(&format!("it does not start with '{HEADER}'"), fix, line);
             }
         }
-        Ok(Self { lines: lines.map(Line::parse).collect(), is_changed: false })
+        Ok(Self { lines: lines.map(KeyFileLine::parse).collect(), is_changed: false })
     }
 
+    /// The keys, in the file's order.
     pub fn entries(&self) -> impl Iterator<Item = &StoredKey> {
         self.lines.iter().filter_map(|line| match line {
-            Line::Entry(entry) => Some(entry),
-            Line::Other(..) => None,
+            KeyFileLine::Entry(entry) => Some(entry),
+            KeyFileLine::Other(..) => None,
         })
     }
 
@@ -93,20 +105,20 @@ impl KeyFile {
         problems.into_iter().map(|problem| store.locate(problem)).collect()
     }
 
-    /// The lines that are skipped, if `is_key` judges the keys.
+    /// The lines that are skipped, given that `is_key` says which keys are valid.
     pub fn problems(&self, is_key: impl Fn(&str) -> bool) -> Vec<Problem> {
         let problems = self.lines.iter().filter_map(|line| match line {
-            Line::Entry(entry) if is_key(&entry.key) => None,
-            Line::Entry(entry) => Some(skipped("the key is damaged").at(entry.line)),
-            Line::Other(_, problem) => problem.clone(),
+            KeyFileLine::Entry(entry) if is_key(&entry.key) => None,
+            KeyFileLine::Entry(entry) => Some(skipped("the key is damaged").at(entry.line)),
+            KeyFileLine::Other(_, problem) => problem.clone(),
         });
         problems.collect()
     }
 
-    /// Control characters become spaces, so that the key stays in its line.
+    /// Adds an active key. Control characters become spaces, so that the key stays on its line.
     pub fn add(&mut self, user: &UserId, key_line: &str) {
         let line = self.lines.len() + 2;
-        self.lines.push(Line::Entry(StoredKey {
+        self.lines.push(KeyFileLine::Entry(StoredKey {
             is_active: true,
             user: user.clone(),
             key: key_line.replace(char::is_control, " "),
@@ -115,20 +127,20 @@ impl KeyFile {
         self.is_changed = true;
     }
 
-    /// Returns how many there were.
+    /// Removes the keys that match, and returns how many there were.
     pub fn remove(&mut self, unwanted: impl Fn(&StoredKey) -> bool) -> usize {
         let before = self.lines.len();
-        self.lines.retain(|line| !matches!(line, Line::Entry(entry) if unwanted(entry)));
+        self.lines.retain(|line| !matches!(line, KeyFileLine::Entry(entry) if unwanted(entry)));
         self.is_changed |= self.lines.len() < before;
         before - self.lines.len()
     }
 
-    /// Returns how many changed.
+    /// Activates or sets aside the keys that match, and returns how many changed.
     pub fn set_active(&mut self, is_active: bool, chosen: impl Fn(&StoredKey) -> bool) -> usize {
         let mut count = 0;
         for line in &mut self.lines {
             match line {
-                Line::Entry(entry) if entry.is_active != is_active && chosen(entry) => {
+                KeyFileLine::Entry(entry) if entry.is_active != is_active && chosen(entry) => {
                     entry.is_active = is_active;
                     count += 1;
                 }
@@ -143,16 +155,16 @@ impl KeyFile {
     pub fn changed_text(&self) -> Option<String> {
         let mut text = format!("{HEADER}\n");
         text.extend(self.lines.iter().map(|line| match line {
-            Line::Entry(entry) => {
+            KeyFileLine::Entry(entry) => {
                 format!("{} {} {}\n", entry.state(), entry.user.as_str(), entry.key)
             }
-            Line::Other(text, _) => format!("{text}\n"),
+            KeyFileLine::Other(text, _) => format!("{text}\n"),
         }));
         self.is_changed.then_some(text)
     }
 }
 
-impl Line {
+impl KeyFileLine {
     fn parse((line, text): (usize, &str)) -> Self {
         fn first_word(text: &str) -> Option<(&str, &str)> {
             text.trim_ascii().split_once([' ', '\t'])

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use serde_json::Value;
 
-use super::permissions::{Relations, permissions};
+use super::permissions::{Memberships, permissions};
 use crate::acl_path::AclPath;
 use crate::names::{Subject, UserId};
 use crate::privileges::Privileges;
@@ -16,50 +16,73 @@ use crate::user_cfg::UserCfg;
 /// The values that fill a check's templates.
 pub type Params = BTreeMap<String, String>;
 
+/// A permission check, in the form that Proxmox's API schema uses.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Check {
+    /// Passes if all of the checks pass.
     And(Vec<Check>),
+    /// Passes if any of the checks passes.
     Or(Vec<Check>),
+    /// `perm`: the caller has privileges on a path.
     Perm {
+        /// The path, which may hold `{PARAMETER}` placeholders.
         path: String,
+        /// The privileges that are needed.
         privileges: Privileges,
+        /// Whether one of the privileges is enough.
         any: bool,
+        /// A parameter without which the check fails.
         require_param: Option<String>,
     },
-    /// `in_groups_param`: the `groups` parameter is judged. `create`: `userid` need not exist.
+    /// `userid-group`: the caller has a privilege on all groups, or on a group of the user in the
+    /// `userid` parameter.
     UserIdGroup {
+        /// The privileges, of which one is enough.
         privileges: Privileges,
+        /// Whether the caller needs it on each group in the `groups` parameter.
         in_groups_param: bool,
+        /// Whether the user is being created, and so need not exist.
         create: bool,
     },
+    /// `userid-param self`: the `userid` parameter is the caller.
     UserIdIsSelf,
+    /// `userid-param Realm.AllocateUser`: the caller has that privilege on the realm of `userid`.
     UserIdRealmAllocate,
+    /// `perm-modify`: the caller may change the ACL of a path.
     PermModify {
+        /// The path, which may hold `{PARAMETER}` placeholders.
         path: String,
     },
 }
 
 impl Check {
-    /// `Sys.Console` on the node: what the web interface asks for its node shell.
+    /// The check for `Sys.Console` on the node, which the web interface requires for its node
+    /// shell.
     pub fn node_console() -> Self {
         let privileges = Privileges::matching("Sys.Console");
         Self::Perm { path: "/nodes/{node}".into(), privileges, any: false, require_param: None }
     }
 
+    /// Whether the caller passes this check, with these parameters.
     pub fn allows(&self, cfg: &UserCfg, caller: &Subject, params: &Params) -> bool {
-        self.holds(cfg, caller, params)
+        self.evaluate(cfg, caller, params)
     }
 
-    pub(super) fn holds(&self, site: &impl Relations, caller: &Subject, params: &Params) -> bool {
-        let cfg = site.cfg();
+    pub(super) fn evaluate(
+        &self,
+        source: &impl Memberships,
+        caller: &Subject,
+        params: &Params,
+    ) -> bool {
+        let cfg = source.cfg();
         let held = |path: Option<AclPath>| {
-            path.map_or(Privileges::NONE, |path| permissions(site, caller, &path).held)
+            path.map_or(Privileges::NONE, |path| permissions(source, caller, &path).held)
         };
         let userid = params.get("userid").and_then(|id| UserId::parse(id));
         let existing = userid.as_ref().filter(|id| cfg.users.contains_key(*id));
         match self {
-            Self::And(checks) => checks.iter().all(|check| check.holds(site, caller, params)),
-            Self::Or(checks) => checks.iter().any(|check| check.holds(site, caller, params)),
+            Self::And(checks) => checks.iter().all(|check| check.evaluate(source, caller, params)),
+            Self::Or(checks) => checks.iter().any(|check| check.evaluate(source, caller, params)),
             Self::Perm { path, privileges, any, require_param } => {
                 let held = held(Self::fill_path(path, params));
                 require_param.as_ref().is_none_or(|name| params.contains_key(name))
@@ -75,7 +98,8 @@ impl Check {
                         && list(named).all(|group| cfg.groups.contains_key(group) && manages(group))
                 };
                 let manages_user = || {
-                    existing.is_some_and(|user| site.groups_holding(user).into_iter().any(manages))
+                    existing
+                        .is_some_and(|user| source.groups_containing(user).into_iter().any(manages))
                 };
                 let manages_all = manages("");
                 (*create || existing.is_some())
@@ -153,36 +177,40 @@ fn fill<'a>(template: &str, mut value_of: impl FnMut(&str) -> Option<&'a str>) -
     filled + rest
 }
 
+/// The deepest nesting of `and` and `or` that is accepted.
 pub const MAX_CHECK_DEPTH: usize = 32;
 
 const KINDS: [&str; 6] = ["and", "or", "perm", "userid-group", "userid-param", "perm-modify"];
 
+/// The reason why a JSON value is not a valid check.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{}", printable(.0))]
 pub struct CheckError(String);
 
 type Result<T> = std::result::Result<T, CheckError>;
 
-fn wrong<T>(why: impl Into<String>) -> Result<T> {
-    Err(CheckError(why.into()))
+fn invalid<T>(message: impl Into<String>) -> Result<T> {
+    Err(CheckError(message.into()))
 }
 
 impl Check {
+    /// Parses a check from JSON text.
     pub fn parse(json: &str) -> Result<Self> {
         match serde_json::from_str(json) {
             Ok(value) => Self::from_json(&value),
             Err(error) if error.to_string().starts_with("recursion limit") => too_deep(),
-            Err(error) => wrong(format!("the check is not JSON ({error})")),
+            Err(error) => invalid(format!("the check is not JSON ({error})")),
         }
     }
 
+    /// Converts a JSON value to a check.
     pub fn from_json(value: &Value) -> Result<Self> {
         nested(value, 1)
     }
 }
 
 fn too_deep<T>() -> Result<T> {
-    wrong(format!("the check is nested more than {MAX_CHECK_DEPTH} deep"))
+    invalid(format!("the check is nested more than {MAX_CHECK_DEPTH} deep"))
 }
 
 fn nested(value: &Value, depth: usize) -> Result<Check> {
@@ -190,28 +218,28 @@ fn nested(value: &Value, depth: usize) -> Result<Check> {
         return too_deep();
     }
     let Some([Value::String(kind), rest @ ..]) = value.as_array().map(Vec::as_slice) else {
-        return wrong(
+        return invalid(
             r#"a check is a list that starts with its kind, such as ["perm", "/", ["Sys.Audit"]]"#,
         );
     };
     let children = || rest.iter().map(|child| nested(child, depth + 1)).collect::<Result<Vec<_>>>();
     match (kind.as_str(), rest) {
         // An empty "and" would let everybody in.
-        ("and" | "or", []) => wrong(format!("\"{kind}\" needs at least one check after it")),
+        ("and" | "or", []) => invalid(format!("\"{kind}\" needs at least one check after it")),
         ("and", _) => Ok(Check::And(children()?)),
         ("or", _) => Ok(Check::Or(children()?)),
         ("perm", [Value::String(path), names, options @ ..]) if !path.is_empty() => {
             perm(path, names, options)
         }
-        ("perm", _) => wrong(r#"write "perm" as ["perm", PATH, [PRIVILEGES]]"#),
+        ("perm", _) => invalid(r#"write "perm" as ["perm", PATH, [PRIVILEGES]]"#),
         ("userid-group", [names, options @ ..]) => userid_group(names, options),
-        ("userid-group", _) => wrong(r#"write "userid-group" as ["userid-group", [PRIVILEGES]]"#),
+        ("userid-group", _) => invalid(r#"write "userid-group" as ["userid-group", [PRIVILEGES]]"#),
         ("userid-param", [test]) if test == "self" => Ok(Check::UserIdIsSelf),
         ("userid-param", [test]) if test == "Realm.AllocateUser" => Ok(Check::UserIdRealmAllocate),
-        ("userid-param", _) => wrong(r#""userid-param" takes "self" or "Realm.AllocateUser""#),
+        ("userid-param", _) => invalid(r#""userid-param" takes "self" or "Realm.AllocateUser""#),
         ("perm-modify", [Value::String(path)]) => Ok(Check::PermModify { path: template(path)? }),
-        ("perm-modify", _) => wrong(r#"write "perm-modify" as ["perm-modify", PATH]"#),
-        _ => wrong(format!(
+        ("perm-modify", _) => invalid(r#"write "perm-modify" as ["perm-modify", PATH]"#),
+        _ => invalid(format!(
             "{} is no kind of check; the kinds are {}",
             quoted(kind),
             KINDS.join(", ")
@@ -226,7 +254,7 @@ fn perm(path: &str, names: &Value, options: &[Value]) -> Result<Check> {
             "any" => any = flag(&value),
             "require-param" | "require_param" => require_param = flag(&value).then_some(value),
             _ => {
-                return wrong(format!(
+                return invalid(format!(
                     r#""perm" takes "any" and "require-param", not {}"#,
                     quoted(name)
                 ));
@@ -242,7 +270,7 @@ fn userid_group(names: &Value, options: &[Value]) -> Result<Check> {
         match (name, value.as_str()) {
             ("groups_param", "" | "0" | "1" | "create" | "update") => mode = value,
             _ => {
-                return wrong(
+                return invalid(
                     r#""userid-group" takes only "groups_param", with "create" or "update""#,
                 );
             }
@@ -261,7 +289,7 @@ fn pairs(options: &[Value]) -> Result<Vec<(&str, String)>> {
             [Value::String(name), Value::Bool(value)] => {
                 Ok((name.as_str(), u8::from(*value).to_string()))
             }
-            _ => wrong(r#"options come in pairs, such as "any", 1"#),
+            _ => invalid(r#"options come in pairs, such as "any", 1"#),
         })
         .collect()
 }
@@ -269,7 +297,7 @@ fn pairs(options: &[Value]) -> Result<Vec<(&str, String)>> {
 fn template(path: &str) -> Result<String> {
     match Check::fill_path(path, &Params::new()) {
         Some(_) => Ok(path.to_owned()),
-        None => wrong(format!(
+        None => invalid(format!(
             "{} is no path; use letters, digits, '._-/' and {{PARAMETER}}",
             quoted(path)
         )),
@@ -278,16 +306,16 @@ fn template(path: &str) -> Result<String> {
 
 fn privileges(names: &Value) -> Result<Privileges> {
     let Some(names) = names.as_array().filter(|names| !names.is_empty()) else {
-        return wrong(r#"privileges are a list of at least one, such as ["Sys.Console"]"#);
+        return invalid(r#"privileges are a list of at least one, such as ["Sys.Console"]"#);
     };
     names.iter().try_fold(Privileges::NONE, |set, name| {
-        let Some(name) = name.as_str() else { return wrong("a privilege is a string") };
+        let Some(name) = name.as_str() else { return invalid("a privilege is a string") };
         match (Privileges::named(name), closest(name, Privileges::OF_ANY_VERSION.names())) {
             (Some(privilege), _) => Ok(set | privilege),
             (None, Some(meant)) => {
-                wrong(format!("{} is no privilege (did you mean '{meant}'?)", quoted(name)))
+                invalid(format!("{} is no privilege (did you mean '{meant}'?)", quoted(name)))
             }
-            (None, None) => wrong(format!("{} is no privilege", quoted(name))),
+            (None, None) => invalid(format!("{} is no privilege", quoted(name))),
         }
     })
 }

@@ -1,52 +1,53 @@
-//! A parsed user.cfg that is asked many questions.
+//! A parsed user.cfg with hash tables, for many look-ups.
 
 use std::hash::Hash;
 
 use foldhash::HashMap;
 
 use super::check::{Check, Params};
-use super::permissions::{self, Permissions, PoolMember, Relations, Walk};
+use super::permissions::{self, Memberships, Permissions, PoolMember, Walk};
 use crate::acl_path::AclPath;
 use crate::names::{Subject, UserId, folded};
 use crate::user_cfg::UserCfg;
 
-/// Gives the answers of its [`UserCfg`], in a time that does not grow with the number of users,
-/// groups or pools.
+/// A [`UserCfg`] with hash tables. It gives the same answers, in a time that does not grow with the
+/// number of users, groups or pools.
 #[derive(Debug)]
 pub struct IndexedUserCfg {
     cfg: UserCfg,
-    groups: Holders<UserId>,
-    vm_pools: Holders<u64>,
-    storage_pools: Holders<String>,
-    /// By [`any_case_key`].
+    groups: MemberIndex<UserId>,
+    vm_pools: MemberIndex<u64>,
+    storage_pools: MemberIndex<String>,
+    /// The users, by [`any_case_key`].
     spellings: HashMap<String, Vec<UserId>>,
 }
 
-/// For each member, the groups or pools that hold it.
+/// For each member, the groups or pools that contain it.
 #[derive(Debug)]
-struct Holders<Member> {
+struct MemberIndex<Member> {
     names: Vec<String>,
     /// Positions in `names`.
     of: HashMap<Member, Vec<usize>>,
 }
 
-impl<Member: Clone + Eq + Hash> Holders<Member> {
+impl<Member: Clone + Eq + Hash> MemberIndex<Member> {
+    /// Builds the hash tables.
     fn new<'a, Members>(all: impl Iterator<Item = (&'a String, Members)>) -> Self
     where
         Members: IntoIterator<Item = &'a Member>,
         Member: 'a,
     {
-        let mut holders = Self { names: Vec::new(), of: HashMap::default() };
+        let mut index = Self { names: Vec::new(), of: HashMap::default() };
         for (position, (name, members)) in all.enumerate() {
-            holders.names.push(name.clone());
+            index.names.push(name.clone());
             for member in members {
-                holders.of.entry(member.clone()).or_default().push(position);
+                index.of.entry(member.clone()).or_default().push(position);
             }
         }
-        holders
+        index
     }
 
-    fn holding(&self, member: &Member) -> Vec<&str> {
+    fn containing(&self, member: &Member) -> Vec<&str> {
         self.of.get(member).into_iter().flatten().map(|at| self.names[*at].as_str()).collect()
     }
 }
@@ -64,9 +65,9 @@ impl IndexedUserCfg {
             spellings.entry(key).or_insert_with(|| Vec::with_capacity(1)).push(id.clone());
         }
         Self {
-            groups: Holders::new(cfg.groups.iter().map(|(name, group)| (name, &group.members))),
-            vm_pools: Holders::new(cfg.pools.iter().map(|(name, pool)| (name, &pool.vms))),
-            storage_pools: Holders::new(
+            groups: MemberIndex::new(cfg.groups.iter().map(|(name, group)| (name, &group.members))),
+            vm_pools: MemberIndex::new(cfg.pools.iter().map(|(name, pool)| (name, &pool.vms))),
+            storage_pools: MemberIndex::new(
                 cfg.pools.iter().map(|(name, pool)| (name, &pool.storages)),
             ),
             spellings,
@@ -74,50 +75,51 @@ impl IndexedUserCfg {
         }
     }
 
+    /// The parsed file.
     pub fn cfg(&self) -> &UserCfg {
         &self.cfg
     }
 
-    /// The users of exactly the typed realm whose name is the typed one in any letter case.
-    pub fn users_in_any_case(&self, typed: &str) -> &[UserId] {
-        let key = typed.rsplit_once('@').map(|(name, realm)| any_case_key(name, realm));
+    /// The users whose name matches in any letter case. The realm must match exactly.
+    pub fn users_in_any_case(&self, login_name: &str) -> &[UserId] {
+        let key = login_name.rsplit_once('@').map(|(name, realm)| any_case_key(name, realm));
         key.and_then(|key| self.spellings.get(&key)).map_or(&[], Vec::as_slice)
     }
 
-    /// In sorted order.
+    /// The groups of a user, sorted.
     pub fn groups_of(&self, user: &UserId) -> Vec<&str> {
-        self.groups.holding(user)
+        self.groups.containing(user)
     }
 
-    /// As [`UserCfg::permissions`].
+    /// The privileges of a user or a token on a path, as [`UserCfg::permissions`] gives them.
     pub fn permissions(&self, who: &Subject, path: &AclPath) -> Permissions {
         permissions::permissions(self, who, path)
     }
 
-    /// As [`UserCfg::walk`].
+    /// The ACL entries behind those privileges, as [`UserCfg::walk`] gives them.
     pub fn walk(&self, who: &Subject, path: &AclPath) -> Walk<'_> {
         permissions::walk(self, who, path)
     }
 
-    /// As [`Check::allows`].
+    /// Whether the caller passes a check, as [`Check::allows`] decides it.
     pub fn allows(&self, check: &Check, caller: &Subject, params: &Params) -> bool {
-        check.holds(self, caller, params)
+        check.evaluate(self, caller, params)
     }
 }
 
-impl Relations for IndexedUserCfg {
+impl Memberships for IndexedUserCfg {
     fn cfg(&self) -> &UserCfg {
         &self.cfg
     }
 
-    fn groups_holding(&self, user: &UserId) -> Vec<&str> {
+    fn groups_containing(&self, user: &UserId) -> Vec<&str> {
         self.groups_of(user)
     }
 
-    fn pools_holding(&self, member: PoolMember<'_>) -> Vec<&str> {
+    fn pools_containing(&self, member: PoolMember<'_>) -> Vec<&str> {
         match member {
-            PoolMember::Vm(vm) => self.vm_pools.holding(&vm),
-            PoolMember::Storage(storage) => self.storage_pools.holding(&storage.to_owned()),
+            PoolMember::Vm(vm) => self.vm_pools.containing(&vm),
+            PoolMember::Storage(storage) => self.storage_pools.containing(&storage.to_owned()),
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Works out a user's or a token's privileges by walking down a path.
+//! Computes the privileges of a user or a token, by walking down a path as Proxmox does.
 
 use crate::acl_path::AclPath;
 use crate::names::{Subject, UserId};
@@ -9,33 +9,39 @@ use crate::user_cfg::UserCfg;
 /// One role that one ACL entry gives.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Grant<'a> {
+    /// The entry's path.
     pub path: &'a AclPath,
+    /// The user, group or token that gets the role.
     pub subject: &'a Subject,
+    /// The role's name.
     pub role: &'a str,
+    /// Whether the role also applies below the path.
     pub propagate: bool,
 }
 
-/// The entries on one level of a path that concern the one who asks.
+/// The ACL entries on one level of a path that concern the user or token.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Level<'a> {
+    /// This level's path.
     pub path: &'a AclPath,
-    /// If there are any, they replace whatever came from above.
+    /// The entries that apply. If there are any, they replace those from the levels above.
     pub applied: Vec<Grant<'a>>,
-    /// Those that do not propagate, and groups' entries beside the user's own.
+    /// The entries that are ignored: those that do not propagate, and those of groups where the
+    /// user has an entry too.
     pub passed_over: Vec<Grant<'a>>,
 }
 
-/// How the roles on a path came about.
+/// The ACL entries from which the roles on a path result.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Walk<'a> {
-    /// From `/` down. Levels without an entry of concern are left out.
+    /// The levels from `/` down. Those without a relevant entry are left out.
     pub levels: Vec<Level<'a>>,
-    /// What the pools that hold this VM or storage add.
+    /// The roles that come from the pools that contain this VM or storage.
     pub from_pools: Vec<Grant<'a>>,
 }
 
 impl<'a> Walk<'a> {
-    /// The grants that count in the end.
+    /// The grants that are in effect. `NoAccess` removes all others.
     pub fn grants(&self) -> Vec<Grant<'a>> {
         let own = self.levels.iter().rfind(|level| !level.applied.is_empty());
         let all = own.iter().flat_map(|level| &level.applied).chain(&self.from_pools).copied();
@@ -47,39 +53,41 @@ impl<'a> Walk<'a> {
     }
 }
 
+/// The privileges of a user or a token on a path.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Permissions {
+    /// The privileges on the path itself.
     pub held: Privileges,
-    /// Those of `held` that also reach the paths below.
+    /// The privileges in `held` that also apply below the path.
     pub propagating: Privileges,
 }
 
 impl UserCfg {
-    /// What a user or a token may do on a path. A group, which never logs in, may do nothing.
+    /// The privileges of a user or a token on a path. A group never logs in, and has none.
     pub fn permissions(&self, who: &Subject, path: &AclPath) -> Permissions {
         permissions(self, who, path)
     }
 
-    /// The ACL entries behind [`Self::permissions`]. For a token these are its own alone.
+    /// The ACL entries behind [`Self::permissions`]. For a token, these are only its own.
     pub fn walk(&self, who: &Subject, path: &AclPath) -> Walk<'_> {
         walk(self, who, path)
     }
 }
 
-pub(super) fn permissions(site: &impl Relations, who: &Subject, path: &AclPath) -> Permissions {
+pub(super) fn permissions(source: &impl Memberships, who: &Subject, path: &AclPath) -> Permissions {
     match who {
         Subject::User(user) if user.is_root() => {
-            let all = Privileges::all(site.cfg().version);
+            let all = Privileges::all(source.cfg().version);
             Permissions { held: all, propagating: all }
         }
-        Subject::User(_) => granted(site, who, path),
+        Subject::User(_) => granted(source, who, path),
         Subject::Token(id) => {
-            let Some(token) = site.cfg().token(id) else { return Permissions::default() };
-            let user = permissions(site, &Subject::User(id.user.clone()), path);
+            let Some(token) = source.cfg().token(id) else { return Permissions::default() };
+            let user = permissions(source, &Subject::User(id.user.clone()), path);
             if !token.privsep {
                 return user;
             }
-            let own = granted(site, who, path);
+            let own = granted(source, who, path);
             Permissions {
                 held: own.held & user.held,
                 propagating: own.propagating & user.propagating,
@@ -89,17 +97,18 @@ pub(super) fn permissions(site: &impl Relations, who: &Subject, path: &AclPath) 
     }
 }
 
-pub(super) fn walk<'a>(site: &'a impl Relations, who: &Subject, path: &AclPath) -> Walk<'a> {
+pub(super) fn walk<'a>(source: &'a impl Memberships, who: &Subject, path: &AclPath) -> Walk<'a> {
     let groups = match who {
-        Subject::User(user) => site.groups_holding(user),
+        Subject::User(user) => source.groups_containing(user),
         Subject::Token(_) | Subject::Group(_) => Vec::new(),
     };
     let groups: Vec<Subject> = groups.into_iter().map(|name| Subject::Group(name.into())).collect();
     let down_to = |target: &AclPath| Walk {
-        levels: levels(site.cfg(), who, &groups, target),
+        levels: levels(source.cfg(), who, &groups, target),
         from_pools: Vec::new(),
     };
-    let pools = PoolMember::at(path).map(|member| site.pools_holding(member)).unwrap_or_default();
+    let pools =
+        PoolMember::at(path).map(|member| source.pools_containing(member)).unwrap_or_default();
     let from_pools = pools
         .into_iter()
         .filter_map(|name| AclPath::parse(&format!("/pool/{name}")))
@@ -109,10 +118,10 @@ pub(super) fn walk<'a>(site: &'a impl Relations, who: &Subject, path: &AclPath) 
     Walk { from_pools, ..down_to(path) }
 }
 
-fn granted(site: &impl Relations, who: &Subject, path: &AclPath) -> Permissions {
+fn granted(source: &impl Memberships, who: &Subject, path: &AclPath) -> Permissions {
     let mut permissions = Permissions::default();
-    for grant in walk(site, who, path).grants() {
-        let role = site.cfg().roles.get(grant.role);
+    for grant in walk(source, who, path).grants() {
+        let role = source.cfg().roles.get(grant.role);
         let privileges = role.map_or(Privileges::NONE, |role| role.privileges);
         permissions.held |= privileges;
         if grant.propagate {
@@ -149,15 +158,17 @@ fn levels<'a>(
     levels
 }
 
-/// A plain [`UserCfg`] answers by searching, a roster from its tables.
-pub(super) trait Relations {
+/// The reverse look-ups that the permission rules need: from a member to its groups or pools.
+///
+/// A plain [`UserCfg`] answers by searching, and an `IndexedUserCfg` from its hash tables.
+pub(super) trait Memberships {
     fn cfg(&self) -> &UserCfg;
 
-    /// In sorted order.
-    fn groups_holding(&self, user: &UserId) -> Vec<&str>;
+    /// The groups of a user, sorted.
+    fn groups_containing(&self, user: &UserId) -> Vec<&str>;
 
-    /// In sorted order.
-    fn pools_holding(&self, member: PoolMember<'_>) -> Vec<&str>;
+    /// The pools of a VM or a storage, sorted.
+    fn pools_containing(&self, member: PoolMember<'_>) -> Vec<&str>;
 }
 
 #[derive(Clone, Copy)]
@@ -176,7 +187,8 @@ impl<'a> PoolMember<'a> {
 }
 
 impl UserCfg {
-    /// In sorted order. It searches every group: for many questions, use a `IndexedUserCfg`.
+    /// The groups of a user, sorted. It searches every group, so use an `IndexedUserCfg` for many
+    /// look-ups.
     pub fn groups_of<'a>(&'a self, user: &UserId) -> impl Iterator<Item = &'a str> {
         self.groups
             .iter()
@@ -185,16 +197,16 @@ impl UserCfg {
     }
 }
 
-impl Relations for UserCfg {
+impl Memberships for UserCfg {
     fn cfg(&self) -> &UserCfg {
         self
     }
 
-    fn groups_holding(&self, user: &UserId) -> Vec<&str> {
+    fn groups_containing(&self, user: &UserId) -> Vec<&str> {
         self.groups_of(user).collect()
     }
 
-    fn pools_holding(&self, member: PoolMember<'_>) -> Vec<&str> {
+    fn pools_containing(&self, member: PoolMember<'_>) -> Vec<&str> {
         let holding = self.pools.iter().filter(|(_, pool)| match member {
             PoolMember::Vm(vm) => pool.vms.contains(&vm),
             PoolMember::Storage(storage) => pool.storages.contains(storage),

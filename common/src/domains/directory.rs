@@ -1,4 +1,4 @@
-//! How to reach an LDAP or Active Directory realm.
+//! The connection settings of an LDAP or Active Directory realm.
 
 use std::net::Ipv6Addr;
 use std::path::PathBuf;
@@ -6,48 +6,81 @@ use std::path::PathBuf;
 use super::sections::{RealmError, RealmKind, Section};
 use crate::names::is_plain_name;
 
+/// The connection settings of an LDAP or Active Directory realm.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Directory {
+    /// The type of directory, with the settings that only it has.
     pub kind: DirectoryKind,
-    /// Host names or addresses, without brackets: the server, then its fallback.
+    /// The host names or addresses, without brackets: the server, then its fallback.
     pub servers: Vec<String>,
+    /// The TCP port.
     pub port: u16,
+    /// Whether and how TLS is used.
     pub mode: LdapMode,
+    /// The TLS settings.
     pub tls: Tls,
 }
 
+/// The type of a directory, with the settings that find a user in it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum DirectoryKind {
-    Ldap { base_dn: String, user_attr: String, bind_dn: Option<String> },
-    Ad { domain: Option<String> },
+    /// An LDAP realm: the user's entry is searched for, and then bound as.
+    Ldap {
+        /// The base of the search.
+        base_dn: String,
+        /// The attribute that holds the user's name.
+        user_attr: String,
+        /// The account that searches, or `None` for an anonymous search.
+        bind_dn: Option<String>,
+    },
+    /// An Active Directory realm: the user binds by name.
+    Ad {
+        /// The domain that is appended to the name.
+        domain: Option<String>,
+    },
 }
 
+/// The realm's `mode`: how the connection is secured.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LdapMode {
+    /// No TLS (`ldap`).
     Plain,
+    /// TLS from the start (`ldaps`).
     Ldaps,
+    /// TLS after the StartTLS request (`ldap+starttls`).
     StartTls,
 }
 
+/// The TLS settings of a realm.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Tls {
+    /// Whether the server's certificate is verified.
     pub verify: bool,
     /// A file or a directory with the only CAs to trust.
     pub capath: PathBuf,
+    /// The client certificate.
     pub cert: Option<PathBuf>,
+    /// The client certificate's private key.
     pub certkey: Option<PathBuf>,
+    /// The realm's `sslversion`.
     pub version: TlsVersion,
 }
 
+/// A version of TLS.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TlsVersion {
+    /// TLS 1.0.
     V1_0,
+    /// TLS 1.1.
     V1_1,
+    /// TLS 1.2.
     V1_2,
+    /// TLS 1.3.
     V1_3,
 }
 
-/// Where the password of a realm's `bind_dn` is kept: the current place, then the older.
+/// The files that may hold the password of a realm's `bind_dn`: the current path, then the legacy
+/// one.
 pub fn bind_password_files(realm: &str) -> [String; 2] {
     [format!("priv/realm/{realm}.pw"), format!("priv/ldap/{realm}.pw")]
 }
@@ -72,14 +105,14 @@ impl Directory {
             )?);
         }
         section.boolean("case-sensitive")?;
-        let older_mode = if section.boolean("secure")? == Some(true) {
+        let legacy_mode = if section.boolean("secure")? == Some(true) {
             LdapMode::Ldaps
         } else {
             LdapMode::Plain
         };
         let mode = section
             .parsed("mode", mode, "write ldap, ldaps or ldap+starttls")?
-            .unwrap_or(older_mode);
+            .unwrap_or(legacy_mode);
         let port = section.parsed(
             "port",
             |port| port.parse().ok().filter(|port| *port > 0),

@@ -1,4 +1,4 @@
-//! Changes domains.cfg. Lines that a change does not concern stay byte for byte.
+//! Edits domains.cfg. Lines that a change does not concern stay byte for byte.
 
 use std::collections::BTreeMap;
 
@@ -9,24 +9,26 @@ use crate::problem::Problem;
 use crate::secret::Secret;
 use crate::text::{BYTE_ORDER_MARK, escape_invalid_utf8};
 
-/// The caller checks that realm names and keys are valid.
+/// An editor for domains.cfg. The caller checks that realm names and keys are valid.
 pub struct DomainsEditor(Lines);
 
 impl DomainsEditor {
+    /// Starts from the file's bytes.
     pub fn new(file: &[u8]) -> Self {
         Self(Lines::new(file))
     }
 
+    /// The edited file.
     pub fn to_bytes(&self) -> Secret {
         self.0.to_bytes()
     }
 
-    /// The realms as they stand now.
+    /// The realms as they are after the edits so far.
     pub fn domains(&self) -> Domains {
         Domains::parse(&self.text())
     }
 
-    /// Does nothing if the realm has a section already.
+    /// Adds a realm's section, unless it has one already.
     pub fn add_section(&mut self, kind: RealmKind, realm: &str) {
         if self.section(realm).is_none() {
             if self.0.all.last().is_some_and(|line| !line.body.is_empty()) {
@@ -36,13 +38,15 @@ impl DomainsEditor {
         }
     }
 
+    /// Sets an option of a realm. Fails if the realm has no section, or the value has a control
+    /// character.
     pub fn set(&mut self, realm: &str, key: &str, value: &str) -> Result<(), Problem> {
-        let refusal = |what: String, cure| Err(Problem::new(FILE, what, cure));
+        let error = |what: String, fix| Err(Problem::new(FILE, what, fix));
         if value.contains(char::is_control) {
-            return refusal(format!("the value of '{key}' has a control character"), "remove it");
+            return error(format!("the value of '{key}' has a control character"), "remove it");
         }
         let Some(section) = self.section(realm) else {
-            return refusal(format!("realm {realm} has no section"), "add the realm");
+            return error(format!("realm {realm} has no section"), "add the realm");
         };
         let line = format!("\t{key} {}", value.trim_ascii());
         match section.settings.get(key) {
@@ -53,14 +57,15 @@ impl DomainsEditor {
         Ok(())
     }
 
+    /// Removes an option of a realm.
     pub fn unset(&mut self, realm: &str, key: &str) {
-        // A second line with this key was skipped so far, and would count from now on.
+        // All lines with this key go: a duplicate was skipped so far, and would apply from now on.
         while let Some(setting) = self.section(realm).and_then(|mut own| own.settings.remove(key)) {
             self.0.all.remove(setting.line - 1);
         }
     }
 
-    /// Fails if lines would be left that then count for another realm.
+    /// Removes a realm's section. Fails if lines would be left that then apply to another realm.
     pub fn remove_section(&mut self, realm: &str) -> Result<(), Problem> {
         let others = self.settings_of_all_but(realm);
         while let Some(section) = self.section(realm) {
@@ -82,12 +87,12 @@ impl DomainsEditor {
         escape_invalid_utf8(bytes.strip_prefix(BYTE_ORDER_MARK).unwrap_or(&bytes)).into_owned()
     }
 
-    /// Of two sections for one realm, the later counts.
+    /// A realm's section. If there are two, the later one applies.
     fn section(&self, realm: &str) -> Option<Section> {
         sections::parse(&self.text()).sections.into_iter().rfind(|section| section.realm == realm)
     }
 
-    /// With whether the realm takes logins.
+    /// For each other realm, whether it accepts logins, and its options.
     fn settings_of_all_but(&self, realm: &str) -> BTreeMap<String, (bool, Vec<(String, String)>)> {
         let others = self.domains().realms.into_iter().filter(|(name, _)| name != realm);
         others

@@ -1,4 +1,4 @@
-//! The realms that the sections define.
+//! The realms that the sections of domains.cfg define.
 
 use std::collections::BTreeMap;
 
@@ -7,37 +7,44 @@ use super::sections::{self, FILE, RealmError, RealmKind, Section};
 use crate::problem::{Problem, quoted};
 use crate::tfa::realm::RealmTfa;
 
+/// One authentication realm.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Realm {
+    /// The realm's name.
     pub name: String,
+    /// The realm's type.
     pub kind: RealmKind,
+    /// Whether its users' names are case-sensitive.
     pub case_sensitive: bool,
-    /// As written.
+    /// The section as it is written in the file.
     pub section: Section,
-    /// An error here refuses the realm's logins: the damage could hide a second factor, or send a
-    /// password in the clear.
+    /// What a login needs, or the error for which the realm refuses all logins. Such an error could
+    /// hide a second factor, or send a password unencrypted.
     pub login: Result<RealmLogin, Problem>,
 }
 
-/// What a login needs to know of a realm.
+/// What a login needs to know about a realm.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct RealmLogin {
+    /// The second factor that the realm requires.
     pub tfa: Option<RealmTfa>,
-    /// For LDAP and AD.
+    /// The connection settings, for LDAP and AD.
     pub directory: Option<Directory>,
 }
 
+/// The parsed domains.cfg.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Domains {
-    /// `pam` and `pve` too.
+    /// The realms by name, always including `pam` and `pve`.
     pub realms: BTreeMap<String, Realm>,
-    /// What was skipped, and why realms refuse their logins.
+    /// The lines that were skipped, and the errors for which realms refuse logins.
     pub problems: Vec<Problem>,
 }
 
 impl Domains {
+    /// Parses the file. Errors are collected in `problems`.
     pub fn parse(text: &str) -> Self {
-        let sections::Parsed { sections, mut problems, stray_tfa } = sections::parse(text);
+        let sections::ParsedSections { sections, mut problems, stray_tfa } = sections::parse(text);
         let mut by_name = BTreeMap::new();
         for section in sections {
             let line = section.line;
@@ -58,18 +65,19 @@ impl Domains {
         }
         let realms: BTreeMap<String, Realm> =
             by_name.into_iter().map(|(name, section)| (name, Realm::of(section))).collect();
-        for refusal in realms.values().filter_map(|realm| realm.login.as_ref().err()) {
-            if !problems.contains(refusal) {
-                problems.push(refusal.clone());
+        for problem in realms.values().filter_map(|realm| realm.login.as_ref().err()) {
+            if !problems.contains(problem) {
+                problems.push(problem.clone());
             }
         }
         problems.sort_by_key(|problem| problem.line);
         Self { realms, problems }
     }
 
-    /// A realm's own name must match exactly, even where its users' names need not.
-    pub fn find(&self, typed: &str) -> Option<&Realm> {
-        self.realms.get(typed)
+    /// The realm with exactly this name. A realm's name is case-sensitive, even if its users' names
+    /// are not.
+    pub fn find(&self, name: &str) -> Option<&Realm> {
+        self.realms.get(name)
     }
 }
 
@@ -101,10 +109,10 @@ fn login_of(section: &Section) -> Result<RealmLogin, RealmError> {
         RealmKind::Pam | RealmKind::Pve if section.realm != section.kind.as_str() => {
             let what =
                 format!("only the built-in realm may have type {}", quoted(section.kind.as_str()));
-            return Err(section.refusal(section.line, &what, "remove the section"));
+            return Err(section.error_at(section.line, &what, "remove the section"));
         }
         RealmKind::Pam | RealmKind::Pve | RealmKind::OpenId => None,
     };
-    let cure = "write type=oath[,digits=N][,step=S] or type=yubico,id=ID,key=KEY[,url=URL]";
-    Ok(RealmLogin { tfa: section.parsed("tfa", RealmTfa::parse, cure)?, directory })
+    let fix = "write type=oath[,digits=N][,step=S] or type=yubico,id=ID,key=KEY[,url=URL]";
+    Ok(RealmLogin { tfa: section.parsed("tfa", RealmTfa::parse, fix)?, directory })
 }

@@ -8,24 +8,34 @@ use crate::names::{is_plain_name, is_realm_name};
 use crate::problem::{Problem, quoted};
 use crate::text::{NOT_UTF_8, SAVE_AS_UTF_8, is_misencoded};
 
+/// The file's path in the store.
 pub const FILE: &str = "domains.cfg";
 
+/// The type of a realm.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RealmKind {
+    /// Local Linux accounts.
     Pam,
+    /// Proxmox's own passwords, in priv/shadow.cfg.
     Pve,
+    /// An LDAP directory.
     Ldap,
+    /// Active Directory.
     Ad,
+    /// An OpenID Connect provider.
     OpenId,
 }
 
 impl RealmKind {
+    /// Every type.
     pub const ALL: [Self; 5] = [Self::Pam, Self::Pve, Self::Ldap, Self::Ad, Self::OpenId];
 
+    /// The type with this name, in any letter case.
     pub fn parse(name: &str) -> Option<Self> {
         Self::ALL.into_iter().find(|kind| kind.as_str().eq_ignore_ascii_case(name))
     }
 
+    /// The type as domains.cfg spells it.
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Pam => "pam",
@@ -39,23 +49,30 @@ impl RealmKind {
 
 const MAX_PROBLEMS: usize = 1000;
 
-/// The values that may hold an accent, and that a directory then would not recognise.
+/// The keys whose values may have non-ASCII letters, which a directory would not recognise in
+/// another encoding.
 const DIRECTORY_NAMES: [&str; 3] = ["base_dn", "bind_dn", "domain"];
 
+/// One realm's section of the file.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Section {
+    /// The realm's name.
     pub realm: String,
+    /// The realm's type.
     pub kind: RealmKind,
-    /// 0 for a built-in realm that the file leaves out.
+    /// The number of the section's first line, or 0 for a built-in realm that the file leaves out.
     pub line: usize,
+    /// The options, by key.
     pub settings: BTreeMap<String, RealmOption>,
     pub(super) damage: Option<RealmError>,
 }
 
+/// The value of one option in a section.
 #[derive(Clone, PartialEq, Eq)]
 pub struct RealmOption {
+    /// The number of its line.
     pub line: usize,
-    /// May be a secret: `tfa` and `client-key` hold keys.
+    /// The value. It may be a secret: `tfa` and `client-key` hold keys.
     pub value: String,
 }
 
@@ -83,19 +100,20 @@ impl From<RealmError> for Problem {
     }
 }
 
-pub(super) struct Parsed {
+pub(super) struct ParsedSections {
     pub sections: Vec<Section>,
     pub problems: Vec<Problem>,
     /// A `tfa` line that belongs to no realm.
     pub stray_tfa: Option<RealmError>,
 }
 
-/// Neither indentation nor blank lines count, so that an editor's slip cannot detach a `tfa` line.
-pub(super) fn parse(text: &str) -> Parsed {
-    let mut parsed = Parsed { sections: Vec::new(), problems: Vec::new(), stray_tfa: None };
+/// Splits the file into sections. Indentation and blank lines are ignored, so that an editing
+/// mistake cannot detach a `tfa` line from its realm.
+pub(super) fn parse(text: &str) -> ParsedSections {
+    let mut parsed = ParsedSections { sections: Vec::new(), problems: Vec::new(), stray_tfa: None };
     let mut open: Option<Section> = None;
-    // A section that was commented out by its header, or is of an unknown type, owns its lines.
-    let mut disowned = false;
+    // The lines of a section whose header is commented out, or of an unknown type, are ignored.
+    let mut is_ignored = false;
     for (index, raw) in text.lines().enumerate() {
         let (number, line) = (index + 1, raw.trim_ascii());
         if let Some(comment) = line.strip_prefix('#') {
@@ -103,8 +121,8 @@ pub(super) fn parse(text: &str) -> Parsed {
                 && header(comment).is_some_and(|(kind, _)| RealmKind::parse(kind).is_some())
             {
                 // Proxmox reads on in the open section unless a blank line came first.
-                disowned = disowned || open.is_none() || follows_blank_line(text, raw);
-                if disowned {
+                is_ignored = is_ignored || open.is_none() || follows_blank_line(text, raw);
+                if is_ignored {
                     parsed.sections.extend(open.take());
                 }
             }
@@ -115,17 +133,17 @@ pub(super) fn parse(text: &str) -> Parsed {
             }
             parsed.sections.extend(open.take());
             open = parsed.section(number, kind, realm);
-            disowned =
+            is_ignored =
                 open.is_none() && !matches!(realm.to_ascii_lowercase().as_str(), "pve" | "pam");
-        } else if is_mangled_header(line) {
+        } else if is_malformed_header(line) {
             parsed.sections.extend(open.take());
             parsed.report(
                 number,
                 "the section's first line is malformed, so it is skipped",
                 &fix_for(line, "write TYPE: REALM"),
             );
-            disowned = false;
-        } else if !line.is_empty() && !disowned {
+            is_ignored = false;
+        } else if !line.is_empty() && !is_ignored {
             parsed.setting(open.as_mut(), number, line);
         }
     }
@@ -133,7 +151,7 @@ pub(super) fn parse(text: &str) -> Parsed {
     parsed
 }
 
-/// `line` must be a part of `text`.
+/// Whether the last line above `line`, comments aside, is blank. `line` must be a slice of `text`.
 fn follows_blank_line(text: &str, line: &str) -> bool {
     let above = &text[..line.as_ptr().addr() - text.as_ptr().addr()];
     above
@@ -150,7 +168,7 @@ fn header(line: &str) -> Option<(&str, &str)> {
     (is_plain_name(kind) && is_plain_name(realm)).then_some((kind, realm))
 }
 
-fn is_mangled_header(line: &str) -> bool {
+fn is_malformed_header(line: &str) -> bool {
     line.split(|c: char| !c.is_ascii_alphanumeric() && c != '-' && c != '_')
         .next()
         .and_then(RealmKind::parse)
@@ -167,7 +185,7 @@ fn resembles_tfa(key: &str, line: &str) -> bool {
         || (key != "comment" && (line.contains("type=oath") || line.contains("type=yubico")))
 }
 
-/// Whether a key is a misspelling of one that protects the password on its way.
+/// Whether a key is a misspelling of one that protects the password in transit.
 fn resembles_transport(key: &str) -> bool {
     let word = key.split([':', '=']).next().unwrap_or(key);
     ["mode", "secure", "verify"]
@@ -181,15 +199,15 @@ fn fix_for(text: &str, usual: &str) -> String {
     found.map_or_else(|| usual.into(), |found| format!("it has {found}: {}", found.fix()))
 }
 
-impl Parsed {
-    fn report(&mut self, line: usize, what: &str, cure: &str) {
+impl ParsedSections {
+    fn report(&mut self, line: usize, what: &str, fix: &str) {
         if self.problems.len() < MAX_PROBLEMS {
-            self.problems.push(Problem::new(FILE, what, cure).at(line));
+            self.problems.push(Problem::new(FILE, what, fix).at(line));
         }
     }
 
     fn section(&mut self, line: usize, kind: &str, realm: &str) -> Option<Section> {
-        let (what, cure) = match RealmKind::parse(kind) {
+        let (what, fix) = match RealmKind::parse(kind) {
             Some(kind) if is_realm_name(realm) => {
                 return Some(Section {
                     realm: realm.into(),
@@ -208,27 +226,27 @@ impl Parsed {
                 "use pam, pve, ldap, ad or openid",
             ),
         };
-        self.report(line, &format!("{what}, so the section is skipped"), cure);
+        self.report(line, &format!("{what}, so the section is skipped"), fix);
         None
     }
 
     fn setting(&mut self, section: Option<&mut Section>, number: usize, line: &str) {
         let (key, value) = line.split_once([' ', '\t']).unwrap_or((line, ""));
         let Some(section) = section else {
-            let cure = "put it below its realm's TYPE: REALM line";
+            let fix = "put it below its realm's TYPE: REALM line";
             if resembles_tfa(key, line) {
                 self.stray_tfa = Some(RealmError {
                     line: number,
                     cause: "this tfa line belongs to no realm".into(),
                     subject: "a built-in realm without a section".into(),
-                    fix: cure.into(),
+                    fix: fix.into(),
                 });
             }
-            return self.report(number, "the line belongs to no realm, so it is skipped", cure);
+            return self.report(number, "the line belongs to no realm, so it is skipped", fix);
         };
         if (key != "tfa" && resembles_tfa(key, line)) || resembles_transport(key) {
-            let cure = fix_for(key, "write the key in lower case, then a space, then the value");
-            section.damage = Some(section.refusal(number, "a security setting is misspelt", &cure));
+            let fix = fix_for(key, "write the key in lower case, then a space, then the value");
+            section.damage = Some(section.error_at(number, "a security setting is misspelt", &fix));
         } else if !is_plain_name(key) {
             let what = "the line is not KEY VALUE, so it is skipped";
             self.report(number, what, &fix_for(key, "correct or remove it"));
@@ -249,7 +267,7 @@ impl Parsed {
     }
 }
 
-/// A boolean as Proxmox spells it. Without a value it is true.
+/// Parses a boolean as Proxmox spells it. An empty value is true.
 pub fn parse_boolean(value: &str) -> Option<bool> {
     match value.to_ascii_lowercase().as_str() {
         "" | "1" | "on" | "yes" | "true" => Some(true),
@@ -259,6 +277,7 @@ pub fn parse_boolean(value: &str) -> Option<bool> {
 }
 
 impl Section {
+    /// The value of an option, unless it is missing or empty.
     pub fn value(&self, key: &str) -> Option<&str> {
         self.settings
             .get(key)
@@ -266,23 +285,23 @@ impl Section {
             .filter(|value| !value.is_empty())
     }
 
-    pub(super) fn refusal(&self, line: usize, what: &str, cure: &str) -> RealmError {
+    pub(super) fn error_at(&self, line: usize, what: &str, fix: &str) -> RealmError {
         let subject = format!("realm {}", self.realm);
-        RealmError { line, cause: what.into(), subject, fix: cure.into() }
+        RealmError { line, cause: what.into(), subject, fix: fix.into() }
     }
 
     pub(super) fn parsed<T>(
         &self,
         key: &str,
         parse: impl Fn(&str) -> Option<T>,
-        cure: &str,
+        fix: &str,
     ) -> Result<Option<T>, RealmError> {
         let Some(setting) = self.settings.get(key) else { return Ok(None) };
         let invalid = || {
-            self.refusal(
+            self.error_at(
                 setting.line,
                 &format!("the value of '{key}' is not valid"),
-                &fix_for(&setting.value, cure),
+                &fix_for(&setting.value, fix),
             )
         };
         parse(&setting.value).map(Some).ok_or_else(invalid)
@@ -294,7 +313,7 @@ impl Section {
 
     pub(super) fn required(&self, key: &str) -> Result<String, RealmError> {
         let missing =
-            || self.refusal(self.line, &format!("'{key}' is missing"), "add it to the section");
+            || self.error_at(self.line, &format!("'{key}' is missing"), "add it to the section");
         self.value(key).map(str::to_owned).ok_or_else(missing)
     }
 }

@@ -7,20 +7,22 @@ use data_encoding::BASE64;
 use der::Decode;
 use der::asn1::{AnyRef, BitStringRef, ObjectIdentifier, UintRef};
 
-use super::{NO_KEY, SshKey, first_word, split_options, starts_with_a_type};
+use super::{NOT_A_KEY, SshKey, first_word, split_options, starts_with_a_type};
 use crate::text::{decode_free_text, escape_invalid_utf8};
 
-/// It never quotes the file, which may be a secret.
+/// The reason why a file's keys were not accepted. It never quotes the file, which may be a secret.
 #[derive(Debug)]
 pub struct KeyFileError {
+    /// The line at which the bad key starts, unless the error concerns the whole file.
     pub line: Option<usize>,
+    /// What is wrong, and the fix.
     pub why: &'static str,
 }
 
 const WORD_PROCESSOR: &str = "this is a word processor's file; save it as plain text";
 
-/// How a line starts in a file that is often given by mistake.
-const MISTAKES: [(&str, &str); 5] = [
+/// Files that are often given by mistake: how a line starts in each, and the error message.
+const WRONG_FILES: [(&str, &str); 5] = [
     (
         "PuTTY-User-Key-File",
         "this is a private key, in PuTTY's form; give the file that PuTTYgen's 'Save public key' \
@@ -37,7 +39,7 @@ const MISTAKES: [(&str, &str); 5] = [
 const PRIVATE_KEY: &str = "this is a private key; give the .pub file, or what 'ssh-keygen -y -f FILE' \
                            prints, and keep this one secret";
 
-/// Those of sshd(8), without the `no-` that some may have.
+/// The key options of sshd(8), without the `no-` that some may have.
 const OPTIONS: [&str; 17] = [
     "agent-forwarding",
     "cert-authority",
@@ -58,15 +60,15 @@ const OPTIONS: [&str; 17] = [
     "x11-forwarding",
 ];
 
-/// All of a file's keys, or none.
+/// All public keys in a file. If any of them is invalid, the whole file is an error.
 pub fn keys_in(file: &[u8]) -> Result<Vec<SshKey>, KeyFileError> {
-    let refusal = |why| KeyFileError { line: None, why };
+    let error = |why| KeyFileError { line: None, why };
     if let Some(blob) = from_key_info(file) {
-        return Ok(vec![from_blob(&blob, "").map_err(refusal)?]);
+        return Ok(vec![from_blob(&blob, "").map_err(error)?]);
     }
     let text = decode_text(file);
-    if let Some(why) = text.lines().find_map(mistake) {
-        return Err(refusal(why));
+    if let Some(why) = text.lines().find_map(wrong_file_message) {
+        return Err(error(why));
     }
     let mut lines = text.lines().map(unquoted).zip(1..).peekable();
     let mut keys = Vec::new();
@@ -79,26 +81,26 @@ pub fn keys_in(file: &[u8]) -> Result<Vec<SshKey>, KeyFileError> {
         keys.push(key.map_err(|why| KeyFileError { line: Some(number), why })?);
     }
     if keys.is_empty() {
-        return Err(refusal("it holds no key; check that this is the right file"));
+        return Err(error("it holds no key; check that this is the right file"));
     }
     Ok(keys)
 }
 
-fn mistake(line: &str) -> Option<&'static str> {
+fn wrong_file_message(line: &str) -> Option<&'static str> {
     if line.contains("--") && line.contains("BEGIN") && line.contains("PRIVATE KEY") {
         return Some(PRIVATE_KEY);
     }
-    MISTAKES.iter().find(|(start, _)| line.trim().starts_with(start)).map(|(_, why)| *why)
+    WRONG_FILES.iter().find(|(start, _)| line.trim().starts_with(start)).map(|(_, why)| *why)
 }
 
-/// `echo` on Windows keeps the quotes around its text.
+/// The line without the quotes around it, which `echo` on Windows keeps.
 fn unquoted(line: &str) -> &str {
     let line = line.trim_ascii();
     let inside = |quote| line.strip_prefix(quote)?.strip_suffix(quote);
     inside('"').or(inside('\'')).map_or(line, str::trim_ascii)
 }
 
-/// A blank line, a comment or Markdown's fence.
+/// Whether the line is blank, a comment or a Markdown code fence.
 fn is_filler(line: &str) -> bool {
     line.is_empty() || line.starts_with('#') || (line.starts_with("```") && !line.contains(' '))
 }
@@ -108,7 +110,7 @@ fn marker(line: &str) -> Option<&str> {
     line.starts_with("----").then(|| line.trim_matches(['-', ' ']))
 }
 
-/// The rest of a block in PEM's form, or in that of RFC 4716, which PuTTY writes.
+/// Parses the rest of a block in PEM's form, or in that of RFC 4716, which PuTTY writes.
 fn block<'a>(label: &str, lines: impl Iterator<Item = &'a str>) -> Result<SshKey, &'static str> {
     let (mut headers, mut body) = (Vec::<String>::new(), String::new());
     for line in lines {
@@ -145,15 +147,16 @@ fn comment_in(headers: &[String]) -> &str {
         .map_or("", |(_, text)| unquoted(text))
 }
 
-/// A key in SSH's encoding starts with its type.
+/// Parses a key in SSH's binary encoding, which starts with the key type.
 fn from_blob(blob: &[u8], comment: &str) -> Result<SshKey, &'static str> {
-    let (length, rest) = blob.split_first_chunk().ok_or(NO_KEY)?;
+    let (length, rest) = blob.split_first_chunk().ok_or(NOT_A_KEY)?;
     let kind = rest.get(..u32::from_be_bytes(*length) as usize).map(String::from_utf8_lossy);
     let kind = kind.filter(|kind| starts_with_a_type(kind) && !kind.contains(char::is_whitespace));
-    SshKey::parse(&format!("{} {} {comment}", kind.ok_or(NO_KEY)?, BASE64.encode(blob)))
+    SshKey::parse(&format!("{} {} {comment}", kind.ok_or(NOT_A_KEY)?, BASE64.encode(blob)))
 }
 
-/// A line of an authorized_keys file, with the lines onto which a mail or a terminal has wrapped it.
+/// Parses a line of an authorized_keys file, with the lines onto which a mail or a terminal has
+/// wrapped it.
 fn openssh<'a>(
     first: &str,
     lines: &mut Peekable<impl Iterator<Item = (&'a str, usize)>>,
@@ -165,7 +168,7 @@ fn openssh<'a>(
     // The key's own lengths say where its base64 ends.
     let mut key = loop {
         if rest.is_empty() {
-            (rest, _) = lines.next_if(|(line, _)| !is_filler(line)).ok_or(NO_KEY)?;
+            (rest, _) = lines.next_if(|(line, _)| !is_filler(line)).ok_or(NOT_A_KEY)?;
             is_wrapped = true;
         }
         let word;
@@ -175,12 +178,12 @@ fn openssh<'a>(
         } else {
             data += word;
         }
-        match SshKey::parse(&format!("{options} {kind} {data} {rest}")) {
-            Ok(key) if key.options == options => break key,
-            // Whether a space was lost inside an option cannot be told.
-            Ok(_) => return Err(NO_KEY),
-            Err(NO_KEY) if starts_with_a_type(kind) && data.bytes().all(is_base64) => {}
-            Err(why) => return Err(why),
+        match SshKey::parse_if_key(&format!("{options} {kind} {data} {rest}"))? {
+            Some(key) if key.options == options => break key,
+            // It cannot be told whether the wrapping lost a space inside an option.
+            Some(_) => return Err(NOT_A_KEY),
+            None if starts_with_a_type(kind) && data.bytes().all(is_base64) => {}
+            None => return Err(NOT_A_KEY),
         }
     };
     if !key.options.is_empty() && !starts_with_an_option(&key.options) {
@@ -208,7 +211,7 @@ fn starts_with_an_option(text: &str) -> bool {
     OPTIONS.contains(&name.strip_prefix("no-").unwrap_or(&name))
 }
 
-/// Whether the line can be no part of the next key, whose options must never be lost.
+/// Whether the line cannot be part of the next key, whose options must never be lost.
 fn is_plain_comment(line: &str) -> bool {
     !is_filler(line)
         && marker(line).is_none()
@@ -218,7 +221,8 @@ fn is_plain_comment(line: &str) -> bool {
         && !line.contains("AAAA")
 }
 
-/// With Unix line ends, and without what is invisible.
+/// Decodes a key file, whichever encoding a shell, an editor or a web page gave it. The result has
+/// Unix line ends and no invisible characters.
 fn decode_text(bytes: &[u8]) -> String {
     let text = match bytes {
         [0xFF, 0xFE, 0, 0, ..] | [_, 0, 0, 0, ..] => from_utf_32(bytes, u32::from_le_bytes),
@@ -263,7 +267,8 @@ const CURVES: [(&str, &str); 3] = [
     ("1.3.132.0.35", "nistp521"),
 ];
 
-/// From a SubjectPublicKeyInfo (RFC 5280), which is what `BEGIN PUBLIC KEY` holds.
+/// Converts a SubjectPublicKeyInfo (RFC 5280), the content of `BEGIN PUBLIC KEY`, to SSH's encoding
+/// (RFC 4253, 5656 and 8709).
 fn from_key_info(bytes: &[u8]) -> Option<Vec<u8>> {
     let [algorithm, key] = Vec::<AnyRef<'_>>::from_der(bytes).ok()?[..] else { return None };
     let algorithm: Vec<AnyRef<'_>> = algorithm.decode_as().ok()?;
@@ -284,7 +289,7 @@ fn from_key_info(bytes: &[u8]) -> Option<Vec<u8>> {
     }
 }
 
-/// From an RSAPublicKey (RFC 8017), which is what `BEGIN RSA PUBLIC KEY` holds.
+/// Converts an RSAPublicKey (RFC 8017), the content of `BEGIN RSA PUBLIC KEY`, to SSH's encoding.
 fn from_rsa(bytes: &[u8]) -> Option<Vec<u8>> {
     let [modulus, exponent] = Vec::<AnyRef<'_>>::from_der(bytes).ok()?[..] else { return None };
     for number in [modulus, exponent] {

@@ -11,25 +11,35 @@ pub use import::{KeyFileError, keys_in};
 #[doc(hidden)]
 pub use crate::compat::public_key::*;
 
-/// sshd's own limits.
+/// The longest line that sshd reads. The shortest RSA modulus, below, is sshd's limit too.
 const MAX_LINE_BYTES: usize = 16 << 10;
 const MIN_RSA_BYTES: usize = 1024 / 8;
 
-const NO_KEY: &str = "this is no public key; give a line of a .pub or an authorized_keys file";
+const NOT_A_KEY: &str = "this is no public key; give a line of a .pub or an authorized_keys file";
 
+/// An SSH public key that sshd accepts, with its options and its comment.
 #[derive(Clone, PartialEq, Eq)]
 pub struct SshKey {
-    /// Such as `from="10.0.0.0/8",no-pty`. They are sshd's to judge.
+    /// The options, such as `from="10.0.0.0/8",no-pty`. They are left to sshd to check.
     pub options: String,
+    /// The key type, such as `ssh-ed25519`.
     pub kind: String,
     data: String,
+    /// The comment, which may be empty.
     pub comment: String,
+    /// The SHA-256 fingerprint, as `ssh-keygen -l` prints it.
     pub fingerprint: String,
 }
 
 impl SshKey {
-    /// The error never quotes the line, which may be a secret.
+    /// Parses a line of an authorized_keys file. The error never quotes the line, which may be a
+    /// secret.
     pub fn parse(line: &str) -> Result<Self, &'static str> {
+        Self::parse_if_key(line)?.ok_or(NOT_A_KEY)
+    }
+
+    /// Gives `None` for a line that does not hold a key, such as the start of a wrapped one.
+    fn parse_if_key(line: &str) -> Result<Option<Self>, &'static str> {
         let line = line.trim_ascii().replace('\t', " ");
         if line.len() > MAX_LINE_BYTES {
             return Err("the line is longer than 16 KiB; check that this is the right file");
@@ -43,23 +53,24 @@ impl SshKey {
         if kind.contains("-cert-") {
             return Err("this is a certificate; give its CA's key, with cert-authority before it");
         }
-        let key = PublicKey::from_openssh(&format!("{kind} {data}")).map_err(|_| NO_KEY)?;
+        let Ok(key) = PublicKey::from_openssh(&format!("{kind} {data}")) else { return Ok(None) };
         let modulus = key.key_data().rsa().map(|rsa| rsa.n.as_positive_bytes().unwrap_or_default());
         match key.algorithm() {
-            Algorithm::Other(_) => Err(NO_KEY),
+            Algorithm::Other(_) => Ok(None),
             kind if kind == Algorithm::Dsa || modulus.is_some_and(|n| n.len() < MIN_RSA_BYTES) => {
                 Err("sshd refuses a key this weak; make one with 'ssh-keygen -t ed25519'")
             }
-            _ => Ok(Self {
+            _ => Ok(Some(Self {
                 options: options.into(),
                 kind: kind.into(),
                 data: data.into(),
                 comment: comment.into(),
                 fingerprint: key.fingerprint(HashAlg::Sha256).to_string(),
-            }),
+            })),
         }
     }
 
+    /// The key as a line of an authorized_keys file.
     pub fn line(&self) -> String {
         format!("{} {} {} {}", self.options, self.kind, self.data, self.comment).trim_ascii().into()
     }
@@ -73,7 +84,7 @@ fn starts_with_a_type(text: &str) -> bool {
     ["ssh-", "ecdsa-", "sk-"].iter().any(|start| text.starts_with(start))
 }
 
-/// The options end at the first space outside quotes.
+/// Splits a line into its options and the rest. The options end at the first space outside quotes.
 fn split_options(line: &str) -> (&str, &str) {
     if starts_with_a_type(line) {
         return ("", line);

@@ -1,4 +1,5 @@
-//! What each key means.
+//! Applies each key of the settings files to a [`Config`], and reports unknown keys and invalid
+//! values.
 
 use std::collections::BTreeSet;
 
@@ -6,14 +7,16 @@ use serde_json::Value;
 
 use super::layer::{Layer, Setting};
 use super::model::{
-    Admission, Config, DirectoryCheck, LoginSettings, PLAIN_REALM, RealmSettings, SecondFactor,
+    AccountPhaseSettings, Config, DEFAULT_REALM, DirectoryCheck, LoginSettings, RealmSettings,
+    SecondFactor,
 };
 use super::values;
 use crate::names::is_realm_name;
 use crate::problem::Problem;
 use crate::text::closest;
 
-/// `sudo -i` and `su -` are services of their own, which must not escape their program's settings.
+/// The PAM services of `sudo -i`, `su -` and `runuser -l`, which inherit the settings of their
+/// program.
 const LOGIN_SHELL_SERVICES: [(&str, &str); 3] =
     [("sudo", "sudo-i"), ("su", "su-l"), ("runuser", "runuser-l")];
 
@@ -40,31 +43,33 @@ const REALM_KEYS: &[&str] = &[
     "client_secret_file",
 ];
 
-enum Mistake {
-    /// With the keys that its table takes.
+enum KeyError {
+    /// The key is unknown. It holds the keys that the table accepts.
     UnknownKey(&'static [&'static str]),
-    /// With the cure.
+    /// The value is invalid. It holds the fix.
     Value(String),
+    /// Any other error: what is wrong, and the fix.
     Other(&'static str, &'static str),
 }
 
-impl From<String> for Mistake {
-    fn from(cure: String) -> Self {
-        Self::Value(cure)
+impl From<String> for KeyError {
+    fn from(fix: String) -> Self {
+        Self::Value(fix)
     }
 }
 
-/// A later layer overrides an earlier, key by key. A service then starts from `[login]`.
+/// Merges the layers. A later layer overrides an earlier one, key by key. A service's table then
+/// starts from `[login]`.
 pub(super) fn resolve(layers: &[&Layer]) -> Result<Config, Problem> {
     layers.iter().try_for_each(|layer| refuse_a_service_set_twice(layer))?;
     let mut all: Vec<(&Layer, &Setting)> = (layers.iter())
         .flat_map(|layer| layer.settings.iter().map(move |setting| (*layer, setting)))
         .collect();
-    // No service comes first, and `su` before `su-l`.
+    // Keys outside a service's table come first, and `su` comes before `su-l`.
     all.sort_by_cached_key(|(_, setting)| service_of(setting));
     let mut config = Config::default();
     for (layer, setting) in all {
-        apply(&mut config, setting).map_err(|mistake| problem(layer, setting, mistake))?;
+        apply(&mut config, setting).map_err(|error| problem(layer, setting, error))?;
     }
     if requires_a_factor_for_ssh_only(layers, &config) {
         service_tables(&mut config, "sshd").0.second_factor = SecondFactor::Required;
@@ -77,8 +82,10 @@ pub(super) fn resolve(layers: &[&Layer]) -> Result<Config, Problem> {
     Ok(config)
 }
 
-/// SSH's service is `sshd`, and a second factor that is required for `ssh` must not go unasked.
-/// No other key passes from `ssh` to `sshd`, since it might let somebody in who is refused today.
+/// Whether a second factor is required for the service `ssh`, while nothing is set for `sshd`.
+///
+/// SSH's PAM service is `sshd`, and that mistake must not leave it without MFA. No other key is
+/// copied from `ssh` to `sshd`, since it might let somebody in who is refused today.
 fn requires_a_factor_for_ssh_only(layers: &[&Layer], config: &Config) -> bool {
     let sets_it = |service: &str| {
         layers.iter().flat_map(|layer| &layer.settings).any(|setting| {
@@ -91,19 +98,19 @@ fn requires_a_factor_for_ssh_only(layers: &[&Layer], config: &Config) -> bool {
         && !sets_it("sshd")
 }
 
-/// Passes a key or a table that exists, whatever its value.
+/// Checks that a key or a table exists, whatever its value.
 pub(super) fn check_key(key: &[String]) -> Result<(), Problem> {
     for depth in 1..=key.len() {
         let setting = Setting { key: key[..depth].to_vec(), value: Value::Null, line: 1 };
         match apply(&mut Config::default(), &setting) {
-            Ok(()) | Err(Mistake::Value(_)) => {}
-            Err(mistake) => return Err(problem(&Layer::default(), &setting, mistake)),
+            Ok(()) | Err(KeyError::Value(_)) => {}
+            Err(error) => return Err(problem(&Layer::default(), &setting, error)),
         }
     }
     Ok(())
 }
 
-/// libpam lower-cases a service's name.
+/// The service whose table holds this key, in lower case as in libpam.
 fn service_of(setting: &Setting) -> Option<String> {
     match &setting.key[..] {
         [login, service, name, ..] if login == "login" && service == "service" => {
@@ -117,14 +124,14 @@ fn refuse_a_service_set_twice(layer: &Layer) -> Result<(), Problem> {
     let mut seen = BTreeSet::new();
     for table in layer.settings.iter().filter(|setting| setting.key.len() == 3) {
         if service_of(table).is_some_and(|service| !seen.insert(service)) {
-            let twice = Mistake::Other("this service is set twice", "join the two tables");
+            let twice = KeyError::Other("this service is set twice", "join the two tables");
             return Err(problem(layer, table, twice));
         }
     }
     Ok(())
 }
 
-fn apply(config: &mut Config, setting: &Setting) -> Result<(), Mistake> {
+fn apply(config: &mut Config, setting: &Setting) -> Result<(), KeyError> {
     let key: Vec<&str> = setting.key.iter().map(String::as_str).collect();
     let value = &setting.value;
     let Config { settings, .. } = config;
@@ -133,7 +140,7 @@ fn apply(config: &mut Config, setting: &Setting) -> Result<(), Mistake> {
         ["node"] => settings.node = Some(values::node(value)?),
         ["pve_version"] => settings.pve_version = Some(values::pve_version(value)?),
         ["realm", name] if !is_realm_name(name) => {
-            return Err(Mistake::Other("this is no realm name", "write it as domains.cfg does"));
+            return Err(KeyError::Other("this is no realm name", "write it as domains.cfg does"));
         }
         ["accounts" | "login" | "sudo" | "realm"]
         | ["login", "service"]
@@ -147,30 +154,30 @@ fn apply(config: &mut Config, setting: &Setting) -> Result<(), Mistake> {
             settings.accounts.group_prefix = values::group_prefix(value)?;
         }
         ["accounts", "end_sessions"] => config.end_sessions = values::boolean(value)?,
-        ["accounts", ..] => return Err(Mistake::UnknownKey(ACCOUNTS_KEYS)),
+        ["accounts", ..] => return Err(KeyError::UnknownKey(ACCOUNTS_KEYS)),
         ["sudo", "require"] => config.sudo_require = values::require(value)?,
-        ["sudo", ..] => return Err(Mistake::UnknownKey(&["require"])),
+        ["sudo", ..] => return Err(KeyError::UnknownKey(&["require"])),
         ["login", "service", _, "service"] => {
-            let cure = "write [login.service.NAME]";
-            return Err(Mistake::Other("a service holds no services", cure));
+            let fix = "write [login.service.NAME]";
+            return Err(KeyError::Other("a service holds no services", fix));
         }
         ["login", "service", service, key] => {
-            let (login, admission) = service_tables(config, &service.to_ascii_lowercase());
-            apply_to_login(login, admission, key, value, SERVICE_KEYS)?;
+            let (login, account_phase) = service_tables(config, &service.to_ascii_lowercase());
+            apply_to_login(login, account_phase, key, value, SERVICE_KEYS)?;
         }
         ["login", key] => {
-            apply_to_login(&mut settings.login, &mut config.admission, key, value, LOGIN_KEYS)?;
+            apply_to_login(&mut settings.login, &mut config.account_phase, key, value, LOGIN_KEYS)?;
         }
         ["realm", name, key] => {
-            let realm = config.realms.entry(name.into()).or_insert_with(|| PLAIN_REALM.clone());
+            let realm = config.realms.entry(name.into()).or_insert_with(|| DEFAULT_REALM.clone());
             apply_to_realm(realm, key, value)?;
         }
-        _ => return Err(Mistake::UnknownKey(TOP_KEYS)),
+        _ => return Err(KeyError::UnknownKey(TOP_KEYS)),
     }
     Ok(())
 }
 
-fn expect_table(key: &[&str], value: &Value) -> Result<(), Mistake> {
+fn expect_table(key: &[&str], value: &Value) -> Result<(), KeyError> {
     let header = match key {
         ["realm", ..] => "realm.NAME".to_owned(),
         ["login", "service", ..] => "login.service.NAME".to_owned(),
@@ -186,23 +193,23 @@ fn expect_table(key: &[&str], value: &Value) -> Result<(), Mistake> {
 fn service_tables<'a>(
     config: &'a mut Config,
     service: &str,
-) -> (&'a mut LoginSettings, &'a mut Admission) {
+) -> (&'a mut LoginSettings, &'a mut AccountPhaseSettings) {
     let variant = LOGIN_SHELL_SERVICES.into_iter().find(|(_, variant)| *variant == service);
     let base = variant.map_or(service, |(program, _)| program);
-    let (login, admission) = (config.login_for(base).clone(), config.admission_for(base));
+    let (login, account_phase) = (config.login_for(base).clone(), config.account_phase_for(base));
     (
         config.settings.services.entry(service.into()).or_insert(login),
-        config.admissions.entry(service.into()).or_insert(admission),
+        config.account_phases.entry(service.into()).or_insert(account_phase),
     )
 }
 
 fn apply_to_login(
     login: &mut LoginSettings,
-    admission: &mut Admission,
+    account_phase: &mut AccountPhaseSettings,
     key: &str,
     value: &Value,
     known: &'static [&'static str],
-) -> Result<(), Mistake> {
+) -> Result<(), KeyError> {
     const SECOND_FACTOR: [(&str, SecondFactor); 3] = [
         ("if-enrolled", SecondFactor::IfEnrolled),
         ("required", SecondFactor::Required),
@@ -219,14 +226,16 @@ fn apply_to_login(
         "combined" => login.combined = values::boolean(value)?,
         "totp_without_quorum" => login.totp_without_quorum = values::boolean(value)?,
         "timeout" => login.timeout = values::timeout(value)?,
-        "directory_check" => admission.directory_check = values::one_of(value, DIRECTORY_CHECK)?,
-        "cluster_log" => admission.cluster_log = values::boolean(value)?,
-        _ => return Err(Mistake::UnknownKey(known)),
+        "directory_check" => {
+            account_phase.directory_check = values::one_of(value, DIRECTORY_CHECK)?
+        }
+        "cluster_log" => account_phase.cluster_log = values::boolean(value)?,
+        _ => return Err(KeyError::UnknownKey(known)),
     }
     Ok(())
 }
 
-fn apply_to_realm(realm: &mut RealmSettings, key: &str, value: &Value) -> Result<(), Mistake> {
+fn apply_to_realm(realm: &mut RealmSettings, key: &str, value: &Value) -> Result<(), KeyError> {
     match key {
         "ssh_key_attribute" => realm.ssh_key_attribute = Some(values::attribute(value)?),
         "access_filter" => realm.access_filter = Some(values::ldap_filter(value)?),
@@ -236,23 +245,25 @@ fn apply_to_realm(realm: &mut RealmSettings, key: &str, value: &Value) -> Result
         "client_secret_file" => {
             realm.client_secret_file = Some(values::absolute_path(value)?.into());
         }
-        _ => return Err(Mistake::UnknownKey(REALM_KEYS)),
+        _ => return Err(KeyError::UnknownKey(REALM_KEYS)),
     }
     Ok(())
 }
 
-fn problem(layer: &Layer, setting: &Setting, mistake: Mistake) -> Problem {
+fn problem(layer: &Layer, setting: &Setting, error: KeyError) -> Problem {
     let key = setting.key.last().map_or("", String::as_str);
-    let (what, cure) = match mistake {
-        Mistake::UnknownKey(known) => (format!("unknown key `{key}`"), other_key(setting, known)),
-        Mistake::Value(cure) => (format!("the value of {key} is not valid"), cure),
-        Mistake::Other(what, cure) => (what.into(), cure.into()),
+    let (what, fix) = match error {
+        KeyError::UnknownKey(known) => {
+            (format!("unknown key `{key}`"), unknown_key_fix(setting, known))
+        }
+        KeyError::Value(fix) => (format!("the value of {key} is not valid"), fix),
+        KeyError::Other(what, fix) => (what.into(), fix.into()),
     };
     let what = setting.lookalike().map_or(what.clone(), |found| format!("{what}: it has {found}"));
-    Problem::new(&layer.file, what, cure).at(setting.line)
+    Problem::new(&layer.file, what, fix).at(setting.line)
 }
 
-fn other_key(setting: &Setting, known: &[&str]) -> String {
+fn unknown_key_fix(setting: &Setting, known: &[&str]) -> String {
     let key = setting.key.last().map_or("", String::as_str);
     match &setting.key[..] {
         [realm, first, second] if realm == "realm" && setting.value.is_object() => {

@@ -1,4 +1,4 @@
-//! One settings file's syntax: TOML, flattened to dotted keys that each know their line.
+//! The syntax of one settings file: TOML, flattened to dotted keys with their line numbers.
 
 use serde_json::{Map, Number, Value};
 use toml::de::{DeTable, DeValue};
@@ -7,25 +7,28 @@ use crate::lookalike::Lookalike;
 use crate::problem::Problem;
 use crate::text::line_at;
 
-/// The TOML parser needs some hundred times a file's size in memory.
+/// The size limit of a file. The TOML parser needs some hundred times a file's size in memory.
 const MAX_BYTES: usize = 256 << 10;
 
+/// One parsed settings file: the node's or the cluster's.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Layer {
-    /// For messages.
+    /// The file's path, for messages.
     pub file: String,
-    /// In the file's order.
+    /// The keys, in the file's order.
     pub settings: Vec<Setting>,
 }
 
-/// A key and its value. A table stands before its keys, as an empty object.
+/// A key and its value. A table comes before its keys, as an empty object.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Setting {
+    /// The parts of the dotted key.
     pub key: Vec<String>,
-    /// `Null` for what no key takes, such as a date.
+    /// The value. It is `Null` for a type that no key accepts, such as a date.
     pub value: Value,
+    /// The number of the key's line.
     pub line: usize,
 }
 
@@ -37,16 +40,16 @@ impl Setting {
 }
 
 impl Layer {
-    /// What this file says of one key.
+    /// The setting with this key, if this file has it.
     pub fn find(&self, key: &[&str]) -> Option<&Setting> {
         self.settings.iter().find(|setting| setting.key == key)
     }
 
-    /// Checks the syntax alone.
+    /// Parses the file, and checks only its syntax.
     pub(super) fn parse(file: &str, text: &str) -> Result<Self, Problem> {
         if text.len() > MAX_BYTES {
-            let cure = "check that this is the right file";
-            return Err(Problem::new(file, "it is larger than 256 KiB", cure));
+            let fix = "check that this is the right file";
+            return Err(Problem::new(file, "it is larger than 256 KiB", fix));
         }
         let table = DeTable::parse(text).map_err(|error| {
             let offset = error.span().map_or(0, |span| span.start);
@@ -84,12 +87,13 @@ fn outside_text(line: &str) -> String {
     outside + rest
 }
 
-/// The parser guesses at a bare word by its first letter, and takes `never` for a misspelt `nan`.
+/// The problem for an error of the TOML parser. That guesses a bare word's type by its first
+/// letter, and reports `never` as a misspelt `nan`, so such messages are replaced.
 fn syntax_problem(file: &str, message: &str) -> Problem {
     let guesses = ["invalid float", "invalid boolean", "string values must be quoted"];
     if guesses.iter().any(|guess| message.starts_with(guess)) {
-        let cure = "write true, false, a number, or text in quotes";
-        return Problem::new(file, "the value is not understood", cure);
+        let fix = "write true, false, a number, or text in quotes";
+        return Problem::new(file, "the value is not understood", fix);
     }
     Problem::new(file, message.trim(), "correct it, see pveauth.toml(5)")
 }
@@ -98,14 +102,14 @@ fn flatten(text: &str, above: &[String], table: &DeTable<'_>, settings: &mut Vec
     for (name, value) in table {
         let key = [above, &[name.get_ref().to_string()]].concat();
         let line = line_at(text.as_bytes(), name.span().start);
-        settings.push(Setting { key: key.clone(), value: plain(value.get_ref()), line });
+        settings.push(Setting { key: key.clone(), value: to_json(value.get_ref()), line });
         if let DeValue::Table(inner) = value.get_ref() {
             flatten(text, &key, inner, settings);
         }
     }
 }
 
-fn plain(value: &DeValue<'_>) -> Value {
+fn to_json(value: &DeValue<'_>) -> Value {
     match value {
         DeValue::String(text) => text.as_ref().into(),
         DeValue::Integer(number) => {
@@ -119,7 +123,7 @@ fn plain(value: &DeValue<'_>) -> Value {
             .map_or(Value::Null, Value::Number),
         DeValue::Boolean(flag) => (*flag).into(),
         DeValue::Datetime(_) => Value::Null,
-        DeValue::Array(items) => items.iter().map(|item| plain(item.get_ref())).collect(),
+        DeValue::Array(items) => items.iter().map(|item| to_json(item.get_ref())).collect(),
         DeValue::Table(_) => Value::Object(Map::new()),
     }
 }

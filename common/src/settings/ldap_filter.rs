@@ -7,18 +7,27 @@ const UNBALANCED: &str = "its brackets do not pair up";
 /// A parsed search filter. Values are bytes, without their escapes.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum LdapFilter {
+    /// `(&...)`: all of the filters match.
     And(Vec<Self>),
+    /// `(|...)`: any of the filters matches.
     Or(Vec<Self>),
+    /// `(!...)`: the filter does not match.
     Not(Box<Self>),
+    /// `(attribute=*)`: the entry has the attribute.
     Present(String),
+    /// A comparison of an attribute with a value.
     Compare(String, Comparison, Vec<u8>),
-    /// The parts between the asterisks. The first and the last may be empty.
+    /// An attribute and the parts between the asterisks. The first and the last part may be empty.
     Substrings(String, Vec<Vec<u8>>),
-    /// `attribute:dn:rule:=value`, in which the attribute or the rule may be empty.
+    /// An extensible match, `attribute:dn:rule:=value`.
     Extensible {
+        /// The attribute, which may be empty if there is a rule.
         attribute: String,
+        /// Whether the attributes of the entry's DN are matched too.
         in_dn: bool,
+        /// The matching rule, which may be empty.
         rule: String,
+        /// The value.
         value: Vec<u8>,
     },
 }
@@ -26,17 +35,22 @@ pub enum LdapFilter {
 /// How an attribute is compared with a value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Comparison {
+    /// `=`
     Equal,
+    /// `>=`
     AtLeast,
+    /// `<=`
     AtMost,
+    /// `~=`
     Approximate,
 }
 
-type Parsed<T> = Result<T, &'static str>;
+type FilterResult<T> = Result<T, &'static str>;
 
 impl LdapFilter {
-    /// As ldapsearch, it takes a single comparison without brackets, and spaces between filters.
-    pub fn parse(text: &str) -> Parsed<Self> {
+    /// Parses a filter. Like ldapsearch, it accepts a single comparison without brackets, and
+    /// spaces between filters.
+    pub fn parse(text: &str) -> FilterResult<Self> {
         let text = text.trim();
         if text.len() > MAX_BYTES {
             return Err("it is longer than 8 KiB");
@@ -53,7 +67,7 @@ impl LdapFilter {
 }
 
 /// Returns the filter at the start of the text, and what follows it.
-fn in_brackets(text: &str, depth: usize) -> Parsed<(LdapFilter, &str)> {
+fn in_brackets(text: &str, depth: usize) -> FilterResult<(LdapFilter, &str)> {
     let inner = text.strip_prefix('(').ok_or(UNBALANCED)?.trim_start();
     if depth == MAX_DEPTH {
         return Err("it is nested more than 32 deep");
@@ -68,7 +82,7 @@ fn in_brackets(text: &str, depth: usize) -> Parsed<(LdapFilter, &str)> {
         parts.push(part);
         rest = after;
     }
-    // To some servers `(&)` is true, so a slip would admit everyone.
+    // To some servers `(&)` is true, so a typing mistake would let everyone in.
     let filter = match (inner.as_bytes()[0], parts.len()) {
         (b'&', 1..) => LdapFilter::And(parts),
         (b'|', 1..) => LdapFilter::Or(parts),
@@ -78,7 +92,7 @@ fn in_brackets(text: &str, depth: usize) -> Parsed<(LdapFilter, &str)> {
     Ok((filter, rest[1..].trim_start()))
 }
 
-fn comparison(item: &str) -> Parsed<LdapFilter> {
+fn comparison(item: &str) -> FilterResult<LdapFilter> {
     let (left, value) = item.split_once('=').ok_or("a comparison has no '='")?;
     if let Some(left) = left.strip_suffix(':') {
         return extensible(left, unescaped(value)?);
@@ -90,7 +104,7 @@ fn comparison(item: &str) -> Parsed<LdapFilter> {
             return Ok(LdapFilter::Compare(name(attribute)?, how, unescaped(value)?));
         }
     }
-    let mut parts = value.split('*').map(unescaped).collect::<Parsed<Vec<_>>>()?;
+    let mut parts = value.split('*').map(unescaped).collect::<FilterResult<Vec<_>>>()?;
     Ok(match parts.len() {
         1 => LdapFilter::Compare(name(left)?, Comparison::Equal, parts.remove(0)),
         _ if parts.iter().all(Vec::is_empty) => LdapFilter::Present(name(left)?),
@@ -98,7 +112,7 @@ fn comparison(item: &str) -> Parsed<LdapFilter> {
     })
 }
 
-fn extensible(left: &str, value: Vec<u8>) -> Parsed<LdapFilter> {
+fn extensible(left: &str, value: Vec<u8>) -> FilterResult<LdapFilter> {
     let is_dn = |word: &str| word.eq_ignore_ascii_case("dn");
     let (attribute, in_dn, rule) = match left.split(':').collect::<Vec<_>>()[..] {
         [attribute] => (attribute, false, ""),
@@ -112,12 +126,12 @@ fn extensible(left: &str, value: Vec<u8>) -> Parsed<LdapFilter> {
     Ok(LdapFilter::Extensible { attribute, in_dn, rule: optional(rule)?, value })
 }
 
-fn name(word: &str) -> Parsed<String> {
+fn name(word: &str) -> FilterResult<String> {
     let is_valid = word.split(';').all(crate::names::is_plain_name);
     is_valid.then(|| word.to_owned()).ok_or("an attribute's name is not valid")
 }
 
-fn unescaped(value: &str) -> Parsed<Vec<u8>> {
+fn unescaped(value: &str) -> FilterResult<Vec<u8>> {
     if value.contains(['(', ')', '*', '\0']) {
         return Err(r"in a value, write ( as \28, ) as \29 and * as \2a");
     }
@@ -159,7 +173,7 @@ mod tests {
     }
 
     #[test]
-    fn a_slip_is_refused() {
+    fn a_malformed_filter_is_refused() {
         let deep = "(!".repeat(40) + "(a=b)" + &")".repeat(40);
         for text in [
             "",

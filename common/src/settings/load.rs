@@ -17,32 +17,36 @@ use crate::state_dir::is_trusted;
 use crate::store::{Store, StoreError};
 use crate::text::{MAX_FILE_BYTES, Text, records};
 
+/// The path of the node's settings file.
 pub const DEFAULT_PATH: &str = "/etc/pveauth.toml";
 
-/// Below `pve_dir`.
+/// The path of the cluster's settings file in the store.
 pub const CLUSTER_FILE: &str = "priv/pveauth/settings.toml";
-/// The cluster file's key `version`. A file without it has this one.
+/// The value of the cluster file's key `version`. A file without the key has this version.
 pub const CLUSTER_FILE_VERSION: i64 = 1;
 
 /// The first line of a cluster file that `pveauth settings` has made.
 pub const CLUSTER_FILE_HEADER: &str =
     "# pveauth's settings for the whole cluster. Change them with 'pveauth settings'.";
-/// They say which cluster this is, and what this node is in it.
+/// The keys that the cluster's file cannot set: they say where the store is, and which node this
+/// is.
 const NODE_ONLY_KEYS: [&str; 3] = ["pve_dir", "node", "pve_version"];
 
-/// The node's file, over the cluster's. Each has been checked.
+/// The two settings files. The node's overrides the cluster's. Each has been checked.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Layers {
+    /// The cluster's file, which is empty until [`Self::with_cluster`] has read it.
     pub cluster: Layer,
+    /// The node's file.
     pub node: Layer,
     /// The value of `--pve-dir`, which overrides the `pve_dir` setting.
     pve_dir: Option<PathBuf>,
 }
 
 impl Layers {
-    /// Reads the named file, or the default one. Only the default one may be missing: a mistyped
-    /// path must not drop a policy in silence.
+    /// Reads the node's file: the named one, or the default. Only the default may be missing, since
+    /// a mistyped path must not silently drop a policy.
     pub fn of_node(path: Option<&Path>) -> Result<Self, Problem> {
         let file = path.unwrap_or(Path::new(DEFAULT_PATH));
         let name = file.to_string_lossy();
@@ -53,26 +57,26 @@ impl Layers {
         Self::parse(&name, &read(file)?)
     }
 
-    /// A node's file. `name` is for messages.
+    /// Parses the text of a node's file. `name` is its path, for messages.
     pub fn parse(name: &str, text: &str) -> Result<Self, Problem> {
         let node = Layer::parse(name, text)?;
         resolve(&[&node])?;
         Ok(Self { node, ..Self::default() })
     }
 
-    /// Puts the cluster's file below the node's.
+    /// Reads the cluster's file from the store, and adds it below the node's.
     pub fn with_cluster(self, store: &Store) -> Result<Self, StoreError> {
         let text = cluster_settings(store)?;
         self.with_cluster_text(&store.dir().join(CLUSTER_FILE).to_string_lossy(), &text)
             .map_err(StoreError::Damaged)
     }
 
-    /// As [`Self::with_cluster`], with the file at hand.
+    /// Does the same as [`Self::with_cluster`], with the file's text given.
     pub fn with_cluster_text(self, name: &str, text: &str) -> Result<Self, Problem> {
         let mut cluster = Layer::parse(name, text)?;
         for setting in &cluster.settings {
             let [key] = &setting.key[..] else { continue };
-            let (what, cure) = match key.as_str() {
+            let (what, fix) = match key.as_str() {
                 "version" if setting.value.as_i64() > Some(CLUSTER_FILE_VERSION) => (
                     "a newer pveauth wrote it".to_owned(),
                     "upgrade pveauth on this node".to_owned(),
@@ -86,14 +90,14 @@ impl Layers {
                 }
                 _ => continue,
             };
-            return Err(Problem::new(name, what, cure).at(setting.line));
+            return Err(Problem::new(name, what, fix).at(setting.line));
         }
         cluster.settings.retain(|setting| setting.key != ["version"]);
         resolve(&[&cluster])?;
         Ok(Self { cluster, ..self })
     }
 
-    /// Refuses a key or a table that no file may have. The problem has no place.
+    /// Fails for a key or a table that no file may have. The problem names no file.
     pub fn check_key(key: &[String]) -> Result<(), Problem> {
         check_key(key)
     }
@@ -147,12 +151,12 @@ impl Settings {
 }
 
 impl Settings {
-    /// A node's own file, as [`Layers::of_node`] reads it.
+    /// Reads only the node's file, as [`Layers::of_node`] does.
     pub fn load(path: Option<&Path>) -> Result<Self, Problem> {
         Ok(Layers::of_node(path)?.config()?.settings)
     }
 
-    /// `name` is the file's, for messages.
+    /// Parses the text of a node's file. `name` is its path, for messages.
     pub fn parse(name: &str, text: &str) -> Result<Self, Problem> {
         Ok(Layers::parse(name, text)?.config()?.settings)
     }
@@ -190,12 +194,12 @@ fn read(file: &Path) -> Result<Text, Problem> {
         return Err(Problem::new(&name, "it is not a regular file", "replace it with one"));
     }
     if !is_trusted(metadata.uid(), metadata.mode()) {
-        let cure = format!("run: chown root {name} && chmod go-w {name}");
-        return Err(Problem::new(&name, "someone other than root can write it", cure));
+        let fix = format!("run: chown root {name} && chmod go-w {name}");
+        return Err(Problem::new(&name, "someone other than root can write it", fix));
     }
     if metadata.len() > MAX_FILE_BYTES as u64 {
-        let cure = "check that this is the right file";
-        return Err(Problem::new(&name, "it is larger than 32 MiB", cure));
+        let fix = "check that this is the right file";
+        return Err(Problem::new(&name, "it is larger than 32 MiB", fix));
     }
     let mut bytes = Vec::new();
     opened.take(MAX_FILE_BYTES as u64).read_to_end(&mut bytes).map_err(unreadable)?;

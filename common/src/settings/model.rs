@@ -13,43 +13,63 @@ use crate::names::UserId;
 /// The UIDs and GIDs that may be assigned: above the system's accounts, and below `(uid_t) -1`.
 pub const ASSIGNABLE: RangeInclusive<u32> = 1000..=u32::MAX - 1;
 
+/// The settings that version 0.1 had. [`Config`] holds these and all later ones.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
+    /// The store's directory.
     pub pve_dir: PathBuf,
-    /// See [`crate::node::name`].
+    /// The node's name, if it is set. See [`crate::node::name`].
     pub node: Option<String>,
-    /// See [`crate::node::pve_version`].
+    /// The version of Proxmox VE, if it is set. See [`crate::node::pve_version`].
     pub pve_version: Option<PveVersion>,
+    /// The table `[accounts]`.
     pub accounts: AccountSettings,
+    /// The table `[login]`.
     pub login: LoginSettings,
-    /// With `login`'s value for each key that a service does not set.
+    /// The tables `[login.service.NAME]`, with the value from `[login]` for each key that a service
+    /// does not set.
     pub services: BTreeMap<String, LoginSettings>,
 }
 
+/// The table `[accounts]`: which users become Linux accounts, and what their entries say.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct AccountSettings {
-    /// `None` is every realm but `pam`.
+    /// The realms to export. `None` is every realm but `pam`.
     pub realms: Option<Vec<String>>,
+    /// The range from which new UIDs and GIDs are taken.
     pub id_range: RangeInclusive<u32>,
+    /// The template for home directories, with `{user}`, `{name}` or `{realm}`.
     pub home: String,
+    /// The login shell.
     pub shell: String,
+    /// The prefix of each exported group's name.
     pub group_prefix: String,
 }
 
+/// The login policy, of `[login]` or of one PAM service.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct LoginSettings {
+    /// The permission check that a user must pass.
     pub require: Check,
+    /// When a second factor is asked for.
     pub second_factor: SecondFactor,
+    /// Whether the password and the code are typed at one prompt.
     pub combined: bool,
+    /// Whether TOTP codes are accepted on a node without quorum.
     pub totp_without_quorum: bool,
+    /// The longest wait for the store or for a server.
     pub timeout: Duration,
 }
 
+/// The setting `second_factor`: when two-factor authentication (2FA, MFA) applies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum SecondFactor {
+    /// A user who has a second factor must use it.
     IfEnrolled,
+    /// A user without a second factor is denied.
     Required,
+    /// No second factor is asked for.
     Never,
 }
 
@@ -79,13 +99,14 @@ impl Default for Settings {
 }
 
 impl Settings {
-    /// The policy for one PAM service. libpam lower-cases service names, so case does not count.
+    /// The policy for one PAM service. The name is case-insensitive, as it is in libpam.
     pub fn login_for(&self, service: &str) -> &LoginSettings {
         self.services.get(&service.to_ascii_lowercase()).unwrap_or(&self.login)
     }
 }
 
 impl AccountSettings {
+    /// A user's home directory.
     pub fn home_of(&self, user: &UserId) -> String {
         let mut parts = self.home.split('{');
         let mut home = String::with_capacity(self.home.len() + user.as_str().len());
@@ -102,46 +123,62 @@ impl AccountSettings {
     }
 }
 
+/// All settings. Callers can build a [`Settings`] field by field, so it cannot grow, and new keys
+/// go here.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Config {
+    /// The settings that version 0.1 had.
     pub settings: Settings,
+    /// The key `accounts.end_sessions`: whether the sessions of a user who loses access are ended.
     pub end_sessions: bool,
+    /// The key `sudo.require`: the permission check for sudo.
     pub sudo_require: Check,
-    pub(super) admission: Admission,
-    /// By service, as [`Settings::services`].
-    pub(super) admissions: BTreeMap<String, Admission>,
+    pub(super) account_phase: AccountPhaseSettings,
+    /// The same keys for each PAM service, as in [`Settings::services`].
+    pub(super) account_phases: BTreeMap<String, AccountPhaseSettings>,
     pub(super) realms: BTreeMap<String, RealmSettings>,
 }
 
-/// The keys of `[login]` that bear on the account phase alone.
+/// The keys of `[login]` that affect only the account phase.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Admission {
+pub(super) struct AccountPhaseSettings {
     pub directory_check: DirectoryCheck,
     pub cluster_log: bool,
 }
 
+/// The setting `directory_check`: whether the account status is checked in LDAP or AD.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum DirectoryCheck {
+    /// The status is checked, but a directory that cannot be reached does not deny the login by
+    /// itself.
     IfReachable,
+    /// The status is checked, and a directory that cannot be reached denies the login.
     Required,
+    /// The directory is not asked.
     Never,
 }
 
+/// The table `[realm.NAME]`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct RealmSettings {
+    /// The LDAP attribute that holds a user's SSH keys.
     pub ssh_key_attribute: Option<String>,
     /// An LDAP search filter that a user's entry must match.
     pub access_filter: Option<String>,
-    /// 0 is off.
+    /// The number of days for which a cached password is accepted while the directory is
+    /// unreachable. 0 turns this off.
     pub offline_days: u32,
+    /// Whether OpenID users may log in by the device authorization grant.
     pub device_login: bool,
+    /// The OpenID client ID to use in place of the realm's.
     pub client_id: Option<String>,
+    /// The file with that client's secret.
     pub client_secret_file: Option<PathBuf>,
 }
 
-pub(super) static PLAIN_REALM: RealmSettings = RealmSettings {
+pub(super) static DEFAULT_REALM: RealmSettings = RealmSettings {
     ssh_key_attribute: None,
     access_filter: None,
     offline_days: 0,
@@ -156,11 +193,11 @@ impl Default for Config {
             settings: Settings::default(),
             end_sessions: false,
             sudo_require: node_administration(),
-            admission: Admission {
+            account_phase: AccountPhaseSettings {
                 directory_check: DirectoryCheck::IfReachable,
                 cluster_log: true,
             },
-            admissions: BTreeMap::new(),
+            account_phases: BTreeMap::new(),
             realms: BTreeMap::new(),
         }
     }
@@ -185,17 +222,19 @@ impl Deref for Config {
 }
 
 impl Config {
+    /// The value of `directory_check` for a PAM service.
     pub fn directory_check(&self, service: &str) -> DirectoryCheck {
-        self.admission_for(service).directory_check
+        self.account_phase_for(service).directory_check
     }
 
+    /// Whether the logins of a PAM service go to the cluster log.
     pub fn cluster_log(&self, service: &str) -> bool {
-        self.admission_for(service).cluster_log
+        self.account_phase_for(service).cluster_log
     }
 
-    /// The defaults, for a realm without a table.
+    /// A realm's settings, which are the defaults if it has no table.
     pub fn realm(&self, name: &str) -> &RealmSettings {
-        self.realms.get(name).unwrap_or(&PLAIN_REALM)
+        self.realms.get(name).unwrap_or(&DEFAULT_REALM)
     }
 
     /// The realms that have a table.
@@ -203,7 +242,7 @@ impl Config {
         self.realms.iter().map(|(name, realm)| (name.as_str(), realm))
     }
 
-    pub(super) fn admission_for(&self, service: &str) -> Admission {
-        *self.admissions.get(&service.to_ascii_lowercase()).unwrap_or(&self.admission)
+    pub(super) fn account_phase_for(&self, service: &str) -> AccountPhaseSettings {
+        *self.account_phases.get(&service.to_ascii_lowercase()).unwrap_or(&self.account_phase)
     }
 }

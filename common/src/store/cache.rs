@@ -1,4 +1,4 @@
-//! Parsed files, which a long-lived process keeps until they change.
+//! The cache of parsed files, which a long-lived process keeps until they change.
 
 use std::any::{Any, TypeId};
 use std::path::{Path, PathBuf};
@@ -10,65 +10,70 @@ use crate::text::Text;
 
 static IS_ON: AtomicBool = AtomicBool::new(false);
 
-/// One for each file and type. Its lock is held while the file is parsed, so that one thread does it.
-type Shelf = Arc<Mutex<Option<Kept>>>;
+/// The cache entry for one file and one type. Its lock is held while the file is parsed, so that
+/// only one thread parses it.
+type CacheSlot = Arc<Mutex<Option<CachedFile>>>;
 
-static SHELVES: Mutex<Vec<(String, TypeId, Shelf)>> = Mutex::new(Vec::new());
+static SLOTS: Mutex<Vec<(String, TypeId, CacheSlot)>> = Mutex::new(Vec::new());
 
-struct Kept {
+struct CachedFile {
     dir: PathBuf,
     token: Option<Vec<u8>>,
     text: Arc<Text>,
     parsed: Arc<dyn Any + Send + Sync>,
 }
 
-/// From now on [`super::Store::parsed`] parses a file again only when it has changed.
+/// Turns the cache on: from now on [`super::Store::parsed`] parses a file again only when it has
+/// changed.
 pub fn keep_parsed_files() {
     IS_ON.store(true, Ordering::Relaxed);
 }
 
+/// Whether the cache is on, as it is in the service.
 pub fn keeps_parsed_files() -> bool {
     IS_ON.load(Ordering::Relaxed)
 }
 
-/// `token` must have been taken before `read` runs: it may then be older than the text, never newer.
+/// The cached result, or else that of `read` and `parse`. `token` must have been taken before
+/// `read` runs, so that it may be older than the text but never newer.
 pub(super) fn parsed<T: Any + Send + Sync, E>(
     (dir, name): (&Path, &str),
     token: Option<Vec<u8>>,
     read: impl FnOnce() -> Result<Text, E>,
     parse: impl FnOnce(Arc<Text>) -> T,
 ) -> Result<Arc<T>, E> {
-    let shelf = shelf_for(name, TypeId::of::<T>());
-    let is_current = |kept: &&Kept| token.is_some() && kept.token == token && kept.dir == dir;
-    if let Some(parsed) = locked(&shelf).as_ref().filter(is_current).and_then(Kept::value) {
+    let slot = slot_for(name, TypeId::of::<T>());
+    let is_current =
+        |cached: &&CachedFile| token.is_some() && cached.token == token && cached.dir == dir;
+    if let Some(parsed) = locked(&slot).as_ref().filter(is_current).and_then(CachedFile::value) {
         return Ok(parsed);
     }
     let text = read()?;
-    let mut place = locked(&shelf);
-    let unchanged = place.take().filter(|kept| **kept.text == *text);
-    let (text, parsed) = match unchanged.and_then(|kept| Some((kept.value()?, kept.text))) {
+    let mut entry = locked(&slot);
+    let unchanged = entry.take().filter(|cached| **cached.text == *text);
+    let (text, parsed) = match unchanged.and_then(|cached| Some((cached.value()?, cached.text))) {
         Some((parsed, text)) => (text, parsed),
         None => {
             let text = Arc::new(text);
             (text.clone(), Arc::new(parse(text)))
         }
     };
-    *place = Some(Kept { dir: dir.into(), token, text, parsed: parsed.clone() });
+    *entry = Some(CachedFile { dir: dir.into(), token, text, parsed: parsed.clone() });
     Ok(parsed)
 }
 
-impl Kept {
+impl CachedFile {
     fn value<T: Any + Send + Sync>(&self) -> Option<Arc<T>> {
         self.parsed.clone().downcast().ok()
     }
 }
 
-fn shelf_for(name: &str, kind: TypeId) -> Shelf {
-    let mut shelves = locked(&SHELVES);
-    if let Some((_, _, shelf)) = shelves.iter().find(|shelf| shelf.0 == name && shelf.1 == kind) {
-        return shelf.clone();
+fn slot_for(name: &str, kind: TypeId) -> CacheSlot {
+    let mut slots = locked(&SLOTS);
+    if let Some((_, _, slot)) = slots.iter().find(|slot| slot.0 == name && slot.1 == kind) {
+        return slot.clone();
     }
-    let shelf = Shelf::default();
-    shelves.push((name.to_owned(), kind, shelf.clone()));
-    shelf
+    let slot = CacheSlot::default();
+    slots.push((name.to_owned(), kind, slot.clone()));
+    slot
 }

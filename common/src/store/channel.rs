@@ -6,26 +6,27 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
-use super::error::Failure;
-use super::pool::{Pool, Turn, locked};
-use super::root::Place;
-use super::worker::{self, MAX_MESSAGE_BYTES, Request};
+use super::error::CallError;
+use super::pool::{Lease, LeasePool, locked};
+use super::root::StoreLocation;
+use super::worker::{self, MAX_MESSAGE_BYTES, WorkerRequest};
 use crate::link::Link;
 use crate::secret::Secret;
 
-/// A worker process's first argument, and its name in ps.
+/// The `argv[0]` of a worker process, and its name in ps.
 pub const WORKER_NAME: &str = "pveauth-store";
 
 static HAS_WORKER_PROGRAM: AtomicBool = AtomicBool::new(false);
-static PROCESSES: Pool<Worker> = Pool::new(16);
-static THREADS: Pool<Worker> = Pool::new(16);
-/// Processes that we have hung up on, until they are seen to have ended.
-static LEAVING: Mutex<Vec<Child>> = Mutex::new(Vec::new());
+static PROCESSES: LeasePool<Worker> = LeasePool::new(16);
+static THREADS: LeasePool<Worker> = LeasePool::new(16);
+/// The worker processes that were told to exit, until they are reaped.
+static EXITING: Mutex<Vec<Child>> = Mutex::new(Vec::new());
 
-/// For a program that calls [`super::run_worker_process`] when it is started as [`WORKER_NAME`].
+/// Makes workers processes instead of threads. The program must call [`super::run_worker_process`]
+/// when it is started as [`WORKER_NAME`].
 ///
-/// Workers are threads otherwise. A process can release its locks when its parent is killed, and
-/// does not keep that from exiting when it waits for a frozen mount.
+/// A process can release its locks when its parent is killed, and does not keep its parent from
+/// exiting while it waits for a frozen mount.
 pub fn use_worker_processes() {
     HAS_WORKER_PROGRAM.store(true, Ordering::Relaxed);
 }
@@ -36,14 +37,16 @@ struct Worker {
     has_locked: bool,
 }
 
+/// The exclusive use of one worker.
 pub(super) struct Channel {
-    turn: Turn<Worker>,
-    /// After a call that broke off, the two ends are out of step: every later call fails alike.
-    broken: Failure,
+    lease: Lease<Worker>,
+    /// The error of a call that failed midway. Every later call fails with it too, since a late
+    /// reply could be mistaken for its own.
+    broken: CallError,
 }
 
 impl Channel {
-    pub(super) fn to_process(deadline: Instant) -> Result<Self, Failure> {
+    pub(super) fn to_process(deadline: Instant) -> Result<Self, CallError> {
         if HAS_WORKER_PROGRAM.load(Ordering::Relaxed) {
             Self::from(&PROCESSES, Worker::process, deadline)
         } else {
@@ -51,51 +54,51 @@ impl Channel {
         }
     }
 
-    pub(super) fn to_thread(deadline: Instant) -> Result<Self, Failure> {
+    pub(super) fn to_thread(deadline: Instant) -> Result<Self, CallError> {
         Self::from(&THREADS, Worker::thread, deadline)
     }
 
     fn from(
-        pool: &'static Pool<Worker>,
-        start: fn() -> Result<Worker, Failure>,
+        pool: &'static LeasePool<Worker>,
+        start: fn() -> Result<Worker, CallError>,
         deadline: Instant,
-    ) -> Result<Self, Failure> {
-        let mut turn = pool.turn(deadline).ok_or(Failure::TimedOut)?;
-        // An idle worker has nothing to say, unless it has ended.
-        turn.item.take_if(|worker| worker.link.is_readable(Instant::now()));
-        if turn.item.is_none() {
-            turn.item = Some(start()?);
+    ) -> Result<Self, CallError> {
+        let mut lease = pool.lease(deadline).ok_or(CallError::TimedOut)?;
+        // An idle worker sends nothing, so a readable socket means that it has exited.
+        lease.item.take_if(|worker| worker.link.is_readable(Instant::now()));
+        if lease.item.is_none() {
+            lease.item = Some(start()?);
         }
-        Ok(Self { turn, broken: Failure::Down })
+        Ok(Self { lease, broken: CallError::Down })
     }
 
     pub(super) fn call(
         &mut self,
-        request: &Request<'_>,
-        place: &Place,
+        request: &WorkerRequest<'_>,
+        location: &StoreLocation,
         deadline: Instant,
-    ) -> Result<Secret, Failure> {
-        let worker = self.turn.item.as_mut().ok_or(self.broken)?;
-        worker.has_locked |= matches!(request, Request::Lock(_));
-        let sent = worker.link.send(&request.to_frame(place), deadline);
+    ) -> Result<Secret, CallError> {
+        let worker = self.lease.item.as_mut().ok_or(self.broken)?;
+        worker.has_locked |= matches!(request, WorkerRequest::Lock(_));
+        let sent = worker.link.send(&request.to_frame(location), deadline);
         match sent.and_then(|()| worker.link.receive(deadline)) {
-            Ok(reply) => worker::reply_in(&reply),
+            Ok(reply) => worker::decode_reply(&reply),
             Err(errno) => {
-                self.dismiss();
+                self.close();
                 self.broken = errno.into();
                 Err(self.broken)
             }
         }
     }
 
-    /// The worker releases what it still holds, and ends.
-    pub(super) fn dismiss(&mut self) {
-        self.turn.item = None;
+    /// Closes the connection. The worker then releases what it still holds, and exits.
+    pub(super) fn close(&mut self) {
+        self.lease.item = None;
     }
 }
 
 impl Worker {
-    fn thread() -> Result<Self, Failure> {
+    fn thread() -> Result<Self, CallError> {
         let (link, theirs) = Link::pair(MAX_MESSAGE_BYTES)?;
         std::thread::Builder::new()
             .name("store".into())
@@ -103,10 +106,11 @@ impl Worker {
         Ok(Self { link, process: None, has_locked: false })
     }
 
-    fn process() -> Result<Self, Failure> {
-        locked(&LEAVING).retain_mut(|process| matches!(process.try_wait(), Ok(None)));
+    fn process() -> Result<Self, CallError> {
+        locked(&EXITING).retain_mut(|process| matches!(process.try_wait(), Ok(None)));
         let (link, theirs) = Link::pair(MAX_MESSAGE_BYTES)?;
-        // This very program, even if an upgrade has replaced its file. Ctrl-C does not reach it.
+        // /proc/self/exe is this program, even if an upgrade has replaced its file. The process
+        // group keeps Ctrl-C from reaching the worker.
         let started = Command::new("/proc/self/exe")
             .arg0(WORKER_NAME)
             .env_clear()
@@ -126,10 +130,11 @@ impl Drop for Worker {
     fn drop(&mut self) {
         self.link.hang_up();
         let Some(mut process) = self.process.take() else { return };
-        // One that may hold a lock lives on, to release it when the store answers again.
+        // A worker that may hold a lock is not killed, so that it can release the lock when the
+        // store answers again.
         if !self.has_locked {
             let _ = process.kill();
         }
-        locked(&LEAVING).push(process);
+        locked(&EXITING).push(process);
     }
 }

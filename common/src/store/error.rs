@@ -7,7 +7,6 @@ use std::time::Duration;
 use nix::errno::Errno;
 use nix::sys::statvfs::statvfs;
 
-use super::ipc::{self, SHARED_MEMORY, SOCKET};
 use crate::problem::Problem;
 
 /// The abstract socket, as `ss` shows it.
@@ -132,8 +131,10 @@ impl fmt::Display for StoreError {
 
 impl std::error::Error for StoreError {}
 
+/// The reason why one call failed. A worker can send it as a number, and [`to_store_error`] adds
+/// the file's name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Failure {
+pub(super) enum CallError {
     Os(Errno),
     Down,
     TimedOut,
@@ -142,89 +143,98 @@ pub(super) enum Failure {
     NotAFile,
     WorldWritable,
     /// The file changed while it was read.
-    Cut,
+    ChangedWhileRead,
     /// The file was moved aside for a new one, which has not taken its place.
     HalfReplaced,
     /// pmxcfs is mounted, but a connection to its IPC failed. No worker reports this.
     NoIpc(Errno),
 }
 
-pub(super) const MISSING: Failure = Failure::Os(Errno::ENOENT);
+/// The failure for a file that does not exist.
+pub(super) const MISSING: CallError = CallError::Os(Errno::ENOENT);
 
-/// Each has its negated position as its number, counted from 1. An errno keeps its own.
-const OWN: [Failure; 8] = [
-    Failure::Down,
-    Failure::TimedOut,
-    Failure::TooLarge,
-    Failure::TooLargeForIpc,
-    Failure::NotAFile,
-    Failure::WorldWritable,
-    Failure::Cut,
-    Failure::HalfReplaced,
+/// The failures without an errno. Each is sent as its negated position, counted from 1.
+const WITHOUT_ERRNO: [CallError; 8] = [
+    CallError::Down,
+    CallError::TimedOut,
+    CallError::TooLarge,
+    CallError::TooLargeForIpc,
+    CallError::NotAFile,
+    CallError::WorldWritable,
+    CallError::ChangedWhileRead,
+    CallError::HalfReplaced,
 ];
 
-impl Failure {
-    pub(super) fn number(self) -> i32 {
+impl CallError {
+    pub(super) fn code(self) -> i32 {
         match self {
             Self::Os(errno) | Self::NoIpc(errno) => errno as i32,
-            own => (1..).zip(OWN).find(|(_, known)| *known == own).map_or(0, |(at, _)| -at),
+            own => {
+                (1..).zip(WITHOUT_ERRNO).find(|(_, known)| *known == own).map_or(0, |(at, _)| -at)
+            }
         }
     }
 
-    pub(super) fn numbered(number: i32) -> Self {
-        let own = (1..).zip(OWN).find(|(at, _)| -at == number);
-        own.map_or(Self::Os(Errno::from_raw(number)), |(_, own)| own)
+    pub(super) fn from_code(code: i32) -> Self {
+        let own = (1..).zip(WITHOUT_ERRNO).find(|(at, _)| -at == code);
+        own.map_or(Self::Os(Errno::from_raw(code)), |(_, own)| own)
     }
 }
 
-impl From<Errno> for Failure {
+impl From<Errno> for CallError {
     fn from(errno: Errno) -> Self {
         if errno == Errno::ETIMEDOUT { Self::TimedOut } else { Self::Os(errno) }
     }
 }
 
-impl From<std::io::Error> for Failure {
+impl From<std::io::Error> for CallError {
     fn from(error: std::io::Error) -> Self {
         error.raw_os_error().map_or(Errno::EIO, Errno::from_raw).into()
     }
 }
 
-pub(super) fn in_words(failure: Failure, dir: &Path, name: &str, timeout: Duration) -> StoreError {
+/// The error for a failed call on the file `name` in `dir`.
+pub(super) fn to_store_error(
+    failure: CallError,
+    dir: &Path,
+    name: &str,
+    timeout: Duration,
+) -> StoreError {
     let (dir, file) = (dir.to_owned(), dir.join(name));
-    let damaged = |what: &str, cure: &str| {
-        StoreError::Damaged(Problem::new(&file.to_string_lossy(), what, cure))
+    let damaged = |what: &str, fix: &str| {
+        StoreError::Damaged(Problem::new(&file.to_string_lossy(), what, fix))
     };
     match failure {
-        Failure::Down | Failure::Os(Errno::ENOTCONN | Errno::ECONNABORTED) => {
+        CallError::Down | CallError::Os(Errno::ENOTCONN | Errno::ECONNABORTED) => {
             StoreError::Down { dir }
         }
-        Failure::TimedOut => StoreError::Frozen { dir, timeout },
-        Failure::TooLarge => {
+        CallError::TimedOut => StoreError::Frozen { dir, timeout },
+        CallError::TooLarge => {
             damaged("it is larger than 32 MiB", "check what wrote it, and restore it from a backup")
         }
-        Failure::TooLargeForIpc => damaged(
+        CallError::TooLargeForIpc => damaged(
             "it is larger than 1,048,552 bytes, so Proxmox cannot load it either",
             "remove entries that are not needed",
         ),
-        Failure::NotAFile => damaged("it is not a regular file", "replace it with one"),
-        Failure::WorldWritable => {
+        CallError::NotAFile => damaged("it is not a regular file", "replace it with one"),
+        CallError::WorldWritable => {
             damaged("everyone can write it", "check its content, then run chmod o-w on it")
         }
-        Failure::Cut => damaged("it kept changing while it was read", "try again"),
-        Failure::HalfReplaced => damaged(
+        CallError::ChangedWhileRead => damaged("it kept changing while it was read", "try again"),
+        CallError::HalfReplaced => damaged(
             "it is missing, and a write of it has not ended",
             "wait 120 seconds, after which the writer's lock has expired. If the file is still \
              missing then, give its name to the .tmp file beside it",
         ),
-        Failure::Os(errno) => StoreError::Io { file, errno },
-        // As for any file that a user may not read.
-        Failure::NoIpc(_) if !nix::unistd::geteuid().is_root() => {
+        CallError::Os(errno) => StoreError::Io { file, errno },
+        // A user without root gets the same error as for any file that they may not read.
+        CallError::NoIpc(_) if !nix::unistd::geteuid().is_root() => {
             StoreError::Io { file, errno: Errno::EACCES }
         }
-        Failure::NoIpc(_) if lacks_shared_memory() => {
+        CallError::NoIpc(_) if lacks_shared_memory() => {
             StoreError::Io { file: SHARED_MEMORY.into(), errno: Errno::ENOSPC }
         }
-        Failure::NoIpc(errno) => StoreError::Io { file: SOCKET.into(), errno },
+        CallError::NoIpc(errno) => StoreError::Io { file: SOCKET.into(), errno },
     }
 }
 

@@ -11,9 +11,9 @@ use std::time::{Duration, Instant};
 use nix::errno::Errno;
 
 use super::channel::Channel;
-use super::error::{Failure, MISSING, StoreError, in_words};
-use super::root::Query;
-use super::route::Route;
+use super::error::{CallError, MISSING, StoreError, to_store_error};
+use super::root::ReadOp;
+use super::route::StoreRoute;
 use super::{cache, ipc};
 use crate::problem::Problem;
 use crate::secret::Secret;
@@ -21,49 +21,52 @@ use crate::text::Text;
 
 pub(super) type Result<T> = std::result::Result<T, StoreError>;
 
-/// It keeps nothing open, so it may be held over a prompt.
+/// An open store: /etc/pve, or an ordinary directory with the same files. It keeps no file open, so
+/// it may be held during a prompt.
 pub struct Store {
-    pub(super) route: Route,
+    pub(super) route: StoreRoute,
     pub(crate) timeout: Duration,
-    /// While there are locks: the worker that holds them, and how many they are.
+    /// The worker that holds this store's locks, and their number, while there are any.
     pub(super) holder: RefCell<Option<(Channel, usize)>>,
 }
 
 impl Store {
-    /// Fails unless the store is up. `timeout` bounds each later call, too.
+    /// Opens the store, and fails unless it is up. `timeout` also limits each later call.
     pub fn open(dir: &Path, timeout: Duration) -> Result<Self> {
-        let route = Route::to(dir, deadline_after(timeout));
-        let route = route.map_err(|failure| in_words(failure, dir, "", timeout))?;
+        let route = StoreRoute::to(dir, deadline_after(timeout));
+        let route = route.map_err(|failure| to_store_error(failure, dir, "", timeout))?;
         Ok(Self { route, timeout, holder: RefCell::default() })
     }
 
+    /// The store's directory.
     pub fn dir(&self) -> &Path {
-        &self.route.place.dir
+        &self.route.location.dir
     }
 
     /// Whether the directory is a FUSE mount rather than an ordinary one.
     pub fn is_pmxcfs(&self) -> bool {
-        self.route.place.is_fuse
+        self.route.location.is_fuse
     }
 
-    /// Whether this is a FUSE mount whose files are opened. The IPC serves only /etc/pve itself.
+    /// Whether this is a FUSE mount whose files must be opened, because the IPC serves only
+    /// /etc/pve itself.
     pub fn is_fuse_without_ipc(&self) -> bool {
         self.route.is_fuse_without_ipc()
     }
 
-    /// A whole file. `None` only if it is missing from a store that is up.
+    /// A file's whole content. It is `None` only if the file is missing from a store that is up.
     pub fn read(&self, name: &str) -> Result<Option<Secret>> {
         self.route.read(name, self.deadline()).map_err(|failure| self.error(name, failure))
     }
 
-    /// A file as text. A missing one is empty.
+    /// A file's content as text. A missing file is empty.
     pub fn text(&self, name: &str) -> Result<Text> {
         Text::decode(name, self.read(name)?.unwrap_or_default())
             .map_err(|problem| self.damaged(problem))
     }
 
-    /// What `parse` makes of [`Self::text`]. It must depend on the text alone, since after
-    /// [`super::keep_parsed_files`] the result is reused while the file stays the same.
+    /// The result of `parse` for [`Self::text`]. It must depend only on the text, since after
+    /// [`super::keep_parsed_files`] it is reused while the file stays the same.
     pub fn parsed<T: Any + Send + Sync>(
         &self,
         name: &str,
@@ -77,21 +80,22 @@ impl Store {
         cache::parsed((self.dir(), name), token, || self.text(name), parse)
     }
 
-    /// A few bytes that change whenever the file does, and may change once more soon after.
-    /// A missing file has none, unless pmxcfs counts its changes.
+    /// A change marker: a few bytes that change whenever the file does, and may change once more
+    /// soon after. A missing file has none, unless pmxcfs counts its changes.
     pub fn stamp(&self, name: &str) -> Result<Option<Secret>> {
         self.unless_missing(name, self.route.stamp(name, self.deadline()))
     }
 
+    /// The target of a symbolic link, or `None` if there is no such link.
     pub fn link_target(&self, name: &str) -> Result<Option<PathBuf>> {
-        let target = match self.route.query(Query::LinkTarget, name, self.deadline()) {
-            Err(Failure::Os(Errno::EINVAL)) => None,
+        let target = match self.route.query(ReadOp::LinkTarget, name, self.deadline()) {
+            Err(CallError::Os(Errno::EINVAL)) => None,
             other => self.unless_missing(name, other)?,
         };
         Ok(target.map(|target| OsStr::from_bytes(&target).into()))
     }
 
-    /// Whether there is a cluster log, which takes pmxcfs's IPC.
+    /// Whether there is a cluster log, which needs pmxcfs's IPC.
     pub fn has_cluster_log(&self) -> bool {
         self.route.uses_ipc()
     }
@@ -105,7 +109,7 @@ impl Store {
             .map_err(|failure| self.error(".clusterlog", failure))
     }
 
-    /// The problem, naming its file by the full path.
+    /// The same problem, with the full path of its file.
     pub fn locate(&self, problem: Problem) -> Problem {
         Problem { file: self.dir().join(&problem.file).to_string_lossy().into_owned(), ..problem }
     }
@@ -119,14 +123,14 @@ impl Store {
         deadline_after(self.timeout)
     }
 
-    pub(super) fn error(&self, name: &str, failure: Failure) -> StoreError {
-        in_words(failure, self.dir(), name, self.timeout)
+    pub(super) fn error(&self, name: &str, failure: CallError) -> StoreError {
+        to_store_error(failure, self.dir(), name, self.timeout)
     }
 
     pub(super) fn unless_missing(
         &self,
         name: &str,
-        result: std::result::Result<Secret, Failure>,
+        result: std::result::Result<Secret, CallError>,
     ) -> Result<Option<Secret>> {
         match result {
             Err(MISSING) => Ok(None),

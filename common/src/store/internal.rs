@@ -1,5 +1,5 @@
-//! What only pveauth's other crates need of the store: small records that take no lock, and the
-//! removal of what dead writers left.
+//! What only pveauth's other crates need of the store: small records that need no lock, and the
+//! removal of temporary files that crashed writers left.
 
 use std::time::{Duration, Instant};
 
@@ -7,11 +7,11 @@ use nix::errno::Errno;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::channel::Channel;
-use super::error::{Failure, MISSING};
+use super::error::{CallError, MISSING};
 use super::handle::{Result, Store, deadline_after};
-use super::root::Query;
+use super::root::ReadOp;
 use super::temporary;
-use super::worker::Request;
+use super::worker::WorkerRequest;
 use crate::secret::Secret;
 
 pub use super::error::{SHARED_MEMORY, free_shared_memory};
@@ -19,36 +19,39 @@ pub use super::ipc::disconnect_if_idle_for;
 pub use super::lock::path_of_lock;
 pub use super::writes::EXPIRY_SECONDS as LOCK_EXPIRY_SECONDS;
 
-/// When a node dies, every write waits until corosync has formed a new membership. That takes
-/// about ten seconds, as long as the default timeout.
+/// The factor by which an exclusive create may exceed the timeout. When a node dies, every write
+/// waits until corosync has formed a new membership. That takes about ten seconds, as long as the
+/// default timeout.
 const TIMEOUTS_FOR_A_CREATE: u32 = 3;
 const BUSY_PAUSE: Duration = Duration::from_millis(50);
 
-/// Where pveauth replaces files.
+/// The directories in which pveauth replaces files.
 const WRITTEN_DIRECTORIES: [&str; 4] = [".", "priv", "priv/pveauth", "priv/realm"];
-/// No writer renames a file once its lock has expired. The rest allows for clocks that differ.
+/// The age at which a temporary file is removed. No writer renames one after its lock has expired,
+/// and the rest allows for clocks that differ.
 const LEFTOVER_SECONDS: u64 = 2 * LOCK_EXPIRY_SECONDS;
 
 #[doc(hidden)]
 impl Store {
     /// The names in a directory, sorted. A missing directory has none.
     pub fn list(&self, directory: &str) -> Result<Vec<String>> {
-        let listing = self.route.query(Query::List, directory, self.deadline());
+        let listing = self.route.query(ReadOp::List, directory, self.deadline());
         let listing = self.unless_missing(directory, listing)?.unwrap_or_default();
         let mut names: Vec<String> = temporary::names(&listing).map(Into::into).collect();
         names.sort_unstable();
         Ok(names)
     }
 
-    /// Whether a file is there. It must be one that nobody replaces, since no gap is ruled out.
+    /// Whether a file exists. Use it only for files that are never replaced, since a file can be
+    /// missing for a moment during a rename.
     pub fn exists(&self, name: &str) -> Result<bool> {
         Ok(self.unless_missing(name, self.route.probe(name, self.deadline()))?.is_some())
     }
 
-    /// The seconds since a file or a lock was last changed. `None` if it is missing.
-    /// Its time is by the writer's clock, which may also be ahead.
+    /// The seconds since a file or a lock was last changed, or `None` if it is missing. Its time is
+    /// from the writer's clock, which may also be ahead.
     pub fn age(&self, name: &str) -> Result<Option<u64>> {
-        let time = self.route.query(Query::Modified, name, self.deadline());
+        let time = self.route.query(ReadOp::Modified, name, self.deadline());
         let time = self.unless_missing(name, time)?;
         let time = time.and_then(|time| time.first_chunk().copied()).map(u64::from_ne_bytes);
         Ok(time.map(|time| time.abs_diff(crate::clock::now())))
@@ -70,16 +73,17 @@ impl Store {
         names.iter().zip(counters).map(stamp).collect()
     }
 
-    /// Makes an empty file without a lock, and returns false if it is there already. Of callers
-    /// on any nodes, one gets true. After that, this node has every earlier write of the cluster.
+    /// Creates an empty file without a lock, and returns false if it exists already. Of all callers
+    /// on all nodes, exactly one gets true. After that, this node has every earlier write of the
+    /// cluster.
     pub fn create_exclusively(&self, name: &str) -> Result<bool> {
         let deadline = deadline_after(self.timeout.saturating_mul(TIMEOUTS_FOR_A_CREATE));
         loop {
-            match self.call_without_lock(&Request::Create(name), deadline) {
+            match self.call_without_lock(&WorkerRequest::Create(name), deadline) {
                 Ok(()) => return Ok(true),
-                Err(Failure::Os(Errno::EEXIST)) => return Ok(false),
+                Err(CallError::Os(Errno::EEXIST)) => return Ok(false),
                 // pmxcfs has lost corosync, and does not know yet whether it has quorum.
-                Err(Failure::Os(Errno::EBUSY)) if Instant::now() + BUSY_PAUSE < deadline => {
+                Err(CallError::Os(Errno::EBUSY)) if Instant::now() + BUSY_PAUSE < deadline => {
                     std::thread::sleep(BUSY_PAUSE);
                 }
                 Err(failure) => return Err(self.write_error(name, failure)),
@@ -87,15 +91,15 @@ impl Store {
         }
     }
 
-    /// Removes a file that no lock guards. One that is missing is no error.
+    /// Removes a file that no lock guards. A missing file is not an error.
     pub fn remove_without_lock(&self, name: &str) -> Result<()> {
-        match self.call_without_lock(&Request::Discard(name), self.deadline()) {
+        match self.call_without_lock(&WorkerRequest::Discard(name), self.deadline()) {
             Ok(()) | Err(MISSING) => Ok(()),
             Err(failure) => Err(self.write_error(name, failure)),
         }
     }
 
-    /// Removes the temporary files of pveauth's writers that died.
+    /// Removes the temporary files that crashed pveauth writers left.
     pub fn remove_leftovers(&self) -> Result<()> {
         for directory in WRITTEN_DIRECTORIES {
             let names = self.list(directory)?;
@@ -114,9 +118,9 @@ impl Store {
 
     fn call_without_lock(
         &self,
-        request: &Request<'_>,
+        request: &WorkerRequest<'_>,
         deadline: Instant,
-    ) -> std::result::Result<(), Failure> {
-        Channel::to_process(deadline)?.call(request, &self.route.place, deadline).map(drop)
+    ) -> std::result::Result<(), CallError> {
+        Channel::to_process(deadline)?.call(request, &self.route.location, deadline).map(drop)
     }
 }

@@ -1,4 +1,4 @@
-//! pmxcfs's IPC, by which Proxmox's own daemons read. A process keeps one connection.
+//! pmxcfs's IPC, through which Proxmox's own daemons read too. A process keeps one connection.
 
 use std::ffi::CStr;
 use std::fs::File;
@@ -10,68 +10,71 @@ use nix::errno::Errno;
 use nix::sched::{CloneFlags, setns};
 use pveauth_protocol::internal::wipe;
 
-use super::error::Failure;
-use super::libqb::Connection;
+use super::error::CallError;
+use super::libqb::QbConnection;
 use super::mounts::PMXCFS_MOUNT_POINT;
-use super::pool::{Pool, Turn};
+use super::pool::{Lease, LeasePool};
 use super::root::identify;
 use crate::secret::Secret;
 
 const SERVICE: &CStr = c"pve2";
-/// Between tries to connect while pmxcfs's queue of new clients is full.
+/// The pause between attempts to connect while pmxcfs's queue of new clients is full.
 const QUEUE_PAUSE: Duration = Duration::from_millis(10);
 
 const MAX_MESSAGE_BYTES: usize = 1 << 20;
 
-/// libqb's headers hold 32-bit numbers, each padded to 8 bytes: the kind, the size, and in a reply the error.
+/// The size of libqb's request header. A header holds 32-bit numbers, each padded to 8 bytes: the
+/// kind, the size, and in a reply the error.
 const REQUEST_HEADER_BYTES: usize = 16;
 const REPLY_HEADER_BYTES: usize = 24;
 
 pub(super) const MAX_FILE_BYTES: usize = MAX_MESSAGE_BYTES - REPLY_HEADER_BYTES;
 
 #[derive(Clone, Copy)]
-enum Kind {
+enum IpcRequest {
     Version = 1,
     Members = 2,
     File = 6,
     Log = 7,
 }
 
-struct Session {
-    connection: Connection,
-    room: Vec<u8>,
+struct IpcSession {
+    connection: QbConnection,
+    buffer: Vec<u8>,
     number: u64,
     last_used: Instant,
 }
 
-static SESSION: Pool<Session> = Pool::new(1);
+static SESSION: LeasePool<IpcSession> = LeasePool::new(1);
 
 /// Closes this process's connection, unless it is in use or was within `time`. Each costs pmxcfs
 /// one of its 1,024 descriptors. The next request connects again.
 pub fn disconnect_if_idle_for(time: Duration) {
-    if let Some(mut turn) = SESSION.turn(Instant::now()) {
-        turn.item.take_if(|session| session.last_used.elapsed() >= time);
+    if let Some(mut lease) = SESSION.lease(Instant::now()) {
+        lease.item.take_if(|session| session.last_used.elapsed() >= time);
     }
 }
 
-/// Fails with [`Failure::TimedOut`] if pmxcfs is frozen, and otherwise with [`Failure::NoIpc`].
-pub(super) fn reach(deadline: Instant) -> Result<(), Failure> {
+/// Connects if need be. Fails with [`CallError::TimedOut`] if pmxcfs is frozen, and otherwise with
+/// [`CallError::NoIpc`].
+pub(super) fn ensure_connected(deadline: Instant) -> Result<(), CallError> {
     connected(deadline).map(drop)
 }
 
-/// A file below the mount, whole.
-pub(super) fn read(name: &str, deadline: Instant) -> Result<Secret, Failure> {
+/// The whole content of a file below the mount.
+pub(super) fn read(name: &str, deadline: Instant) -> Result<Secret, CallError> {
     let reply = match name {
-        ".version" => ask(Kind::Version, b"", deadline),
-        ".members" => ask(Kind::Members, b"", deadline),
-        _ => ask(Kind::File, &[name.as_bytes(), b"\0"].concat(), deadline),
+        ".version" => call(IpcRequest::Version, b"", deadline),
+        ".members" => call(IpcRequest::Members, b"", deadline),
+        _ => call(IpcRequest::File, &[name.as_bytes(), b"\0"].concat(), deadline),
     };
     reply.map(|(_, content)| content)
 }
 
-/// `.version`, and a number that differs for each connection: a new pmxcfs counts from 0 again.
-pub(super) fn version(deadline: Instant) -> Result<(u64, Secret), Failure> {
-    ask(Kind::Version, b"", deadline)
+/// The content of `.version`, and a number that differs for each connection, since a restarted
+/// pmxcfs counts from 0 again.
+pub(super) fn version(deadline: Instant) -> Result<(u64, Secret), CallError> {
+    call(IpcRequest::Version, b"", deadline)
 }
 
 /// Adds a line to the cluster log.
@@ -79,56 +82,57 @@ pub(super) fn log(
     priority: u8,
     [user, tag, message]: [&str; 3],
     deadline: Instant,
-) -> Result<(), Failure> {
+) -> Result<(), CallError> {
     if [user, tag, message].iter().any(|text| text.contains('\0')) {
         return Err(Errno::EINVAL.into());
     }
     let length = |text: &str| u8::try_from(text.len() + 1).map_err(|_| Errno::ENAMETOOLONG);
     let mut body = vec![priority, length(user)?, length(tag)?];
     body.extend(format!("{user}\0{tag}\0{message}\0").bytes());
-    ask(Kind::Log, &body, deadline).map(drop)
+    call(IpcRequest::Log, &body, deadline).map(drop)
 }
 
-fn connected(deadline: Instant) -> Result<Turn<Session>, Failure> {
+fn connected(deadline: Instant) -> Result<Lease<IpcSession>, CallError> {
     static SESSIONS: AtomicU64 = AtomicU64::new(0);
-    let mut turn = SESSION.turn(deadline).ok_or(Failure::TimedOut)?;
-    turn.item.take_if(|session| session.connection.is_closed());
-    if turn.item.is_none() {
+    let mut lease = SESSION.lease(deadline).ok_or(CallError::TimedOut)?;
+    lease.item.take_if(|session| session.connection.is_closed());
+    if lease.item.is_none() {
         let failure = |errno| match errno {
-            Errno::ETIMEDOUT => Failure::TimedOut,
-            other => Failure::NoIpc(other),
+            Errno::ETIMEDOUT => CallError::TimedOut,
+            other => CallError::NoIpc(other),
         };
-        turn.item = Some(Session {
+        lease.item = Some(IpcSession {
             connection: connect(deadline).map_err(failure)?,
             last_used: Instant::now(),
-            room: vec![0; MAX_MESSAGE_BYTES],
+            buffer: vec![0; MAX_MESSAGE_BYTES],
             number: SESSIONS.fetch_add(1, Ordering::Relaxed),
         });
     }
-    Ok(turn)
+    Ok(lease)
 }
 
-/// The socket belongs to the host's network namespace, which a unit with `PrivateNetwork=` is not in.
-fn connect(deadline: Instant) -> Result<Connection, Errno> {
-    let refusal = match connect_here(deadline) {
-        Err(refusal @ (Errno::ECONNREFUSED | Errno::EPERM)) => refusal,
+/// Connects, if need be from the host's network namespace. The socket belongs to that namespace,
+/// and a unit with `PrivateNetwork=` is not in it.
+fn connect(deadline: Instant) -> Result<QbConnection, Errno> {
+    let refused = match connect_here(deadline) {
+        Err(refused @ (Errno::ECONNREFUSED | Errno::EPERM)) => refused,
         other => return other,
     };
-    let network = network_of_the_host().ok_or(refusal)?;
-    // A thread of its own, so that nothing else that this process does leaves its namespace.
+    let network = network_of_the_host().ok_or(refused)?;
+    // This runs in a thread of its own, so that the rest of the process stays in its namespace.
     let from_there = || {
-        setns(network, CloneFlags::CLONE_NEWNET).map_err(|_| refusal)?;
+        setns(network, CloneFlags::CLONE_NEWNET).map_err(|_| refused)?;
         connect_here(deadline)
     };
     std::thread::scope(|scope| {
         let thread = std::thread::Builder::new().spawn_scoped(scope, from_there);
-        thread.ok().and_then(|thread| thread.join().ok()).unwrap_or(Err(refusal))
+        thread.ok().and_then(|thread| thread.join().ok()).unwrap_or(Err(refused))
     })
 }
 
-fn connect_here(deadline: Instant) -> Result<Connection, Errno> {
+fn connect_here(deadline: Instant) -> Result<QbConnection, Errno> {
     loop {
-        match Connection::open(SERVICE, MAX_MESSAGE_BYTES, deadline) {
+        match QbConnection::open(SERVICE, MAX_MESSAGE_BYTES, deadline) {
             Err(Errno::EAGAIN) if Instant::now() < deadline => std::thread::sleep(QUEUE_PAUSE),
             Err(Errno::EAGAIN) => return Err(Errno::ETIMEDOUT),
             other => return other,
@@ -146,32 +150,34 @@ fn network_of_the_host() -> Option<File> {
     File::open(THEIRS).ok().filter(|_| is_another && is_the_same_mount)
 }
 
-fn ask(kind: Kind, body: &[u8], deadline: Instant) -> Result<(u64, Secret), Failure> {
-    let lost = |failure| if failure == Failure::TimedOut { failure } else { Failure::Down };
-    // It has answered since the store was opened. If it does not listen now, it has stopped.
-    let mut turn = connected(deadline).map_err(|failure| match failure {
-        Failure::NoIpc(Errno::ECONNREFUSED | Errno::EPERM) => Failure::Down,
+fn call(kind: IpcRequest, body: &[u8], deadline: Instant) -> Result<(u64, Secret), CallError> {
+    let lost = |failure| if failure == CallError::TimedOut { failure } else { CallError::Down };
+    // pmxcfs has answered since the store was opened. If it does not listen now, it has stopped.
+    let mut lease = connected(deadline).map_err(|failure| match failure {
+        CallError::NoIpc(Errno::ECONNREFUSED | Errno::EPERM) => CallError::Down,
         other => other,
     })?;
-    // Put back only after a whole reply, so that no late one is taken for the next request's.
-    let mut session = turn.item.take().ok_or(Failure::Down)?;
+    // The session goes back to the pool only after a whole reply, so that a late reply is never
+    // mistaken for that of the next request.
+    let mut session = lease.item.take().ok_or(CallError::Down)?;
     let size = (REQUEST_HEADER_BYTES + body.len()) as i32;
     let header = [kind as i32, 0, size, 0].map(i32::to_ne_bytes);
-    // For a log line pmxcfs demands a NUL just past the size, where an older request may still lie.
+    // For a log line, pmxcfs requires a NUL just past the size, where an older request may still be
+    // in its buffer.
     let request = [header.as_flattened(), body, b"\0"].concat();
-    let length = match session.connection.ask(&request, &mut session.room, deadline) {
-        Err(Errno::ENOBUFS | Errno::EMSGSIZE) => return Err(Failure::TooLargeForIpc),
+    let length = match session.connection.call(&request, &mut session.buffer, deadline) {
+        Err(Errno::ENOBUFS | Errno::EMSGSIZE) => return Err(CallError::TooLargeForIpc),
         other => other.map_err(|errno| lost(errno.into()))?,
     };
-    let reply = session.room.get_mut(..length).ok_or(Errno::EBADMSG)?;
+    let reply = session.buffer.get_mut(..length).ok_or(Errno::EBADMSG)?;
     let content = content_of(reply);
     wipe(reply);
     session.last_used = Instant::now();
-    let number = turn.item.insert(session).number;
+    let number = lease.item.insert(session).number;
     Ok((number, content?))
 }
 
-fn content_of(reply: &[u8]) -> Result<Secret, Failure> {
+fn content_of(reply: &[u8]) -> Result<Secret, CallError> {
     let (header, content) = reply.split_at_checked(REPLY_HEADER_BYTES).ok_or(Errno::EBADMSG)?;
     let number = |at: usize| header[at..].first_chunk().map_or(-1, |b| i32::from_ne_bytes(*b));
     if usize::try_from(number(8)) != Ok(reply.len()) {
@@ -179,6 +185,6 @@ fn content_of(reply: &[u8]) -> Result<Secret, Failure> {
     }
     match number(16) {
         0.. => Ok(content.into()),
-        error => Err(Failure::Os(Errno::from_raw(error.saturating_neg()))),
+        error => Err(CallError::Os(Errno::from_raw(error.saturating_neg()))),
     }
 }

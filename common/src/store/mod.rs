@@ -1,7 +1,16 @@
-//! The one way into /etc/pve: pmxcfs's rules for reading, locking and writing.
+//! The only code that touches /etc/pve. It follows pmxcfs's rules for reading, locking and writing.
 //!
-//! pmxcfs is read by its IPC, since opening a file there can make it vanish for a moment. Whatever
-//! must go through a mount that can freeze is left to a worker, and awaited with a deadline.
+//! pmxcfs is read through its IPC (`ipc`), since opening a file there can make it vanish for a
+//! moment. `route` picks that or another transport. Locks and writes must go through the mount, so
+//! a `worker` makes them.
+//!
+//! # When pmxcfs is frozen
+//!
+//! A process that waits for a frozen FUSE mount cannot be killed. So the caller never waits there
+//! itself: it waits for the IPC or for a worker, with a deadline. At the deadline the call fails
+//! with [`StoreError::Frozen`], and a login is denied as unavailable. The worker abandons a write
+//! that it has not yet renamed, and releases its locks when pmxcfs answers again. NSS is not
+//! affected, since it reads only the index.
 
 mod cache;
 mod channel;

@@ -1,50 +1,58 @@
-//! A few things that a process's threads take turns with.
+//! A small pool of connections or workers, which a process's threads share.
 
 use std::collections::VecDeque;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::thread::{self, Thread};
 use std::time::Instant;
 
-pub(super) struct Pool<T>(Mutex<State<T>>);
+/// A pool that hands out a limited number of leases, in the order in which they were asked for.
+pub(super) struct LeasePool<T>(Mutex<PoolState<T>>);
 
-struct State<T> {
+struct PoolState<T> {
     idle: Vec<T>,
-    free_turns: usize,
-    /// First come, first served: otherwise one of many waiters may never get its turn.
+    free_leases: usize,
+    /// The waiting threads, first come, first served. Otherwise one of many could starve.
     queue: VecDeque<Thread>,
 }
 
-/// A turn. Whatever `item` holds at its end is kept for a later one.
-pub(super) struct Turn<T: 'static> {
-    pool: &'static Pool<T>,
+/// The right to use one item of a pool. Whatever `item` holds when this is dropped is kept for a
+/// later lease.
+pub(super) struct Lease<T: 'static> {
+    pool: &'static LeasePool<T>,
     pub item: Option<T>,
     pub had_to_wait: bool,
 }
 
-/// A thread that panicked has left nothing half done in what these locks guard.
+/// Locks a mutex, even a poisoned one: a thread that panics leaves nothing half done in what these
+/// mutexes guard.
 pub(super) fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-impl<T> Pool<T> {
-    pub(super) const fn new(turns: usize) -> Self {
-        Self(Mutex::new(State { idle: Vec::new(), free_turns: turns, queue: VecDeque::new() }))
+impl<T> LeasePool<T> {
+    pub(super) const fn new(leases: usize) -> Self {
+        Self(Mutex::new(PoolState {
+            idle: Vec::new(),
+            free_leases: leases,
+            queue: VecDeque::new(),
+        }))
     }
 
-    pub(super) fn turn(&'static self, deadline: Instant) -> Option<Turn<T>> {
+    /// Waits for a lease. Gives `None` at the deadline.
+    pub(super) fn lease(&'static self, deadline: Instant) -> Option<Lease<T>> {
         let me = thread::current();
         let mut had_to_wait = false;
         locked(&self.0).queue.push_back(me.clone());
         loop {
             let mut state = locked(&self.0);
             let is_first = state.queue.front().is_some_and(|first| first.id() == me.id());
-            let is_due = is_first && state.free_turns > 0;
+            let is_due = is_first && state.free_leases > 0;
             let left = deadline.saturating_duration_since(Instant::now());
             if is_due || left.is_zero() {
                 state.queue.retain(|waiter| waiter.id() != me.id());
-                state.free_turns -= usize::from(is_due);
+                state.free_leases -= usize::from(is_due);
                 state.wake_the_next();
-                return is_due.then(|| Turn { pool: self, item: state.idle.pop(), had_to_wait });
+                return is_due.then(|| Lease { pool: self, item: state.idle.pop(), had_to_wait });
             }
             drop(state);
             had_to_wait = true;
@@ -53,19 +61,19 @@ impl<T> Pool<T> {
     }
 }
 
-impl<T> State<T> {
+impl<T> PoolState<T> {
     fn wake_the_next(&self) {
-        if let Some(next) = self.queue.front().filter(|_| self.free_turns > 0) {
+        if let Some(next) = self.queue.front().filter(|_| self.free_leases > 0) {
             next.unpark();
         }
     }
 }
 
-impl<T> Drop for Turn<T> {
+impl<T> Drop for Lease<T> {
     fn drop(&mut self) {
         let mut state = locked(&self.pool.0);
         state.idle.extend(self.item.take());
-        state.free_turns += 1;
+        state.free_leases += 1;
         state.wake_the_next();
     }
 }

@@ -1,4 +1,4 @@
-//! Picks the way to read a store, and reads by it.
+//! Picks the transport by which a store is read, and reads through it.
 
 use std::borrow::Cow;
 use std::path::Path;
@@ -8,119 +8,129 @@ use foldhash::HashMap;
 use serde_json::value::RawValue;
 
 use super::channel::Channel;
-use super::error::{Failure, MISSING};
+use super::error::{CallError, MISSING};
 use super::ipc;
 use super::mounts::{FileSystem, PMXCFS_MOUNT_POINT, file_system_of};
-use super::root::{Place, Query, Root, identify};
-use super::temporary::{self, Absence, Signs};
-use super::worker::Request;
+use super::root::{ReadOp, StoreDir, StoreLocation, identify};
+use super::temporary::{self, Absence, GapSigns};
+use super::worker::WorkerRequest;
 use crate::secret::Secret;
 
-/// Between two reads of a file that is changing.
+/// The pause between two reads of a file that is changing.
 const PAUSE: Duration = Duration::from_millis(1);
 
+/// The means by which a store is read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Way {
-    /// A local directory, which cannot freeze.
+enum StoreTransport {
+    /// Plain system calls, for a local directory, which cannot freeze.
     Direct,
-    /// A mount that can, through a worker. It is never /etc/pve's pmxcfs.
+    /// A worker, for a mount that can freeze. It is never the pmxcfs at /etc/pve.
     Mount,
+    /// pmxcfs's IPC.
     Ipc,
 }
 
-pub(super) struct Route {
-    pub place: Place,
-    way: Way,
+/// A store's location, and the transport by which it is read.
+pub(super) struct StoreRoute {
+    pub location: StoreLocation,
+    transport: StoreTransport,
 }
 
-impl Route {
-    /// Fails unless the store is up.
-    pub(super) fn to(dir: &Path, deadline: Instant) -> Result<Self, Failure> {
+impl StoreRoute {
+    /// Picks the transport for a directory. Fails unless the store is up.
+    pub(super) fn to(dir: &Path, deadline: Instant) -> Result<Self, CallError> {
         let mount_point = Path::new(PMXCFS_MOUNT_POINT);
         // Another path may lead through a mount that is frozen.
         let (device, inode) =
-            if dir == mount_point { identify(dir)? } else { identify_aside(dir, deadline)? };
-        // Without /proc, the most careful way that needs no trust.
+            if dir == mount_point { identify(dir)? } else { identify_in_worker(dir, deadline)? };
+        // Without /proc, assume FUSE: the most careful transport that does not trust the IPC.
         let file_system = file_system_of(device).unwrap_or(FileSystem::Fuse);
         let has_ipc = file_system == FileSystem::Pmxcfs
             && (dir == mount_point || identify(mount_point)? == (device, inode));
-        let way = match file_system {
-            _ if has_ipc => Way::Ipc,
-            FileSystem::Local => Way::Direct,
-            _ => Way::Mount,
+        let transport = match file_system {
+            _ if has_ipc => StoreTransport::Ipc,
+            FileSystem::Local => StoreTransport::Direct,
+            _ => StoreTransport::Mount,
         };
-        let place = Place { dir: dir.into(), device, is_fuse: file_system >= FileSystem::Fuse };
-        let route = Self { place, way };
+        let location =
+            StoreLocation { dir: dir.into(), device, is_fuse: file_system >= FileSystem::Fuse };
+        let route = Self { location, transport };
         if has_ipc {
             route.connect(deadline)?;
         } else {
-            route.query(Query::Check, "", deadline)?;
+            route.query(ReadOp::Check, "", deadline)?;
         }
         Ok(route)
     }
 
-    /// There is no way round the IPC: to open Proxmox's files can make it skip a second factor.
-    fn connect(&self, deadline: Instant) -> Result<(), Failure> {
-        match ipc::reach(deadline) {
-            Err(Failure::NoIpc(_)) => {}
+    /// Connects to the IPC. There is no fallback, since opening Proxmox's files can make Proxmox
+    /// skip a second factor.
+    fn connect(&self, deadline: Instant) -> Result<(), CallError> {
+        match ipc::ensure_connected(deadline) {
+            Err(CallError::NoIpc(_)) => {}
             other => return other,
         }
-        // A status that the kernel has not cached tells whether pmxcfs is down. While that starts,
-        // the mount answers only once the IPC does.
-        let check = Request::Query(Query::Modified, ".");
-        Channel::to_process(deadline)?.call(&check, &self.place, deadline)?;
-        ipc::reach(deadline)
+        // A stat that bypasses the kernel's cache tells whether pmxcfs is down. While pmxcfs
+        // starts, the mount answers only once the IPC does.
+        let check = WorkerRequest::ReadOp(ReadOp::Modified, ".");
+        Channel::to_process(deadline)?.call(&check, &self.location, deadline)?;
+        ipc::ensure_connected(deadline)
     }
 
     pub(super) fn uses_ipc(&self) -> bool {
-        self.way == Way::Ipc
+        self.transport == StoreTransport::Ipc
     }
 
     pub(super) fn is_fuse_without_ipc(&self) -> bool {
-        self.way == Way::Mount && self.place.is_fuse
+        self.transport == StoreTransport::Mount && self.location.is_fuse
     }
 
-    /// A whole file. `None` only once a gap is ruled out.
-    pub(super) fn read(&self, name: &str, deadline: Instant) -> Result<Option<Secret>, Failure> {
+    /// A file's whole content. It is `None` only once it is certain that the file is not being
+    /// replaced.
+    pub(super) fn read(&self, name: &str, deadline: Instant) -> Result<Option<Secret>, CallError> {
         let mut absence = Absence::default();
         loop {
-            let obstacle = match self.read_once(name, deadline) {
+            let failure = match self.read_once(name, deadline) {
                 Ok(content) => return Ok(Some(content)),
-                Err(MISSING) if !self.place.is_fuse => return Ok(None),
+                Err(MISSING) if !self.location.is_fuse => return Ok(None),
                 Err(MISSING) => match self.signs_of_a_gap(name, deadline)? {
                     signs if absence.is_certain(&signs, Instant::now()) => return Ok(None),
-                    Signs::Both => Failure::HalfReplaced,
-                    _ => Failure::Cut,
+                    GapSigns::Both => CallError::HalfReplaced,
+                    _ => CallError::ChangedWhileRead,
                 },
-                Err(Failure::Cut) => {
+                Err(CallError::ChangedWhileRead) => {
                     absence = Absence::default();
-                    Failure::Cut
+                    CallError::ChangedWhileRead
                 }
                 Err(other) => return Err(other),
             };
-            // Ahead of the deadline, so that the last try is not cut short and reported as a freeze.
+            // Stop ahead of the deadline, so that the last attempt does not time out and get
+            // reported as a frozen store.
             if Instant::now() + PAUSE * 50 >= deadline {
-                return Err(obstacle);
+                return Err(failure);
             }
             std::thread::sleep(PAUSE);
         }
     }
 
-    /// Fails with [`MISSING`] unless the file is there. It is not opened. The IPC gives its content.
-    pub(super) fn probe(&self, name: &str, deadline: Instant) -> Result<Secret, Failure> {
-        match self.way {
-            Way::Ipc => ipc::read(name, deadline),
-            Way::Direct | Way::Mount => self.query(Query::Modified, name, deadline),
+    /// Fails with [`MISSING`] unless the file exists. The file is not opened. Through the IPC, this
+    /// also gives its content.
+    pub(super) fn probe(&self, name: &str, deadline: Instant) -> Result<Secret, CallError> {
+        match self.transport {
+            StoreTransport::Ipc => ipc::read(name, deadline),
+            StoreTransport::Direct | StoreTransport::Mount => {
+                self.query(ReadOp::Modified, name, deadline)
+            }
         }
     }
 
-    /// pmxcfs's counter for each file that has one, if it can be asked by the IPC.
+    /// pmxcfs's version counter for each file that has one, if the IPC is in use.
     pub(super) fn counters(
         &self,
         names: &[&str],
         deadline: Instant,
-    ) -> Result<Vec<Option<Vec<u8>>>, Failure> {
-        if self.way != Way::Ipc || !names.iter().copied().any(may_be_counted) {
+    ) -> Result<Vec<Option<Vec<u8>>>, CallError> {
+        if self.transport != StoreTransport::Ipc || !names.iter().copied().any(may_be_counted) {
             return Ok(vec![None; names.len()]);
         }
         let (session, version) = ipc::version(deadline)?;
@@ -128,92 +138,103 @@ impl Route {
         Ok(counters_of(&version, names).into_iter().map(in_session).collect())
     }
 
-    /// Bytes that are sure to change with the file. `None` if only reading it would tell.
-    pub(super) fn token(&self, name: &str, deadline: Instant) -> Result<Option<Vec<u8>>, Failure> {
-        match self.way {
-            Way::Ipc | Way::Mount => Ok(self.counters(&[name], deadline)?.pop().flatten()),
-            Way::Direct => match self.query(Query::Stamp, name, deadline) {
+    /// Bytes that are sure to change with the file, for the cache. Gives `None` if only reading the
+    /// file would tell.
+    pub(super) fn token(
+        &self,
+        name: &str,
+        deadline: Instant,
+    ) -> Result<Option<Vec<u8>>, CallError> {
+        match self.transport {
+            StoreTransport::Ipc | StoreTransport::Mount => {
+                Ok(self.counters(&[name], deadline)?.pop().flatten())
+            }
+            StoreTransport::Direct => match self.query(ReadOp::Stamp, name, deadline) {
                 Err(MISSING) => Ok(None),
                 stamp => Ok(Some(Vec::from(stamp?)).filter(|stamp| stamp.first() == Some(&1))),
             },
         }
     }
 
-    /// Changes with the file, and once more when a further change is sure to show.
-    pub(super) fn stamp(&self, name: &str, deadline: Instant) -> Result<Secret, Failure> {
-        let counter = match self.way {
-            Way::Ipc => self.token(name, deadline)?,
-            Way::Mount => self.counter_in_file(name, deadline)?.map(Vec::from),
-            Way::Direct => None,
+    /// Bytes that change with the file, and once more when a further change is sure to show.
+    pub(super) fn stamp(&self, name: &str, deadline: Instant) -> Result<Secret, CallError> {
+        let counter = match self.transport {
+            StoreTransport::Ipc => self.token(name, deadline)?,
+            StoreTransport::Mount => self.counter_in_file(name, deadline)?.map(Vec::from),
+            StoreTransport::Direct => None,
         };
-        counter.map_or_else(|| self.query(Query::Stamp, name, deadline), |count| Ok(count.into()))
+        counter.map_or_else(|| self.query(ReadOp::Stamp, name, deadline), |count| Ok(count.into()))
     }
 
     pub(super) fn query(
         &self,
-        query: Query,
+        query: ReadOp,
         name: &str,
         deadline: Instant,
-    ) -> Result<Secret, Failure> {
-        let mut worker = match self.way {
-            Way::Direct => return Root::open(&self.place)?.answer(query, name),
-            Way::Mount => Channel::to_process(deadline)?,
+    ) -> Result<Secret, CallError> {
+        let mut worker = match self.transport {
+            StoreTransport::Direct => return StoreDir::open(&self.location)?.run(query, name),
+            StoreTransport::Mount => Channel::to_process(deadline)?,
             // pmxcfs has just answered, and these calls wait for no other node.
-            Way::Ipc => Channel::to_thread(deadline)?,
+            StoreTransport::Ipc => Channel::to_thread(deadline)?,
         };
-        worker.call(&Request::Query(query, name), &self.place, deadline)
+        worker.call(&WorkerRequest::ReadOp(query, name), &self.location, deadline)
     }
 
-    fn read_once(&self, name: &str, deadline: Instant) -> Result<Secret, Failure> {
-        if self.way == Way::Ipc {
+    fn read_once(&self, name: &str, deadline: Instant) -> Result<Secret, CallError> {
+        if self.transport == StoreTransport::Ipc {
             return ipc::read(name, deadline);
         }
-        // pmxcfs makes these up as they are opened, and nobody replaces them.
-        if !self.place.is_fuse || name.starts_with('.') {
-            return self.query(Query::Read, name, deadline);
+        // pmxcfs generates its dot files as they are opened, and nobody replaces them.
+        if !self.location.is_fuse || name.starts_with('.') {
+            return self.query(ReadOp::Read, name, deadline);
         }
         // pmxcfs reads by path, so another node's rename can splice two files.
         let before = self.counter_in_file(name, deadline)?;
-        let content = self.query(Query::Read, name, deadline)?;
+        let content = self.query(ReadOp::Read, name, deadline)?;
         let is_whole = match before {
             Some(_) => self.counter_in_file(name, deadline)? == before,
-            None => self.query(Query::Read, name, deadline)? == content,
+            None => self.query(ReadOp::Read, name, deadline)? == content,
         };
-        if is_whole { Ok(content) } else { Err(Failure::Cut) }
+        if is_whole { Ok(content) } else { Err(CallError::ChangedWhileRead) }
     }
 
-    fn counter_in_file(&self, name: &str, deadline: Instant) -> Result<Option<String>, Failure> {
+    fn counter_in_file(&self, name: &str, deadline: Instant) -> Result<Option<String>, CallError> {
         loop {
-            match self.query(Query::Read, ".version", deadline) {
+            match self.query(ReadOp::Read, ".version", deadline) {
                 Err(MISSING) => return Ok(None),
-                Err(Failure::Cut) if Instant::now() < deadline => {}
+                Err(CallError::ChangedWhileRead) if Instant::now() < deadline => {}
                 version => return Ok(counters_of(&version?, &[name]).pop().flatten()),
             }
         }
     }
 
-    fn signs_of_a_gap(&self, name: &str, deadline: Instant) -> Result<Signs, Failure> {
+    fn signs_of_a_gap(&self, name: &str, deadline: Instant) -> Result<GapSigns, CallError> {
         let (directory, file) = temporary::split(name);
-        match self.query(Query::List, directory, deadline) {
-            Err(MISSING) => Ok(Signs::None),
+        match self.query(ReadOp::List, directory, deadline) {
+            Err(MISSING) => Ok(GapSigns::None),
             listing => Ok(temporary::signs(&listing?, file)),
         }
     }
 }
 
-fn identify_aside(dir: &Path, deadline: Instant) -> Result<(u64, u64), Failure> {
-    let place = Place { dir: dir.into(), device: 0, is_fuse: false };
-    let reply = Channel::to_thread(deadline)?.call(&Request::Identify, &place, deadline)?;
+/// The device and inode of a directory, asked by a worker, since the path may lead through a frozen
+/// mount.
+fn identify_in_worker(dir: &Path, deadline: Instant) -> Result<(u64, u64), CallError> {
+    let location = StoreLocation { dir: dir.into(), device: 0, is_fuse: false };
+    let reply =
+        Channel::to_thread(deadline)?.call(&WorkerRequest::Identify, &location, deadline)?;
     let number = |bytes: Option<&[u8; 8]>| bytes.map(|bytes| u64::from_ne_bytes(*bytes));
-    number(reply.first_chunk()).zip(number(reply.last_chunk())).ok_or(Failure::Down)
+    number(reply.first_chunk()).zip(number(reply.last_chunk())).ok_or(CallError::Down)
 }
 
-/// Our own files have no counter, so there is no need to ask.
+/// Whether `.version` may have a counter for this file. It has none for pveauth's own files.
 fn may_be_counted(name: &str) -> bool {
     !name.starts_with("priv/pveauth/")
 }
 
-/// For each file, text that changes whenever it does. `None` if pmxcfs does not count for it.
+/// For each file, text from `.version` that changes whenever the file does, or `None` if pmxcfs has
+/// no counter for it.
 fn counters_of(version: &[u8], names: &[&str]) -> Vec<Option<String>> {
     let counters: HashMap<Cow<'_, str>, &RawValue> =
         serde_json::from_slice(version).unwrap_or_default();

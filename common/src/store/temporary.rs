@@ -16,6 +16,7 @@ const RANDOM_BYTES: usize = 6;
 /// The prefix of the name under which libfuse keeps an open file that was replaced.
 pub(super) const HIDDEN: &str = ".fuse_hidden";
 
+/// A new, random name for a temporary file that is to replace `target`.
 pub(super) fn new_name(target: &str) -> io::Result<String> {
     Ok(format!("{target}.tmp.{}", HEXLOWER.encode(&Secret::random(RANDOM_BYTES)?)))
 }
@@ -27,6 +28,7 @@ pub(super) fn target_of_ours(name: &str) -> Option<&str> {
     (random.len() == RANDOM_BYTES).then_some(target)
 }
 
+/// Whether this is a temporary file of ours for `target`.
 pub(super) fn is_ours_for(name: &str, target: &str) -> bool {
     target_of_ours(name) == Some(target)
 }
@@ -36,8 +38,8 @@ pub(super) fn is_for(name: &str, target: &str) -> bool {
     name.strip_prefix(target).is_some_and(|rest| rest.starts_with(".tmp"))
 }
 
-/// Whether a rename of this file was cut in two, so that it is its target's only copy. Without it
-/// the target would be believed missing. `names` are those in its directory.
+/// Whether this temporary file is its target's only copy, because its rename was interrupted
+/// halfway. Without it, the target would be taken as deleted. `names` are those in its directory.
 pub(super) fn is_the_only_copy<'a>(name: &str, names: impl Iterator<Item = &'a str>) -> bool {
     let (mut has_hidden_file, mut has_target) = (false, false);
     for other in names {
@@ -52,57 +54,63 @@ pub(super) fn split(path: &str) -> (&str, &str) {
     path.rsplit_once('/').unwrap_or((".", path))
 }
 
-/// The names in a worker's listing of a directory. Those that are not UTF-8 are none of ours.
+/// The names in a worker's listing of a directory. Those that are not UTF-8 are not ours, and are
+/// left out.
 pub(super) fn names(listing: &[u8]) -> impl Iterator<Item = &str> {
     let all = listing.split(|byte| *byte == 0).filter_map(|name| std::str::from_utf8(name).ok());
     all.filter(|name| !matches!(*name, "" | "." | ".."))
 }
 
-/// A crashed writer, or a pager on a file that was replaced, leaves one of the signs for long.
-/// A gap shows both unless the writer is not Proxmox, and lasts about a millisecond.
-const ONE_SIGN_PATIENCE: Duration = Duration::from_millis(250);
-/// Time alone would let two gaps pass for one absence, if we were kept from running between them.
-const ONE_SIGN_LOOKS: u32 = 20;
+/// How long a file must be missing, with one sign of a gap, before that is believed. A crashed
+/// writer, or a pager on a replaced file, leaves one sign for long. A real gap lasts about a
+/// millisecond, and shows both signs unless the writer is not Proxmox.
+const ONE_SIGN_MIN_TIME: Duration = Duration::from_millis(250);
+/// How many checks must agree on that. Time alone would let two gaps pass for one absence, if this
+/// process did not run between them.
+const ONE_SIGN_MIN_CHECKS: u32 = 20;
 
+/// The signs of a gap in a directory. There are two: a `.fuse_hidden…` file, and a temporary file
+/// for the missing one.
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Signs {
+pub(super) enum GapSigns {
     FileIsBack,
     None,
     One,
     Both,
 }
 
-/// `listing` has the names in the file's directory, each with a NUL.
-pub(super) fn signs(listing: &[u8], file: &str) -> Signs {
+/// The signs of a gap for a missing file. `listing` has the names in its directory, each followed
+/// by a NUL.
+pub(super) fn signs(listing: &[u8], file: &str) -> GapSigns {
     let all = || names(listing);
     if all().any(|name| name == file) {
-        return Signs::FileIsBack;
+        return GapSigns::FileIsBack;
     }
     let has_hidden_file = all().any(|name| name.starts_with(HIDDEN));
     match (has_hidden_file, all().any(|name| is_for(name, file))) {
-        (true, true) => Signs::Both,
-        (false, false) => Signs::None,
-        _ => Signs::One,
+        (true, true) => GapSigns::Both,
+        (false, false) => GapSigns::None,
+        _ => GapSigns::One,
     }
 }
 
-/// A run of looks at a missing file, each of which showed one sign.
+/// A run of checks of a missing file, each of which showed one sign of a gap.
 #[derive(Default)]
 pub(super) struct Absence {
     since: Option<Instant>,
-    looks: u32,
+    checks: u32,
 }
 
 impl Absence {
-    /// Takes one more look into account.
-    pub(super) fn is_certain(&mut self, signs: &Signs, now: Instant) -> bool {
-        if *signs != Signs::One {
+    /// Adds one more check, and returns whether the file is now certain to be missing.
+    pub(super) fn is_certain(&mut self, signs: &GapSigns, now: Instant) -> bool {
+        if *signs != GapSigns::One {
             *self = Self::default();
-            return *signs == Signs::None;
+            return *signs == GapSigns::None;
         }
-        self.looks += 1;
+        self.checks += 1;
         let lasted = now - *self.since.get_or_insert(now);
-        self.looks >= ONE_SIGN_LOOKS && lasted > ONE_SIGN_PATIENCE
+        self.checks >= ONE_SIGN_MIN_CHECKS && lasted > ONE_SIGN_MIN_TIME
     }
 }
 
@@ -110,23 +118,24 @@ impl Absence {
 mod tests {
     use super::*;
 
-    /// Whether any look is believed. Each comes so many milliseconds after the one before.
-    fn is_believed(looks: &[(&Signs, u64)]) -> bool {
+    /// Whether any check finds the file missing. Each comes this many milliseconds after the one
+    /// before.
+    fn is_believed(checks: &[(&GapSigns, u64)]) -> bool {
         let (mut absence, mut now) = (Absence::default(), Instant::now());
-        looks.iter().any(|(signs, later)| {
+        checks.iter().any(|(signs, later)| {
             now += Duration::from_millis(*later);
             absence.is_certain(signs, now)
         })
     }
 
     #[test]
-    fn one_sign_is_believed_only_after_a_long_unbroken_run_of_looks() {
-        assert!(is_believed(&[(&Signs::None, 0)]));
-        assert!(is_believed(&[(&Signs::One, 10); 27]));
-        assert!(!is_believed(&[(&Signs::One, 1); 200]));
-        assert!(!is_believed(&[(&Signs::One, 0), (&Signs::One, 5000)]));
-        for other in [Signs::Both, Signs::FileIsBack] {
-            assert!(!is_believed(&[(&Signs::One, 10), (&other, 10)].repeat(100)));
+    fn one_sign_is_believed_only_after_a_long_unbroken_run_of_checks() {
+        assert!(is_believed(&[(&GapSigns::None, 0)]));
+        assert!(is_believed(&[(&GapSigns::One, 10); 27]));
+        assert!(!is_believed(&[(&GapSigns::One, 1); 200]));
+        assert!(!is_believed(&[(&GapSigns::One, 0), (&GapSigns::One, 5000)]));
+        for other in [GapSigns::Both, GapSigns::FileIsBack] {
+            assert!(!is_believed(&[(&GapSigns::One, 10), (&other, 10)].repeat(100)));
         }
     }
 }

@@ -10,21 +10,22 @@ use nix::errno::Errno;
 use nix::sys::signal::SigSet;
 use nix::sys::stat::{Mode, umask};
 
-use super::error::Failure;
-use super::root::{Place, Query, Root, identify};
+use super::error::CallError;
+use super::root::{ReadOp, StoreDir, StoreLocation, identify};
 use super::writes::{self, Locks};
 use crate::link::{Frame, Link};
 use crate::secret::Secret;
 use crate::text::MAX_FILE_BYTES;
 
-/// While it holds a lock, a worker looks this often whether its parent still runs.
+/// The interval at which a worker that holds a lock checks whether its parent is stopped.
 const WATCH_INTERVAL: Duration = Duration::from_millis(250);
-/// The longest that a worker holds a lock, or a reply, for a parent that says nothing.
+/// The longest time that a worker holds a lock, or a reply, for a parent that sends nothing.
 const IDLE_LIMIT: Duration = Duration::from_secs(100);
 
-/// The whole life of a worker process, whose standard input is the socket to its parent.
+/// The main function of a worker process. Its standard input is the socket to its parent.
 pub fn run_worker_process() {
-    // It ends when its parent does, but not in the middle of a write.
+    // All signals are blocked: the worker exits when its parent does, but never in the middle of a
+    // write.
     let _ = SigSet::all().thread_block();
     let _ = nix::sys::prctl::set_name(c"pveauth-store");
     let _ = nix::sys::prctl::set_dumpable(false);
@@ -34,9 +35,11 @@ pub fn run_worker_process() {
     }
 }
 
-/// Answers requests until the store hangs up, or stalls with a lock. The locks are released then.
+/// Handles requests until the parent closes the socket, or stalls while a lock is held. The locks
+/// are released then.
 pub(super) fn work(socket: OwnedFd, is_stalled: fn() -> bool) {
-    // In this order, so that the store learns of the end before any wait to release a lock.
+    // The link is dropped before the locks, so that the parent sees the end before any wait to
+    // release a lock.
     let mut locks = Locks::default();
     let link = Link::new(socket, MAX_MESSAGE_BYTES);
     loop {
@@ -48,35 +51,36 @@ pub(super) fn work(socket: OwnedFd, is_stalled: fn() -> bool) {
         }
         while !link.is_readable(Instant::now() + IDLE_LIMIT) {}
         let Ok(frame) = link.receive(Instant::now() + WATCH_INTERVAL * 20) else { return };
-        let Some((request, place)) = Request::from_frame(&frame) else { return };
-        let reply = frame_of_reply(&answer(&request, &place, &mut locks, &link));
+        let Some((request, location)) = WorkerRequest::from_frame(&frame) else { return };
+        let reply = encode_reply(&handle(&request, &location, &mut locks, &link));
         if link.send(&reply, Instant::now() + IDLE_LIMIT).is_err() {
             return;
         }
     }
 }
 
-fn answer(
-    request: &Request<'_>,
-    place: &Place,
+fn handle(
+    request: &WorkerRequest<'_>,
+    location: &StoreLocation,
     locks: &mut Locks,
     link: &Link,
-) -> Result<Secret, Failure> {
-    // The store says nothing while it waits, so news means that it gave up and reported a failure.
+) -> Result<Secret, CallError> {
+    // The parent sends nothing while it waits. So a readable socket means that it has given up, and
+    // has reported a failure.
     let is_abandoned = || link.is_readable(Instant::now());
     match *request {
-        Request::Identify => {
-            let (device, inode) = identify(&place.dir)?;
+        WorkerRequest::Identify => {
+            let (device, inode) = identify(&location.dir)?;
             return Ok([device, inode].map(u64::to_ne_bytes).as_flattened().into());
         }
-        Request::Query(query, name) => return Root::open(place)?.answer(query, name),
-        Request::Lock(path) => locks.take(place, path)?,
-        Request::Unlock(path) => locks.release(path)?,
-        Request::Stage(name, content) => writes::stage(locks, name, content)?,
-        Request::Commit(name) => writes::commit(locks, name, is_abandoned)?,
-        Request::Remove(name) => writes::remove(locks.root()?, name)?,
-        Request::Create(name) => writes::create(&Root::open(place)?, name)?,
-        Request::Discard(name) => writes::remove(&Root::open(place)?, name)?,
+        WorkerRequest::ReadOp(query, name) => return StoreDir::open(location)?.run(query, name),
+        WorkerRequest::Lock(path) => locks.take(location, path)?,
+        WorkerRequest::Unlock(path) => locks.release(path)?,
+        WorkerRequest::Stage(name, content) => writes::stage(locks, name, content)?,
+        WorkerRequest::Commit(name) => writes::commit(locks, name, is_abandoned)?,
+        WorkerRequest::Remove(name) => writes::remove(locks.root()?, name)?,
+        WorkerRequest::Create(name) => writes::create(&StoreDir::open(location)?, name)?,
+        WorkerRequest::Discard(name) => writes::remove(&StoreDir::open(location)?, name)?,
     }
     Ok(Secret::default())
 }
@@ -86,36 +90,45 @@ fn parent_is_stopped() -> bool {
     status.is_ok_and(|line| line.rsplit_once(") ").is_some_and(|(_, rest)| rest.starts_with('T')))
 }
 
-/// A file, and room for paths.
+/// The largest message: a file, and room for paths.
 pub(super) const MAX_MESSAGE_BYTES: usize = MAX_FILE_BYTES + (16 << 10);
 
-const QUERIES: [Query; 6] =
-    [Query::Check, Query::Read, Query::Stamp, Query::LinkTarget, Query::List, Query::Modified];
+const QUERIES: [ReadOp; 6] = [
+    ReadOp::Check,
+    ReadOp::Read,
+    ReadOp::Stamp,
+    ReadOp::LinkTarget,
+    ReadOp::List,
+    ReadOp::Modified,
+];
 
-/// The names are below the store's directory.
-pub(super) enum Request<'a> {
+/// A request to a worker. The names are relative to the store's directory.
+pub(super) enum WorkerRequest<'a> {
     /// The directory's device and inode.
     Identify,
-    Query(Query, &'a str),
-    /// One try, which fails with EEXIST if another holds the lock.
+    /// A read-only operation.
+    ReadOp(ReadOp, &'a str),
+    /// One attempt to take a lock, which fails with `EEXIST` if someone else holds it.
     Lock(&'a str),
+    /// Releases a lock.
     Unlock(&'a str),
-    /// Writes a file's next content beside it.
+    /// Writes a file's new content to a temporary file beside it.
     Stage(&'a str, &'a [u8]),
-    /// Renames that into place.
+    /// Renames that temporary file into place.
     Commit(&'a str),
+    /// Removes a file, under a lock.
     Remove(&'a str),
-    /// An exclusive create of an empty file, which takes no lock.
+    /// Creates an empty file exclusively, without a lock.
     Create(&'a str),
-    /// A removal that takes no lock.
+    /// Removes a file, without a lock.
     Discard(&'a str),
 }
 
-impl<'a> Request<'a> {
-    pub(super) fn to_frame(&self, place: &Place) -> Frame {
+impl<'a> WorkerRequest<'a> {
+    pub(super) fn to_frame(&self, location: &StoreLocation) -> Frame {
         let (kind, name, content): (u8, &str, &[u8]) = match *self {
             Self::Identify => (b'i', "", b""),
-            Self::Query(query, name) => (query as u8, name, b""),
+            Self::ReadOp(query, name) => (query as u8, name, b""),
             Self::Lock(name) => (b'l', name, b""),
             Self::Unlock(name) => (b'u', name, b""),
             Self::Stage(name, content) => (b's', name, content),
@@ -124,11 +137,11 @@ impl<'a> Request<'a> {
             Self::Discard(name) => (b'd', name, b""),
             Self::Remove(name) => (b'r', name, b""),
         };
-        let (dir, device) = (place.dir.as_os_str().as_bytes(), place.device.to_ne_bytes());
-        Frame::new(kind, &[dir, &device, &[place.is_fuse.into()], name.as_bytes(), content])
+        let (dir, device) = (location.dir.as_os_str().as_bytes(), location.device.to_ne_bytes());
+        Frame::new(kind, &[dir, &device, &[location.is_fuse.into()], name.as_bytes(), content])
     }
 
-    fn from_frame(frame: &'a Frame) -> Option<(Self, Place)> {
+    fn from_frame(frame: &'a Frame) -> Option<(Self, StoreLocation)> {
         let (kind, fields) = frame.parts()?;
         let [dir, device, is_fuse, name, content] = fields[..] else { return None };
         let name = std::str::from_utf8(name).ok()?;
@@ -141,28 +154,28 @@ impl<'a> Request<'a> {
             b'c' => Self::Create(name),
             b'd' => Self::Discard(name),
             b'r' => Self::Remove(name),
-            _ => Self::Query(QUERIES.into_iter().find(|query| *query as u8 == kind)?, name),
+            _ => Self::ReadOp(QUERIES.into_iter().find(|query| *query as u8 == kind)?, name),
         };
         let device = u64::from_ne_bytes(device.try_into().ok()?);
         Some((
             request,
-            Place { dir: OsStr::from_bytes(dir).into(), device, is_fuse: is_fuse == [1] },
+            StoreLocation { dir: OsStr::from_bytes(dir).into(), device, is_fuse: is_fuse == [1] },
         ))
     }
 }
 
-fn frame_of_reply(reply: &Result<Secret, Failure>) -> Frame {
+fn encode_reply(reply: &Result<Secret, CallError>) -> Frame {
     match reply {
         Ok(content) => Frame::new(b'+', &[content]),
-        Err(failure) => Frame::new(b'-', &[&failure.number().to_ne_bytes()]),
+        Err(failure) => Frame::new(b'-', &[&failure.code().to_ne_bytes()]),
     }
 }
 
-pub(super) fn reply_in(frame: &Frame) -> Result<Secret, Failure> {
+pub(super) fn decode_reply(frame: &Frame) -> Result<Secret, CallError> {
     let (kind, fields) = frame.parts().ok_or(Errno::EBADMSG)?;
     match (kind, &fields[..]) {
         (b'+', [content]) => Ok((*content).into()),
-        (b'-', [[a, b, c, d]]) => Err(Failure::numbered(i32::from_ne_bytes([*a, *b, *c, *d]))),
+        (b'-', [[a, b, c, d]]) => Err(CallError::from_code(i32::from_ne_bytes([*a, *b, *c, *d]))),
         _ => Err(Errno::EBADMSG.into()),
     }
 }

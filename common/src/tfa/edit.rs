@@ -30,10 +30,18 @@ const RETRY_PAUSE: Duration = Duration::from_millis(100);
 /// The key of a factor that is being enrolled.
 #[derive(Clone, Copy)]
 pub enum NewFactor<'a> {
-    /// A TOTP key as an otpauth URI, with the step of the code that confirmed it.
-    Totp { uri: &'a str, used_step: u64 },
+    /// A TOTP key.
+    Totp {
+        /// The otpauth URI.
+        uri: &'a str,
+        /// The time step of the code that confirmed the key. That code cannot be used to log in.
+        used_step: u64,
+    },
     /// A YubiKey.
-    Yubico { public_id: &'a str },
+    Yubico {
+        /// The first 12 letters of its OTPs.
+        public_id: &'a str,
+    },
 }
 
 #[doc(hidden)]
@@ -210,7 +218,8 @@ pub fn change_entry(
     }
 }
 
-/// Changes to several users' entries. It adds no user, and keeps every other byte of the file.
+/// A batch of changes to several users' entries. It adds no user, and keeps every other byte of the
+/// file.
 pub struct Edits<'a> {
     file: &'a TfaCfg<'a>,
     /// Each old entry, as a part of the file's text, and the new one.
@@ -220,12 +229,13 @@ pub struct Edits<'a> {
 }
 
 impl<'a> Edits<'a> {
-    /// No change will make the file grow past `max_length`.
+    /// An empty batch. No change will make the file grow past `max_length`.
     pub fn new(file: &'a TfaCfg<'a>, max_length: usize) -> Self {
         Self { file, replacements: Vec::new(), length: file.text.len(), max_length }
     }
 
-    /// Returns false if the user has no entry, has a new one already, or if this one does not fit.
+    /// Replaces a user's entry. Returns false if the user has none, has a new one already, or if
+    /// this one does not fit.
     pub fn replace(&mut self, user: &UserId, entry: &TfaEntry) -> bool {
         let Some(old) = self.file.raw_entry(user) else { return false };
         let Ok(new) = serde_json::to_vec(&entry.0).map(Secret::from) else { return false };
@@ -241,13 +251,13 @@ impl<'a> Edits<'a> {
         true
     }
 
-    /// The new file. `None` if nothing was replaced.
+    /// The new file, or `None` if nothing was replaced.
     pub fn into_content(mut self) -> Option<Secret> {
         if self.replacements.is_empty() {
             return None;
         }
         self.replacements.sort_unstable_by_key(|(old, _)| self.file.offset_of(old));
-        // Sized at once, since growing would leave copies of the keys behind.
+        // The buffer is allocated once, since growing it would leave copies of the keys behind.
         let mut content = Vec::with_capacity(self.length);
         let (text, mut copied) = (self.file.text.as_bytes(), 0);
         for (old, new) in &self.replacements {

@@ -9,27 +9,34 @@ use super::totp::Totp;
 /// A user's enabled factors, from wherever they are kept.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Factors {
+    /// The TOTP keys.
     pub totp: Vec<TotpFactor>,
-    /// Public IDs.
+    /// The public IDs of the YubiKeys.
     pub yubico: Vec<String>,
+    /// The recovery keys.
     pub recovery: Option<Recovery>,
-    /// Kinds that a terminal cannot do, such as `webauthn`.
+    /// The types of factor that cannot be used on a terminal, such as `webauthn`.
     pub unsupported: Vec<String>,
+    /// Whether TOTP is locked after too many wrong codes.
     pub totp_locked: bool,
+    /// The Unix time until which all second factors are locked.
     pub locked_until: Option<u64>,
 }
 
+/// One TOTP key of a user.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TotpFactor {
+    /// The key and its parameters.
     pub totp: Totp,
-    /// The last step whose code was used, or 0.
+    /// The last time step whose code was used, or 0.
     pub last_count: u64,
-    /// Its place in the user's `totp` list. The older forms have none, and no room for a count.
+    /// Its position in the user's `totp` list. The legacy forms have none, and cannot store a
+    /// count.
     pub position: Option<usize>,
 }
 
 impl Factors {
-    /// Whether no factor is to be asked.
+    /// Whether the user has no enabled factor.
     pub fn is_empty(&self) -> bool {
         self.totp.is_empty()
             && self.yubico.is_empty()
@@ -45,6 +52,8 @@ const TOTP_LOCKED: &str = "totp-locked";
 const LOCKED_UNTIL: &str = "tfa-locked-until";
 const LAST_COUNT: &str = "last-count";
 
+/// One user's entry in tfa.cfg. It is kept as JSON, so that unknown fields survive an edit, and is
+/// wiped when dropped.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct TfaEntry(pub Map<String, Value>);
 
@@ -83,7 +92,7 @@ impl TfaEntry {
                 _ => {}
             }
         }
-        // A newer Proxmox's kind of factor must not leave its user with the password alone.
+        // A type of factor from a newer Proxmox must not let its user in with only the password.
         if factors.is_empty() {
             factors.unsupported = unknown_lists;
         }
@@ -100,15 +109,18 @@ impl TfaEntry {
         Some(())
     }
 
+    /// Marks the recovery key at `position` as used. Gives `None` if there is no such position.
     pub fn mark_recovery_key_used(&mut self, position: usize) -> Option<()> {
         *self.0.get_mut("recovery")?.get_mut("entries")?.get_mut(position)? = Value::Null;
         Some(())
     }
 
+    /// Locks or unlocks the user's TOTP keys.
     pub fn set_totp_locked(&mut self, locked: bool) {
         self.set(TOTP_LOCKED, locked.then_some(Value::Bool(true)));
     }
 
+    /// Locks all second factors until this Unix time, or with `None` unlocks them.
     pub fn set_locked_until(&mut self, time: Option<u64>) {
         self.set(LOCKED_UNTIL, time.map(Value::from));
     }
@@ -176,7 +188,7 @@ fn public_id((_, entry): (usize, &Value)) -> Result<String> {
     entry.as_str().map(str::to_owned).ok_or("has a damaged Yubico ID")
 }
 
-/// Proxmox's numbers are signed, and it writes the lowest for "never".
+/// Reads a count or a time. Proxmox's numbers are signed, and it writes the lowest one for "never".
 fn count(value: &Value) -> Option<u64> {
     value.as_i64().map(|number| u64::try_from(number).unwrap_or(0))
 }

@@ -14,20 +14,21 @@ use crate::problem::Problem;
 use crate::secret::Secret;
 use crate::text::{list, records};
 
-/// `ID:TYPE:BASE64`.
-pub(super) struct Line<'a> {
+/// A line of the legacy tfa.cfg: `ID:TYPE:BASE64`.
+pub(super) struct LegacyLine<'a> {
     number: usize,
     kind: &'a str,
     data: &'a str,
 }
 
-/// One bad line refuses the file, since nobody can tell whose factor it was.
-pub(super) fn lines(text: &str) -> Result<BTreeMap<&str, Line<'_>>, Problem> {
+/// Parses the legacy file. One bad line is an error for the whole file, since it is unknown whose
+/// factor it held.
+pub(super) fn lines(text: &str) -> Result<BTreeMap<&str, LegacyLine<'_>>, Problem> {
     let mut lines = BTreeMap::new();
     for (number, line) in records(text) {
         match line.splitn(4, ':').map(str::trim_ascii).collect::<Vec<_>>()[..] {
             [id, kind, data] | [id, kind, data, ""] if UserId::parse(id).is_some() => {
-                lines.insert(id, Line { number, kind, data })
+                lines.insert(id, LegacyLine { number, kind, data })
             }
             _ => {
                 return Err(
@@ -46,8 +47,8 @@ pub(super) fn lines(text: &str) -> Result<BTreeMap<&str, Line<'_>>, Problem> {
     Ok(lines)
 }
 
-/// `None` if the name that would come first has what only a file may start with: a brace, which
-/// makes it JSON, or a byte-order mark.
+/// The file without a user's line. Gives `None` if the file would then start with a brace, which
+/// makes it JSON, or with a byte-order mark.
 pub(super) fn without_user(text: &str, id: &UserId) -> Option<Secret> {
     let is_another = |line: &&str| line.split(':').next().map(str::trim_ascii) != Some(id.as_str());
     let mut rest = String::with_capacity(text.len());
@@ -58,11 +59,11 @@ pub(super) fn without_user(text: &str, id: &UserId) -> Option<Secret> {
     (!changes_form).then(|| if is_empty { Secret::default() } else { rest })
 }
 
-impl Line<'_> {
+impl LegacyLine<'_> {
     pub(super) fn factors(&self) -> Result<Factors, Problem> {
-        let cure = "delete that line and enrol the factor again";
+        let fix = "delete that line and enrol the factor again";
         self.decode()
-            .ok_or_else(|| Problem::new(FILE, "the factor's data is damaged", cure).at(self.number))
+            .ok_or_else(|| Problem::new(FILE, "the factor's data is damaged", fix).at(self.number))
     }
 
     fn decode(&self) -> Option<Factors> {
@@ -95,7 +96,7 @@ impl Line<'_> {
     }
 }
 
-/// `None` if a key is not valid.
+/// Adds the keys in the KEYS field of user.cfg. Gives `None` if one is not valid.
 pub(super) fn add_user_cfg_keys(
     factors: &mut Factors,
     field: &[u8],

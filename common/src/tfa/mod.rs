@@ -1,4 +1,7 @@
-//! priv/tfa.cfg: users' second factors.
+//! priv/tfa.cfg: the users' second factors, for two-factor authentication (2FA, MFA).
+//!
+//! Every edit of the file is made here. A login first claims a used TOTP code in a record of its
+//! own (auth/src/second_factor); `TfaEntry::raise_last_count` then stores it in this file.
 
 mod edit;
 mod entry;
@@ -38,91 +41,97 @@ pub const FILE: &str = "priv/tfa.cfg";
 /// The fix for a file that cannot be parsed.
 const RESTORE_FIX: &str = "mend it or restore it from a backup; until then its users cannot log in";
 
-/// The file, split by user. A user's own part is read when it is asked for.
+/// The parsed tfa.cfg, split by user. A user's own entry is parsed when it is asked for.
 pub struct TfaCfg<'a> {
     text: &'a str,
-    form: Form<'a>,
+    form: FileForm<'a>,
 }
 
-enum Form<'a> {
-    /// Missing, blank, or JSON without `users` that Proxmox cannot have written.
-    Bare,
-    Json(HashMap<Key<'a>, &'a RawValue>),
-    Lines(BTreeMap<&'a str, legacy::Line<'a>>),
+enum FileForm<'a> {
+    /// A file that is missing or blank, or JSON without `users` that Proxmox cannot have written.
+    Empty,
+    /// The current form.
+    Json(HashMap<UserKey<'a>, &'a RawValue>),
+    /// The legacy form, with one line for each user.
+    Lines(BTreeMap<&'a str, legacy::LegacyLine<'a>>),
 }
 
 #[derive(Deserialize)]
 struct Document<'a> {
     #[serde(borrow)]
-    users: Option<HashMap<Key<'a>, &'a RawValue>>,
+    users: Option<HashMap<UserKey<'a>, &'a RawValue>>,
 }
 
 /// A user's ID, which is copied only if it has an escape in it.
 #[derive(Deserialize, PartialEq, Eq, Hash)]
-struct Key<'a>(#[serde(borrow)] Cow<'a, str>);
+struct UserKey<'a>(#[serde(borrow)] Cow<'a, str>);
 
-impl Borrow<str> for Key<'_> {
+impl Borrow<str> for UserKey<'_> {
     fn borrow(&self) -> &str {
         &self.0
     }
 }
 
-/// serde's own message may quote the file, which holds secrets.
+/// The problem for invalid JSON. serde's own message is not used, since it may quote the file's
+/// secrets.
 fn unreadable(error: &serde_json::Error) -> Problem {
     let what =
         if error.is_eof() { "the JSON ends too early" } else { "not the JSON that Proxmox writes" };
     Problem::new(FILE, format!("{what} (column {})", error.column()), RESTORE_FIX).at(error.line())
 }
 
-/// Proxmox leaves `users` out once the last factor is deleted. Another key may be that one, misspelt.
+/// Whether the file has only the keys for U2F and WebAuthn. Proxmox leaves `users` out once the
+/// last factor is deleted, but any other key may be `users` misspelt.
 fn has_only_settings(text: &str) -> bool {
     serde_json::from_str::<Map<String, Value>>(text)
         .is_ok_and(|document| document.keys().all(|key| key == "u2f" || key == "webauthn"))
 }
 
 impl<'a> TfaCfg<'a> {
+    /// Parses the file, in the JSON form or in the legacy one.
     pub fn parse(text: &'a str) -> Result<Self, Problem> {
         let form = match text.trim_ascii_start().bytes().next() {
-            None => Form::Bare,
+            None => FileForm::Empty,
             Some(b'{') => {
                 let document: Document<'a> =
                     serde_json::from_str(text).map_err(|error| unreadable(&error))?;
                 match document.users {
-                    Some(users) => Form::Json(users),
-                    None if has_only_settings(text) => Form::Json(HashMap::default()),
-                    None => Form::Bare,
+                    Some(users) => FileForm::Json(users),
+                    None if has_only_settings(text) => FileForm::Json(HashMap::default()),
+                    None => FileForm::Empty,
                 }
             }
-            Some(_) => Form::Lines(legacy::lines(text)?),
+            Some(_) => FileForm::Lines(legacy::lines(text)?),
         };
         Ok(Self { text, form })
     }
 
-    /// Whether the file has the older form, one line a user.
+    /// Whether the file has the legacy form, with one line for each user.
     pub fn is_line_based(&self) -> bool {
-        matches!(self.form, Form::Lines(_))
+        matches!(self.form, FileForm::Lines(_))
     }
 
-    /// The older form has no room for a lock-out. And one that was written to a missing or blank file
-    /// would hide that the file was lost, and leave everyone else with the password alone.
+    /// Whether a lock-out can be written to this file. The legacy form has no field for one.
+    /// Writing one to a missing or blank file would hide that the file was lost, and let everyone
+    /// else in with only the password.
     pub fn can_store_lock_outs(&self) -> bool {
-        matches!(self.form, Form::Json(_))
+        matches!(self.form, FileForm::Json(_))
     }
 
     /// The IDs that have an entry, sorted.
     pub fn users(&self) -> Vec<&str> {
         match &self.form {
-            Form::Bare => Vec::new(),
-            Form::Json(users) => {
-                let mut ids: Vec<&str> = users.keys().map(Key::borrow).collect();
+            FileForm::Empty => Vec::new(),
+            FileForm::Json(users) => {
+                let mut ids: Vec<&str> = users.keys().map(UserKey::borrow).collect();
                 ids.sort_unstable();
                 ids
             }
-            Form::Lines(lines) => lines.keys().copied().collect(),
+            FileForm::Lines(lines) => lines.keys().copied().collect(),
         }
     }
 
-    /// A user's JSON entry. The line-based form has none.
+    /// A user's JSON entry. The legacy form has none.
     pub fn entry(&self, id: &UserId) -> Result<Option<TfaEntry>, Problem> {
         let Some(raw) = self.raw_entry(id) else { return Ok(None) };
         serde_json::from_str(raw)
@@ -138,7 +147,7 @@ impl<'a> TfaCfg<'a> {
         realm: Option<&RealmTfa>,
     ) -> Result<Factors, Problem> {
         let mut factors = match &self.form {
-            Form::Bare if user.points_to_tfa_cfg() => {
+            FileForm::Empty if user.points_to_tfa_cfg() => {
                 let what =
                     format!("it has no users, though user.cfg says that {id} has a second factor");
                 return Err(Problem::new(
@@ -147,10 +156,12 @@ impl<'a> TfaCfg<'a> {
                     "restore it, or clear the 'x' in that user's line of user.cfg",
                 ));
             }
-            Form::Lines(lines) => {
-                lines.get(id.as_str()).map(legacy::Line::factors).transpose()?.unwrap_or_default()
-            }
-            Form::Bare | Form::Json(_) => self
+            FileForm::Lines(lines) => lines
+                .get(id.as_str())
+                .map(legacy::LegacyLine::factors)
+                .transpose()?
+                .unwrap_or_default(),
+            FileForm::Empty | FileForm::Json(_) => self
                 .entry(id)?
                 .unwrap_or_default()
                 .factors()
@@ -168,10 +179,10 @@ impl<'a> TfaCfg<'a> {
 
     /// The file with a user's entry replaced, added or, with `None`, removed.
     pub fn with_entry(&self, id: &UserId, entry: Option<&TfaEntry>) -> Result<Secret, Problem> {
-        if let Form::Lines(_) = self.form {
-            let cure = "change any second factor in Proxmox once, which converts the file";
-            let refusal = Problem::new(FILE, "the file has the older, line-based form", cure);
-            return legacy::without_user(self.text, id).filter(|_| entry.is_none()).ok_or(refusal);
+        if let FileForm::Lines(_) = self.form {
+            let fix = "change any second factor in Proxmox once, which converts the file";
+            let error = Problem::new(FILE, "the file has the older, line-based form", fix);
+            return legacy::without_user(self.text, id).filter(|_| entry.is_none()).ok_or(error);
         }
         let entry = entry.map(|entry| Value::Object(entry.0.clone()));
         if let Some((old, new)) = self.raw_entry(id).zip(entry.as_ref()) {
@@ -194,20 +205,20 @@ impl<'a> TfaCfg<'a> {
 
     fn raw_entry(&self, id: &UserId) -> Option<&'a str> {
         match &self.form {
-            Form::Json(users) => users.get(id.as_str()).map(|raw| raw.get()),
-            Form::Bare | Form::Lines(_) => None,
+            FileForm::Json(users) => users.get(id.as_str()).map(|raw| raw.get()),
+            FileForm::Empty | FileForm::Lines(_) => None,
         }
     }
 
-    /// `part` must be a part of the file's text.
+    /// The offset of `part`, which must be a slice of the file's text.
     fn offset_of(&self, part: &str) -> usize {
         part.as_ptr().addr() - self.text.as_ptr().addr()
     }
 
     fn damaged(&self, id: &UserId, what: &str) -> Problem {
         let offset = self.raw_entry(id).map_or(0, |raw| self.offset_of(raw));
-        let cure = "mend it, or delete that user's factors and enrol them again";
-        Problem::new(FILE, format!("the entry of {id} {what}"), cure)
+        let fix = "mend it, or delete that user's factors and enrol them again";
+        Problem::new(FILE, format!("the entry of {id} {what}"), fix)
             .at(crate::text::line_at(self.text.as_bytes(), offset))
     }
 }

@@ -9,24 +9,33 @@ use crate::secret::Secret;
 
 const YUBICO_URL: &str = "https://api2.yubico.com/wsapi/2.0/verify";
 
+/// The second factor that a realm requires of all its users.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum RealmTfa {
-    /// The two numbers apply to keys in user.cfg, which carry none of their own.
+    /// TOTP. Its parameters apply to keys in user.cfg, which have none of their own.
     Oath {
+        /// The number of digits in a code.
         digits: u32,
+        /// The seconds in a time step.
         step: u64,
     },
+    /// Yubico OTP.
     Yubico(YubicoService),
 }
 
+/// The validation server for a realm's YubiKeys.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct YubicoService {
+    /// The API client ID.
     pub id: String,
+    /// The API key, which signs requests and replies.
     pub key: Secret,
+    /// The server's URL.
     pub url: String,
 }
 
 impl RealmTfa {
+    /// Parses the value of a realm's `tfa` option. Gives `None` if it is not valid.
     pub fn parse(value: &str) -> Option<Self> {
         let mut parts = BTreeMap::new();
         for part in value.split(',').map(str::trim_ascii).filter(|part| !part.is_empty()) {

@@ -1,4 +1,4 @@
-//! Recovery keys: ten a user, each good for one login.
+//! Recovery keys: ten for each user, each valid for one login.
 
 use std::io;
 
@@ -10,10 +10,11 @@ use zeroize::Zeroizing;
 use super::totp::sign;
 use crate::secret::Secret;
 
+/// A user's set of recovery keys, as keyed hashes.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Recovery {
     secret: Secret,
-    /// `None` where the key was used.
+    /// The hash of each key, or `None` where the key was used.
     digests: Vec<Option<Secret>>,
 }
 
@@ -50,6 +51,7 @@ impl Recovery {
         Ok((json!({ "secret": *secret, "entries": entries, "created": now }), keys))
     }
 
+    /// Whether an answer has the form of a recovery key, `xxxx-xxxx-xxxx-xxxx`.
     pub fn looks_like_key(answer: &[u8]) -> bool {
         answer.len() == Self::KEY_LENGTH
             && answer.iter().enumerate().all(|(at, byte)| {
@@ -57,11 +59,12 @@ impl Recovery {
             })
     }
 
+    /// The number of keys that are left.
     pub fn unused(&self) -> usize {
         self.digests.iter().flatten().count()
     }
 
-    /// A name for an unused key that does not give the key away.
+    /// An identifier for an unused key that does not reveal the key.
     pub fn fingerprint(&self, position: usize) -> Option<String> {
         let mut name = digest(&self.secret, self.digests.get(position)?.as_ref()?)?;
         name.truncate(24);
@@ -73,11 +76,11 @@ impl Recovery {
         (0..self.digests.len()).find(|at| self.fingerprint(*at).as_deref() == Some(fingerprint))
     }
 
-    /// The position of this key, if it is one of the unused.
+    /// The position of this key, if it is one of the unused ones.
     pub fn position_of(&self, key: &[u8]) -> Option<usize> {
-        let typed = digest(&self.secret, &Secret::from(key.to_ascii_lowercase()))?;
+        let given = digest(&self.secret, &Secret::from(key.to_ascii_lowercase()))?;
         self.digests.iter().position(|stored| {
-            stored.as_ref().is_some_and(|stored| stored.matches(typed.as_bytes()))
+            stored.as_ref().is_some_and(|stored| stored.matches(given.as_bytes()))
         })
     }
 }

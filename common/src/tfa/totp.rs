@@ -11,10 +11,14 @@ use zeroize::Zeroizing;
 use crate::names::UserId;
 use crate::secret::Secret;
 
+/// The hash function of a TOTP key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TotpAlgorithm {
+    /// SHA-1, the default.
     Sha1,
+    /// SHA-256.
     Sha256,
+    /// SHA-512.
     Sha512,
 }
 
@@ -34,6 +38,7 @@ impl TotpAlgorithm {
     }
 }
 
+/// A TOTP key with its parameters.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Totp {
     key: Secret,
@@ -43,9 +48,10 @@ pub struct Totp {
 }
 
 impl Totp {
-    /// Fewer than RFC 4226's six would be too easy to guess.
+    /// The accepted lengths of a code. Fewer than RFC 4226's six digits would be too easy to guess.
     pub const DIGITS: RangeInclusive<u32> = 6..=10;
 
+    /// A key with these parameters, or `None` if the key is empty or a parameter is out of range.
     pub fn new(key: Secret, algorithm: TotpAlgorithm, digits: u32, period: u64) -> Option<Self> {
         (!key.is_empty() && Self::DIGITS.contains(&digits) && period > 0).then_some(Self {
             key,
@@ -55,6 +61,7 @@ impl Totp {
         })
     }
 
+    /// Parses an `otpauth://totp/` URI. Gives `None` if it is not valid.
     pub fn from_uri(uri: &str) -> Option<Self> {
         let (_label, query) = uri.strip_prefix("otpauth://totp/")?.split_once('?')?;
         let (mut key, mut algorithm, mut digits, mut period) = (None, TotpAlgorithm::Sha1, 6, 30);
@@ -72,7 +79,7 @@ impl Totp {
         Self::new(key?, algorithm, digits, period)
     }
 
-    /// The URI as Proxmox writes it.
+    /// The key as an otpauth URI, as Proxmox writes it.
     pub fn to_uri(&self, issuer: &str, account: &str) -> Zeroizing<String> {
         let [issuer, account] =
             [issuer, account].map(|text| utf8_percent_encode(text, NON_ALPHANUMERIC));
@@ -85,16 +92,17 @@ impl Totp {
         ))
     }
 
+    /// The number of digits in a code.
     pub fn digits(&self) -> usize {
         self.digits as usize
     }
 
-    /// Seconds in a step.
+    /// The seconds in a time step.
     pub fn period(&self) -> u64 {
         self.period
     }
 
-    /// A name for this user's key that does not give the key away.
+    /// An identifier for this user's key that does not reveal the key.
     pub fn fingerprint(&self, user: &UserId) -> Option<String> {
         let digest = sign::<Hmac<sha2::Sha256>>(
             &self.key,
@@ -115,7 +123,8 @@ impl Totp {
         Some(format!("{number:0width$}", width = self.digits()).into())
     }
 
-    /// The step, at most one away from `now`, whose code this is. If two share it, the later.
+    /// The time step, at most one away from `now`, that has this code. If two have it, the later
+    /// one.
     pub fn step_of(&self, code: &[u8], now: u64) -> Option<u64> {
         let current = now / self.period;
         let near = current.saturating_sub(1)..=current.saturating_add(1);
@@ -128,7 +137,8 @@ pub(super) fn sign<M: Mac + KeyInit>(key: &[u8], message: &[u8]) -> Option<Secre
     Some(mac.finalize().into_bytes().as_slice().into())
 }
 
-/// Base32 as people and generators write it: any case, any padding, spare bits at the end.
+/// Decodes Base32 as people and generators write it: in any case, with any padding, and with spare
+/// bits at the end.
 pub(super) fn decode_base32(text: &str) -> Option<Secret> {
     let mut lenient = BASE32_NOPAD.specification();
     lenient.check_trailing_bits = false;

@@ -1,11 +1,11 @@
-//! Changes user.cfg. Lines and fields that a change does not concern stay byte for byte.
+//! Edits user.cfg. Lines and fields that a change does not concern stay byte for byte.
 
 use std::borrow::Cow;
 
 use super::model::reaches_the_acl;
 use super::parse::{self, Fields};
 use crate::acl_path::AclPath;
-use crate::lines::{Line, Lines};
+use crate::lines::{FileLine, Lines};
 use crate::names::{Subject, TokenId, UserId};
 use crate::privileges::Privileges;
 use crate::secret::Secret;
@@ -24,39 +24,51 @@ const ACL_PATH: usize = 2;
 const ACL_SUBJECTS: usize = 3;
 const ACL_ROLES: usize = 4;
 
+/// A new value for one field of a user's line.
 #[derive(Clone, Copy, Debug)]
 pub enum UserField<'a> {
+    /// Whether the account is enabled.
     Enabled(bool),
+    /// The Unix time at which the account expires, or 0 for never.
     Expire(u64),
+    /// The first name.
     FirstName(&'a str),
+    /// The last name.
     LastName(&'a str),
+    /// The e-mail address.
     Email(&'a str),
+    /// The comment.
     Comment(&'a str),
+    /// The KEYS field.
     Keys(&'a str),
 }
 
-/// The text has no way to be written where it belongs.
+/// The error for text that user.cfg has no way to escape.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Unwritable {
+    /// A name with `,` or `;`, which would split it in a list.
     #[error("{0} cannot stand in a list in user.cfg; use a name without ',' and ';'")]
     InList(String),
+    /// A value with `:` or a control character, in a field that is not percent-encoded.
     #[error("an e-mail address or a key cannot hold ':' or a control character")]
     InField,
 }
 
-/// The caller checks what exists, and that group, pool, role and storage names are valid.
+/// An editor for user.cfg. The caller checks what exists, and that group, pool, role and storage
+/// names are valid.
 pub struct UserCfgEditor(Lines, WasComplete);
 
 /// Whether the file reached its ACL before the change.
 struct WasComplete(bool);
 
 impl UserCfgEditor {
+    /// Starts from the file's bytes.
     pub fn new(file: &[u8]) -> Self {
         Self(Lines::new(file), WasComplete(reaches_the_acl(file)))
     }
 
-    /// The file. One that has lost its last ACL line gets Proxmox's empty lines at its end, or it
-    /// would look cut short.
+    /// The edited file. If it has lost its last ACL line, it gets Proxmox's empty lines at its end,
+    /// so that it does not look truncated.
     pub fn to_bytes(&self) -> Secret {
         let file = self.0.to_bytes();
         if !self.1.0 || reaches_the_acl(&file) {
@@ -74,9 +86,9 @@ impl UserCfgEditor {
         self.0.all.iter().position(|line| line.defines("user", id.as_str())).map(|at| at + 1)
     }
 
-    /// Adds the user, enabled, if there is no line yet.
+    /// Sets fields of a user. A user without a line is added, enabled.
     pub fn set_user(&mut self, id: &UserId, fields: &[UserField<'_>]) -> Result<(), Unwritable> {
-        let counts = |line: &Line| line.defines("user", id.as_str()) && is_valid_user(line);
+        let counts = |line: &FileLine| line.defines("user", id.as_str()) && is_valid_user(line);
         let at = self.0.all.iter().rposition(counts);
         let at = at.unwrap_or_else(|| self.insert("user", id.as_str(), "1:0::::::"));
         for field in fields {
@@ -94,7 +106,8 @@ impl UserCfgEditor {
         Ok(())
     }
 
-    /// Removes the user with its tokens, memberships and ACL entries. False if there was no trace.
+    /// Removes a user with its tokens, memberships and ACL entries. Returns false if no line named
+    /// the user.
     pub fn remove_user(&mut self, id: &UserId) -> bool {
         let is_token = |text: &str| TokenId::parse(text).is_some_and(|token| token.user == *id);
         let mut found = self.remove_lines(|line| {
@@ -106,34 +119,36 @@ impl UserCfgEditor {
         found | self.remove_from_acl(ACL_SUBJECTS, |text| text == id.as_str() || is_token(text))
     }
 
-    /// Adds the group if there is no line yet.
+    /// Adds a group if it has no line yet, and sets its comment if one is given.
     pub fn set_group(&mut self, name: &str, comment: Option<&str>) {
         self.line_for("group", name, "::");
         self.set_comment("group", name, GROUP_COMMENT, comment);
     }
 
+    /// Adds a user to a group, and adds the group if it has no line yet.
     pub fn join_group(&mut self, name: &str, id: &UserId) -> Result<(), Unwritable> {
         let member = list_item(id.as_str().to_owned())?;
-        let has = |line: &Line| line.has_item(GROUP_MEMBERS, |item| item == member);
+        let has = |line: &FileLine| line.has_item(GROUP_MEMBERS, |item| item == member);
         if !self.lines_of("group", name).any(|line| has(line)) {
             self.line_for("group", name, "::").add_item(GROUP_MEMBERS, &member);
         }
         Ok(())
     }
 
+    /// Removes a user from a group.
     pub fn leave_group(&mut self, name: &str, id: &UserId) {
         for line in self.lines_of("group", name) {
             line.remove_items(GROUP_MEMBERS, |member| member == id.as_str());
         }
     }
 
-    /// Removes the group with its ACL entries. False if there was no trace.
+    /// Removes a group with its ACL entries. Returns false if no line named the group.
     pub fn remove_group(&mut self, name: &str) -> bool {
         self.remove_lines(|line| line.defines("group", name))
             | self.remove_from_acl(ACL_SUBJECTS, |text| text.strip_prefix('@') == Some(name))
     }
 
-    /// Adds the pool if there is no line yet.
+    /// Adds a pool if it has no line yet, and sets its comment if one is given.
     pub fn set_pool(&mut self, name: &str, comment: Option<&str>) {
         self.line_for("pool", name, ":::");
         self.set_comment("pool", name, POOL_COMMENT, comment);
@@ -149,10 +164,12 @@ impl UserCfgEditor {
         }
     }
 
+    /// Adds a storage to a pool.
     pub fn add_storage(&mut self, pool: &str, storage: &str) {
         self.line_for("pool", pool, ":::").add_item(POOL_STORAGES, storage);
     }
 
+    /// Removes a storage from a pool.
     pub fn remove_storage(&mut self, pool: &str, storage: &str) {
         for line in self.lines_of("pool", pool) {
             line.remove_items(POOL_STORAGES, |item| item == storage);
@@ -167,7 +184,8 @@ impl UserCfgEditor {
         });
     }
 
-    /// Adds the role if there is no line yet. Without `append` it loses its other privileges.
+    /// Gives privileges to a role, and adds the role if it has no line yet. Without `append`, the
+    /// role loses its other privileges.
     pub fn set_role(&mut self, name: &str, privileges: Privileges, append: bool) {
         for line in self.lines_of("role", name).filter(|_| !append) {
             line.set_field(ROLE_PRIVILEGES, b"");
@@ -176,12 +194,13 @@ impl UserCfgEditor {
         privileges.names().for_each(|privilege| line.add_item(ROLE_PRIVILEGES, privilege));
     }
 
-    /// Removes the role with the ACL entries that give it. False if there was no trace.
+    /// Removes a role with the ACL entries that give it. Returns false if no line named the role.
     pub fn remove_role(&mut self, name: &str) -> bool {
         self.remove_lines(|line| line.defines("role", name))
             | self.remove_from_acl(ACL_ROLES, |role| role == name)
     }
 
+    /// Gives a role to a subject on a path.
     pub fn grant(
         &mut self,
         path: &AclPath,
@@ -195,7 +214,8 @@ impl UserCfgEditor {
         let all = &self.0.all;
         let first = all.iter().rposition(|line| !line.is("acl") && rank(line).is_some());
         let first = first.map_or(0, |at| at + 1);
-        let sorts_later = |line: &Line| line.is("acl") && *line.field(ACL_PATH) > *path.as_str();
+        let sorts_later =
+            |line: &FileLine| line.is("acl") && *line.field(ACL_PATH) > *path.as_str();
         let at = (all[first..].iter().position(sorts_later).map(|at| first + at))
             .or_else(|| all.iter().rposition(|line| line.is("acl")).map(|at| first.max(at + 1)))
             .unwrap_or(all.len());
@@ -203,7 +223,8 @@ impl UserCfgEditor {
         Ok(())
     }
 
-    /// A line that gives several roles to several subjects is split in two.
+    /// Takes a role from a subject on a path. A line that gives several roles to several subjects
+    /// is split in two.
     pub fn revoke(&mut self, path: &AclPath, subject: &Subject, role: &str) {
         let text = subject_text(subject);
         for line in std::mem::take(&mut self.0.all) {
@@ -226,12 +247,12 @@ impl UserCfgEditor {
         &'a mut self,
         kind: &'a str,
         name: &'a str,
-    ) -> impl Iterator<Item = &'a mut Line> {
+    ) -> impl Iterator<Item = &'a mut FileLine> {
         self.0.all.iter_mut().filter(move |line| line.defines(kind, name))
     }
 
     /// The first line for a name. If there is none, one is made that ends in `rest`.
-    fn line_for(&mut self, kind: &str, name: &str, rest: &str) -> &mut Line {
+    fn line_for(&mut self, kind: &str, name: &str, rest: &str) -> &mut FileLine {
         let at = self.0.all.iter().position(|line| line.defines(kind, name));
         let at = at.unwrap_or_else(|| self.insert(kind, name, rest));
         &mut self.0.all[at]
@@ -240,7 +261,7 @@ impl UserCfgEditor {
     /// Puts a line where Proxmox would sort it, which is above every ACL line.
     fn insert(&mut self, kind: &str, name: &str, rest: &str) -> usize {
         let own_rank = KINDS.iter().position(|known| *known == kind);
-        let sorts_later = |line: &Line| {
+        let sorts_later = |line: &FileLine| {
             (rank(line) > own_rank && !line.is("token"))
                 || (line.is(kind) && *line.field(1) > *name)
         };
@@ -259,7 +280,7 @@ impl UserCfgEditor {
         }
     }
 
-    fn remove_lines(&mut self, unwanted: impl Fn(&Line) -> bool) -> bool {
+    fn remove_lines(&mut self, unwanted: impl Fn(&FileLine) -> bool) -> bool {
         let before = self.0.all.len();
         self.0.all.retain(|line| !unwanted(line));
         self.0.all.len() < before
@@ -276,26 +297,26 @@ impl UserCfgEditor {
     }
 }
 
-fn rank(line: &Line) -> Option<usize> {
+fn rank(line: &FileLine) -> Option<usize> {
     let kind = line.field(0);
     KINDS.iter().position(|known| *known == kind)
 }
 
-fn is_valid_user(line: &Line) -> bool {
+fn is_valid_user(line: &FileLine) -> bool {
     let text = escape_invalid_utf8(&line.body);
     let mut fields = Fields::of(&text);
     fields.next() == "user" && parse::user(fields.next(), fields).is_ok()
 }
 
-fn is_acl_on(line: &Line, path: &AclPath) -> bool {
+fn is_acl_on(line: &FileLine, path: &AclPath) -> bool {
     line.is("acl") && AclPath::parse(&line.field(ACL_PATH)).as_ref() == Some(path)
 }
 
-fn gives_something(line: &Line) -> bool {
+fn gives_something(line: &FileLine) -> bool {
     line.has_item(ACL_SUBJECTS, |_| true) && line.has_item(ACL_ROLES, |_| true)
 }
 
-/// Unlike `Display`, it leaves control characters as they are.
+/// A subject as the file spells it. Unlike `Display`, this leaves control characters as they are.
 fn subject_text(subject: &Subject) -> String {
     match subject {
         Subject::Group(group) => format!("@{group}"),
@@ -304,7 +325,8 @@ fn subject_text(subject: &Subject) -> String {
     }
 }
 
-/// `x,ada@pve` is a valid user ID, and in a list would name ada.
+/// Checks that a name can stand in a list. `x,ada@pve` is a valid user ID, but in a list it would
+/// name ada.
 fn list_item(text: String) -> Result<String, Unwritable> {
     if text.contains([',', ';']) { Err(Unwritable::InList(text)) } else { Ok(text) }
 }
@@ -314,7 +336,8 @@ fn verbatim(text: &str) -> Result<String, Unwritable> {
     if breaks_out { Err(Unwritable::InField) } else { Ok(text.to_owned()) }
 }
 
-impl Line {
+/// The fields of a line of user.cfg. Field 0 is the kind of line.
+impl FileLine {
     /// The field as the parser sees it.
     fn field(&self, index: usize) -> Cow<'_, str> {
         escape_invalid_utf8(self.raw_field(index).trim_ascii())

@@ -2,6 +2,7 @@
 
 mod edit;
 pub(crate) mod model;
+/// Parses the whole file. Lines that Proxmox skips are skipped, and listed in `problems`.
 mod parse;
 pub mod token_secrets;
 
@@ -10,7 +11,7 @@ use std::collections::BTreeSet;
 pub use edit::{Unwritable, UserCfgEditor, UserField};
 pub use model::{FILE, Group, Pool, Role, RoleGrants, Token, User, UserCfg};
 pub(crate) use model::{INITIAL, reaches_the_acl};
-use parse::Scope;
+use parse::ParseScope;
 pub(crate) use parse::{Affects, Damage, Fields};
 
 #[doc(hidden)]
@@ -21,32 +22,33 @@ use crate::text::records;
 
 impl UserCfg {
     pub fn parse(text: &str, version: PveVersion) -> Self {
-        parse::parse(text, version, Scope::All).0
+        parse::parse(text, version, ParseScope::All).0
     }
 
-    /// As [`Self::parse`], and says whom each skipped line may have cost something.
+    /// Does the same as [`Self::parse`], and also says whom each skipped line may affect.
     pub(crate) fn parse_with_damage(text: &str, version: PveVersion) -> (Self, Vec<Damage>) {
-        parse::parse(text, version, Scope::All)
+        parse::parse(text, version, ParseScope::All)
     }
 
-    /// Without ACL entries, and without users' e-mail addresses, comments and keys.
+    /// Parses what Linux accounts are built from: no ACL entries, and no e-mail addresses, comments
+    /// or keys of users.
     pub(crate) fn parse_accounts(text: &str, version: PveVersion) -> Self {
-        parse::parse(text, version, Scope::Accounts).0
+        parse::parse(text, version, ParseScope::Accounts).0
     }
 
-    /// Reads only what bears on one user's own permissions, which is all that a login needs.
-    /// It reports no problems.
+    /// Parses only what affects one user's own permissions, which is all that a login needs. It
+    /// reports no problems.
     pub fn parse_for(text: &str, version: PveVersion, user: &UserId) -> Self {
-        parse::parse(text, version, Scope::User(user)).0
+        parse::parse(text, version, ParseScope::User(user)).0
     }
 }
 
-/// The users whose ID is `typed` in any letter case.
-pub fn users_in_any_case(text: &str, typed: &str) -> BTreeSet<UserId> {
+/// The users whose ID is `login_name` in any letter case.
+pub fn users_in_any_case(text: &str, login_name: &str) -> BTreeSet<UserId> {
     records(text)
         .map(|(_, line)| parse::Fields::of(line))
         .filter_map(|mut fields| (fields.next() == "user").then(|| (fields.next(), fields)))
-        .filter(|(id, _)| same_in_any_case(id, typed))
+        .filter(|(id, _)| same_in_any_case(id, login_name))
         .filter_map(|(id, fields)| parse::user(id, fields).ok())
         .map(|(id, _)| id)
         .collect()

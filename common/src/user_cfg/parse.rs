@@ -14,30 +14,33 @@ use crate::text::{
     number, records,
 };
 
-/// A damaged file can have millions of bad lines; nobody reads that many messages.
+/// The most problems that are kept. A damaged file can have millions of bad lines.
 const MAX_PROBLEMS: usize = 1000;
 
-const USER_ID_CURE: &str = "write NAME@REALM, at most 64 characters, without spaces, ':' or '/'";
-const NAME_CURE: &str = "use only letters, digits and '._-'";
+const USER_ID_FIX: &str = "write NAME@REALM, at most 64 characters, without spaces, ':' or '/'";
+const NAME_FIX: &str = "use only letters, digits and '._-'";
 
-/// What is wrong, and the cure.
-pub(super) struct Fault(String, &'static str);
+/// An error in a line: what is wrong, and the fix.
+pub(super) struct LineError(String, &'static str);
 
-fn fault(value: &str, complaint: &str, cure: &'static str) -> Fault {
-    Fault(format!("{} {complaint}", quoted(value)), cure)
+fn line_error(value: &str, what_is_wrong: &str, fix: &'static str) -> LineError {
+    LineError(format!("{} {what_is_wrong}", quoted(value)), fix)
 }
 
-/// Something that was skipped, and that may have cost a user the account or a permission.
+/// A skipped line or item that may have cost a user the account or a permission.
 pub(crate) struct Damage {
     pub affects: Affects,
     pub problem: Problem,
 }
 
-/// Who may have lost something by it.
+/// The users or permissions that a skipped line or item may affect.
 #[derive(PartialEq, Eq)]
 pub(crate) enum Affects {
+    /// The account of any user.
     AnyUser,
+    /// The permissions of any user.
     AnyPermission,
+    /// This user's account and permissions.
     User(UserId),
     /// The permissions of these users and groups.
     Subjects(Vec<Subject>),
@@ -46,7 +49,7 @@ pub(crate) enum Affects {
 }
 
 impl Affects {
-    /// Of a line that is skipped whole.
+    /// What is affected if this whole line is skipped.
     fn of_line(line: &str) -> Option<Self> {
         let mut fields = Fields::of(line);
         let (kind, name) = (fields.next(), fields.next());
@@ -63,7 +66,7 @@ impl Affects {
                     named.filter(|all| !all.is_empty()).map_or(Self::AnyPermission, Self::Subjects),
                 )
             }
-            // A kind of line that a newer Proxmox has, or a slip in the first word.
+            // This is a kind of line from a newer Proxmox, or a misspelt first word.
             _ if is_plain_name(kind) && !name.is_empty() && closest(kind, ["user"]).is_none() => {
                 Some(UserId::parse(name).map_or(Self::AnyPermission, Self::User))
             }
@@ -72,7 +75,7 @@ impl Affects {
     }
 }
 
-/// A line's trimmed fields. Those past its end are empty.
+/// A reader for a line's trimmed fields. Those past the end of the line are empty.
 pub(crate) struct Fields<'a>(&'a str);
 
 impl<'a> Fields<'a> {
@@ -81,7 +84,7 @@ impl<'a> Fields<'a> {
     }
 
     pub(crate) fn next(&mut self) -> &'a str {
-        // Most fields are too short for split_once to be worth its setting up.
+        // Most fields are so short that `split_once` would be slower.
         let colon = self.0.bytes().position(|byte| byte == b':');
         let (field, rest) = colon.map_or((self.0, ""), |at| (&self.0[..at], &self.0[at + 1..]));
         self.0 = rest;
@@ -89,19 +92,19 @@ impl<'a> Fields<'a> {
     }
 }
 
-/// How much of the file is kept.
+/// The part of the file that is kept.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Scope<'a> {
+pub(super) enum ParseScope<'a> {
     All,
-    /// What bears on one user's permissions.
+    /// What affects one user's permissions.
     User(&'a UserId),
-    /// What Linux accounts are made of. The other lines are still checked.
+    /// What Linux accounts are built from. The other lines are still checked.
     Accounts,
 }
 
 struct Parser<'a> {
     cfg: UserCfg,
-    scope: Scope<'a>,
+    scope: ParseScope<'a>,
     line: usize,
     only: Option<(&'a UserId, Finder<'a>)>,
     /// With `only`, the groups that may hold that user, wherever their lines stand.
@@ -113,10 +116,14 @@ struct Parser<'a> {
     damage: Vec<Damage>,
 }
 
-pub(super) fn parse(text: &str, version: PveVersion, scope: Scope<'_>) -> (UserCfg, Vec<Damage>) {
+pub(super) fn parse(
+    text: &str,
+    version: PveVersion,
+    scope: ParseScope<'_>,
+) -> (UserCfg, Vec<Damage>) {
     let only = match scope {
-        Scope::User(user) => Some(user),
-        Scope::All | Scope::Accounts => None,
+        ParseScope::User(user) => Some(user),
+        ParseScope::All | ParseScope::Accounts => None,
     };
     let roles = built_in_roles(version)
         .map(|(name, privileges)| (name.to_owned(), Role { privileges, built_in: true }));
@@ -134,8 +141,8 @@ pub(super) fn parse(text: &str, version: PveVersion, scope: Scope<'_>) -> (UserC
     parser.cfg.users.insert(UserId::root(), User { enabled: true, ..User::default() });
     for (number, line) in records(text) {
         parser.line = number;
-        if let Err(fault) = parser.record(line) {
-            parser.report("the line is skipped", fault, Affects::of_line(line));
+        if let Err(line_error) = parser.record(line) {
+            parser.report("the line is skipped", line_error, Affects::of_line(line));
         }
     }
     parser.add_new_users();
@@ -147,7 +154,7 @@ fn groups_naming<'a>(text: &'a str, user: &UserId) -> BTreeSet<&'a str> {
     lines.filter_map(|mut fields| (fields.next() == "group").then(|| fields.next())).collect()
 }
 
-pub(super) fn user(id: &str, mut fields: Fields<'_>) -> Result<(UserId, User), Fault> {
+pub(super) fn user(id: &str, mut fields: Fields<'_>) -> Result<(UserId, User), LineError> {
     let (id, mut user) = account(id, &mut fields)?;
     user.email = fields.next().to_owned();
     user.comment = decode_free_text(fields.next());
@@ -155,9 +162,9 @@ pub(super) fn user(id: &str, mut fields: Fields<'_>) -> Result<(UserId, User), F
     Ok((id, user))
 }
 
-/// A user line, as far as the last name.
-fn account(id: &str, fields: &mut Fields<'_>) -> Result<(UserId, User), Fault> {
-    let id = UserId::parse(id).ok_or_else(|| fault(id, "is no user ID", USER_ID_CURE))?;
+/// Parses a user line, as far as the last name.
+fn account(id: &str, fields: &mut Fields<'_>) -> Result<(UserId, User), LineError> {
+    let id = UserId::parse(id).ok_or_else(|| line_error(id, "is no user ID", USER_ID_FIX))?;
     let user = User {
         enabled: flag(fields.next()),
         expire: expiry(fields.next())?,
@@ -168,10 +175,10 @@ fn account(id: &str, fields: &mut Fields<'_>) -> Result<(UserId, User), Fault> {
     Ok((id, user))
 }
 
-fn expiry(field: &str) -> Result<u64, Fault> {
+fn expiry(field: &str) -> Result<u64, LineError> {
     let seconds = if field.is_empty() { Some(0) } else { number(field) };
     seconds.ok_or_else(|| {
-        fault(field, "is no expiry time", "write seconds since 1970, or 0 for never")
+        line_error(field, "is no expiry time", "write seconds since 1970, or 0 for never")
     })
 }
 
@@ -182,7 +189,7 @@ fn set_comment(comment: &mut String, field: &str) {
 }
 
 impl Parser<'_> {
-    fn record(&mut self, line: &str) -> Result<(), Fault> {
+    fn record(&mut self, line: &str) -> Result<(), LineError> {
         // Most lines of a large file are about other users.
         if line.starts_with("user:") && !self.may_name_the_user(line) {
             return Ok(());
@@ -191,8 +198,8 @@ impl Parser<'_> {
         match fields.next() {
             "user" => {
                 let (id, user) = match self.scope {
-                    Scope::Accounts => account(fields.next(), &mut fields)?,
-                    Scope::All | Scope::User(_) => user(fields.next(), fields)?,
+                    ParseScope::Accounts => account(fields.next(), &mut fields)?,
+                    ParseScope::All | ParseScope::User(_) => user(fields.next(), fields)?,
                 };
                 self.check_encoding(id.as_str());
                 if self.wants(id.as_str()) {
@@ -206,8 +213,8 @@ impl Parser<'_> {
             "pool" => self.pool(fields),
             "role" => self.role(fields),
             "acl" => self.acl(fields),
-            // Not quoted: it may be a pasted secret.
-            _ => Err(Fault(
+            // The line is not quoted, since it may be a pasted secret.
+            _ => Err(LineError(
                 "unknown kind of line".into(),
                 "start it with user, token, group, pool, role or acl",
             )),
@@ -223,7 +230,8 @@ impl Parser<'_> {
             || text.strip_prefix('@').is_some_and(|name| self.own_groups.contains(name))
     }
 
-    /// A map that is built at once takes half the time and memory. A later user replaces an earlier.
+    /// Moves `new_users` into `cfg`. Building a map at once takes half the time and memory. A later
+    /// line for a user replaces an earlier one.
     fn add_new_users(&mut self) {
         let new = std::mem::take(&mut self.new_users);
         if new.len() > self.cfg.users.len() {
@@ -237,12 +245,12 @@ impl Parser<'_> {
         self.only.as_ref().is_none_or(|(_, finder)| finder.find(text.as_bytes()).is_some())
     }
 
-    fn report(&mut self, result: &str, Fault(what, cure): Fault, affects: Option<Affects>) {
+    fn report(&mut self, result: &str, LineError(what, fix): LineError, affects: Option<Affects>) {
         if self.only.is_some() {
             return;
         }
-        let problem = Problem::new(FILE, format!("{what}, so {result}"), cure).at(self.line);
-        // What is no longer recorded could be anyone's.
+        let problem = Problem::new(FILE, format!("{what}, so {result}"), fix).at(self.line);
+        // Damage past the limit is not recorded, so it could affect any user.
         let affects = match self.damage.len() {
             ..MAX_PROBLEMS => affects,
             MAX_PROBLEMS => affects.map(|_| Affects::AnyUser),
@@ -255,37 +263,43 @@ impl Parser<'_> {
     }
 
     /// Skips a damaged item, which could have given anyone a permission.
-    fn skip(&mut self, value: &str, complaint: &str, cure: &'static str) {
-        self.report("it is skipped", fault(value, complaint, cure), Some(Affects::AnyPermission));
+    fn skip(&mut self, value: &str, what_is_wrong: &str, fix: &'static str) {
+        self.report(
+            "it is skipped",
+            line_error(value, what_is_wrong, fix),
+            Some(Affects::AnyPermission),
+        );
     }
 
     /// Skips an item that Proxmox's own commands leave behind, and that Proxmox skips too.
-    fn skip_leftover(&mut self, value: &str, complaint: &str, cure: &'static str) {
-        self.report("it is skipped", fault(value, complaint, cure), None);
+    fn skip_leftover(&mut self, value: &str, what_is_wrong: &str, fix: &'static str) {
+        self.report("it is skipped", line_error(value, what_is_wrong, fix), None);
     }
 
-    /// A privilege of another version of Proxmox costs nobody anything here. A misspelt one may.
+    /// Skips an unknown privilege. One from another version of Proxmox affects nobody here, but a
+    /// misspelt one may.
     fn skip_privilege(&mut self, role: &str, name: &str) {
         let is_misspelt = Privileges::named(name).is_none()
             && closest(name, self.known_privileges.names()).is_some();
-        let fault = fault(name, "is no privilege in this version", "correct or remove it");
-        self.report("it is skipped", fault, is_misspelt.then(|| Affects::Role(role.into())));
+        let line_error =
+            line_error(name, "is no privilege in this version", "correct or remove it");
+        self.report("it is skipped", line_error, is_misspelt.then(|| Affects::Role(role.into())));
     }
 
-    /// Proxmox keeps such a name too, though nobody can type it.
+    /// Reports a name that is not UTF-8. Proxmox keeps such a name too, though nobody can type it.
     fn check_encoding(&mut self, name: &str) {
         if is_misencoded(name) {
             let meant = decode_free_text(name);
             let result = format!("it does not mean {}", quoted(&meant));
             let affects = UserId::parse(&meant).map_or(Affects::AnyPermission, Affects::User);
-            self.report(&result, fault(name, NOT_UTF_8, SAVE_AS_UTF_8), Some(affects));
+            self.report(&result, line_error(name, NOT_UTF_8, SAVE_AS_UTF_8), Some(affects));
         }
     }
 
-    fn token(&mut self, mut fields: Fields<'_>) -> Result<(), Fault> {
+    fn token(&mut self, mut fields: Fields<'_>) -> Result<(), LineError> {
         let text = fields.next();
         let id = TokenId::parse(text)
-            .ok_or_else(|| fault(text, "is no token ID", "write USER@REALM!NAME"))?;
+            .ok_or_else(|| line_error(text, "is no token ID", "write USER@REALM!NAME"))?;
         let token = Token {
             expire: expiry(fields.next())?,
             privsep: flag(fields.next()),
@@ -298,16 +312,17 @@ impl Parser<'_> {
                 self.cfg.users.get_mut(&id.user)
             }
         };
-        let user = user
-            .ok_or_else(|| fault(text, "has no user above it", "move it below its user's line"))?;
+        let user = user.ok_or_else(|| {
+            line_error(text, "has no user above it", "move it below its user's line")
+        })?;
         user.tokens.insert(id.name, token);
         Ok(())
     }
 
-    fn group(&mut self, mut fields: Fields<'_>) -> Result<(), Fault> {
+    fn group(&mut self, mut fields: Fields<'_>) -> Result<(), LineError> {
         let (name, listed) = (fields.next(), fields.next());
         if !is_plain_name(name) {
-            return Err(fault(name, "is no group name", NAME_CURE));
+            return Err(line_error(name, "is no group name", NAME_FIX));
         }
         if self.only.is_some() && !self.own_groups.contains(name) {
             return Ok(());
@@ -318,7 +333,7 @@ impl Parser<'_> {
                 self.check_encoding(member);
                 match UserId::parse(member) {
                     Some(id) => members.push(id),
-                    None => self.skip(member, "is no user ID", USER_ID_CURE),
+                    None => self.skip(member, "is no user ID", USER_ID_FIX),
                 }
             }
         }
@@ -333,10 +348,10 @@ impl Parser<'_> {
         Ok(())
     }
 
-    fn pool(&mut self, mut fields: Fields<'_>) -> Result<(), Fault> {
+    fn pool(&mut self, mut fields: Fields<'_>) -> Result<(), LineError> {
         let name = fields.next();
         if !is_pool_name(name) {
-            return Err(fault(
+            return Err(line_error(
                 name,
                 "is no pool name",
                 "use letters, digits and '._-', nested at most 3 deep",
@@ -360,21 +375,21 @@ impl Parser<'_> {
             if is_storage_name(storage) {
                 pool.storages.insert(storage.to_owned());
             } else {
-                self.skip(storage, "is no storage name", NAME_CURE);
+                self.skip(storage, "is no storage name", NAME_FIX);
             }
         }
         self.cfg.pools.insert(name.to_owned(), pool);
         Ok(())
     }
 
-    fn role(&mut self, mut fields: Fields<'_>) -> Result<(), Fault> {
+    fn role(&mut self, mut fields: Fields<'_>) -> Result<(), LineError> {
         let name = fields.next();
         if !is_plain_name(name) {
-            return Err(fault(name, "is no role name", NAME_CURE));
+            return Err(line_error(name, "is no role name", NAME_FIX));
         }
         let mut role = self.cfg.roles.get(name).copied().unwrap_or_default();
         if role.built_in {
-            return Err(fault(name, "is a built-in role", "give the role another name"));
+            return Err(line_error(name, "is a built-in role", "give the role another name"));
         }
         for privilege in list(fields.next()) {
             match Privileges::named(privilege).filter(|one| self.known_privileges.has_all(*one)) {
@@ -386,18 +401,18 @@ impl Parser<'_> {
         Ok(())
     }
 
-    fn acl(&mut self, mut fields: Fields<'_>) -> Result<(), Fault> {
+    fn acl(&mut self, mut fields: Fields<'_>) -> Result<(), LineError> {
         let (propagate, path, subjects) = (flag(fields.next()), fields.next(), fields.next());
         if self.only.is_some() && !list(subjects).any(|text| self.wants_subject(text)) {
             return Ok(());
         }
         self.add_new_users();
         if AclPath::is_too_deep(path) {
-            let complaint = format!("is more than {} levels deep", AclPath::MAX_DEPTH);
-            return Err(fault(path, &complaint, "shorten the path, or remove the line"));
+            let what_is_wrong = format!("is more than {} levels deep", AclPath::MAX_DEPTH);
+            return Err(line_error(path, &what_is_wrong, "shorten the path, or remove the line"));
         }
         let path = AclPath::parse(path)
-            .ok_or_else(|| fault(path, "is no path", "use only letters, digits and '._-/'"))?;
+            .ok_or_else(|| line_error(path, "is no path", "use only letters, digits and '._-/'"))?;
         let mut roles = BTreeSet::new();
         for role in list(fields.next()) {
             if self.cfg.roles.contains_key(role) {
@@ -429,7 +444,7 @@ impl Parser<'_> {
                 Some(subject) => given.push(subject),
             }
         }
-        if !given.is_empty() && self.scope != Scope::Accounts {
+        if !given.is_empty() && self.scope != ParseScope::Accounts {
             let entries = self.cfg.acl.entry(path).or_default();
             for subject in given {
                 let grants = entries.entry(subject).or_default();

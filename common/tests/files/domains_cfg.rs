@@ -37,7 +37,7 @@ fn a_yubico_realm_without_a_url_uses_yubicos() {
 }
 
 #[test]
-fn a_slip_that_could_drop_a_factor_or_tls_refuses_the_realm_and_no_other() {
+fn a_typo_that_could_drop_a_factor_or_tls_disables_only_that_realm() {
     for slip in [
         "tfa",
         "tfa type=oauth",

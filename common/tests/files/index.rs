@@ -82,7 +82,7 @@ fn realms_that_differ_only_in_case_share_no_user() {
 }
 
 #[test]
-fn any_cut_is_damage_and_no_changed_bit_gives_a_wrong_answer() {
+fn any_truncation_is_damage_and_no_changed_bit_gives_a_wrong_answer() {
     let file = std::fs::read(data_path("stored/index-1")).unwrap();
     let answers = |file: &[u8]| -> Result<_, Damaged> {
         let index = Index::parse(file)?;

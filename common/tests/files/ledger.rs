@@ -29,14 +29,14 @@ fn a_ledger_of_format_1_is_read_in_full() {
 }
 
 #[test]
-fn a_name_gets_the_number_that_its_sha_256_points_to() {
+fn a_name_gets_the_uid_that_its_sha_256_points_to() {
     let (_dir, store) = empty_store(PATIENCE);
     let ledger = assign(&store, &["joe@pve"], Settings::default().accounts.id_range);
     assert_eq!(ledger.id_of("joe@pve"), Some(2_119_402_423));
 }
 
 #[test]
-fn no_number_is_handed_on_after_a_deletion_or_a_retirement() {
+fn no_uid_is_reused_after_a_deletion_or_a_retirement() {
     let (_dir, store) = empty_store(PATIENCE);
     let first = assign(&store, &["gone@pve"], 5000..=5002).id_of("gone@pve").unwrap();
     let retire = || Ledger::retire(&store, "gone@pve", &(5000..=5002), &LocalAccounts::default());
@@ -48,7 +48,7 @@ fn no_number_is_handed_on_after_a_deletion_or_a_retirement() {
 }
 
 #[test]
-fn local_and_reserved_numbers_are_passed_over_and_a_new_range_moves_nobody() {
+fn local_and_reserved_ids_are_skipped_and_a_new_range_changes_no_uid() {
     let (_dir, store) = empty_store(PATIENCE);
     let local = LocalAccounts::parse("carl:x:65531:65532::/:/bin/sh", "staff:x:65533:");
     let names = ["a@pve", "b@pve"].into_iter();
@@ -94,7 +94,7 @@ proptest! {
     #![proptest_config(seeded(24))]
 
     #[test]
-    fn in_any_order_of_syncs_numbers_are_distinct_and_never_change(
+    fn in_any_order_of_syncs_uids_are_distinct_and_never_change(
         syncs in prop::collection::vec(prop::collection::vec("[a-l]@pve", 0..6), 1..5)
     ) {
         let (_dir, store) = empty_store(PATIENCE);

@@ -19,7 +19,7 @@ fn frames(sample: &str) -> Vec<Frame> {
     std::iter::from_fn(|| link.receive(Instant::now()).ok()).collect()
 }
 
-fn opening() -> LoginRequest {
+fn request() -> LoginRequest {
     LoginRequest {
         task: Task::Pam(Phase::Authenticate),
         name: "joe@pve".into(),
@@ -36,7 +36,7 @@ fn opening() -> LoginRequest {
 #[test]
 fn the_modules_stored_messages_read_and_write_alike() {
     let said = [
-        ToEngine::Open(opening()),
+        ToEngine::Open(request()),
         ToEngine::Answer(Some("joe-passphrase".into())),
         ToEngine::Answer(None),
     ];
@@ -66,7 +66,7 @@ fn the_engines_stored_messages_read_and_write_alike() {
 
 #[test]
 fn a_name_of_any_length_keeps_its_realm_and_never_becomes_a_users() {
-    let long = LoginRequest { name: format!("{}joe@pve", " ".repeat(100_000)).into(), ..opening() };
+    let long = LoginRequest { name: format!("{}joe@pve", " ".repeat(100_000)).into(), ..request() };
     let Some(ToEngine::Open(read)) = ToEngine::from_frame(&ToEngine::Open(long).to_frame()) else {
         panic!("not an opening");
     };

@@ -115,7 +115,7 @@ fn a_named_file_must_exist_and_be_writable_by_its_owner_alone() {
 }
 
 #[test]
-fn no_refusal_of_any_value_for_any_key_shows_a_rust_type() {
+fn no_error_for_any_value_of_any_key_shows_a_rust_type() {
     let sample = Layers::default().with_cluster_text("", &data("stored/settings-1.toml")).unwrap();
     let own = Layers::parse("", &data("stored/pveauth.toml")).unwrap();
     let values = [

@@ -6,16 +6,16 @@ use serde_json::json;
 
 use crate::{assert_says, data, user};
 
-fn joes(text: &str) -> Result<Factors, Problem> {
+fn factors_of_joe(text: &str) -> Result<Factors, Problem> {
     TfaCfg::parse(text)?.factors(&user("joe@pve"), &User::default(), None)
 }
 
 #[test]
-fn a_file_that_is_cut_anywhere_never_reads_as_no_factor() {
+fn a_truncated_file_never_reads_as_no_factor() {
     let whole = data("site/pve/priv/tfa.cfg");
-    assert_eq!(joes(&whole).unwrap().totp.len(), 1);
+    assert_eq!(factors_of_joe(&whole).unwrap().totp.len(), 1);
     for length in 1..whole.trim_end().len() {
-        assert_says(joes(&whole[..length]).unwrap_err(), "priv/tfa.cfg, line 1");
+        assert_says(factors_of_joe(&whole[..length]).unwrap_err(), "priv/tfa.cfg, line 1");
     }
 }
 
@@ -42,7 +42,8 @@ fn a_change_keeps_every_other_byte_and_every_field_that_we_do_not_know() {
 
 #[test]
 fn a_kind_of_factor_that_we_do_not_know_is_not_taken_for_none() {
-    let with = |factor| joes(&json!({"users": {"joe@pve": {"passkey": [factor]}}}).to_string());
+    let with =
+        |factor| factors_of_joe(&json!({"users": {"joe@pve": {"passkey": [factor]}}}).to_string());
     assert_eq!(with(json!({"entry": "x"})).unwrap().unsupported, ["passkey"]);
     assert!(with(json!({"entry": "x", "enable": false})).unwrap().is_empty());
 }
@@ -51,7 +52,7 @@ fn a_kind_of_factor_that_we_do_not_know_is_not_taken_for_none() {
 fn new_recovery_keys_are_found_where_they_were_stored() {
     let (field, keys) = Recovery::generate(5).unwrap();
     let text = json!({"users": {"joe@pve": {"recovery": field}}}).to_string();
-    let stored = joes(&text).unwrap().recovery.unwrap();
+    let stored = factors_of_joe(&text).unwrap().recovery.unwrap();
     assert!(keys.iter().map(|key| stored.position_of(key.as_bytes()).unwrap()).eq(0..10));
     assert!(
         keys.iter().all(|key| Recovery::looks_like_key(key.as_bytes()) && !text.contains(&**key))

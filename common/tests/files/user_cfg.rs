@@ -38,7 +38,7 @@ fn a_user_id_has_proxmoxs_form() {
 }
 
 #[test]
-fn a_bad_line_is_skipped_with_its_number_and_a_cure() {
+fn a_bad_line_is_skipped_with_its_number_and_a_fix() {
     for (line, complaint) in [
         ("user:joe:1:0::::::", "'joe' is no user ID, so the line is skipped; write NAME@REALM"),
         ("user:joe@pve:1:-1::::::", "'-1' is no expiry time"),
@@ -80,11 +80,11 @@ fn a_path_that_is_too_deep_is_skipped_and_grants_nothing() {
 }
 
 #[test]
-fn a_roster_finds_a_name_in_any_case_in_its_own_realm() {
+fn the_indexed_cfg_finds_a_name_in_any_case_in_its_own_realm() {
     let names = ["Pat@corp", "PAT@corp", "pat@CORP", "Änne@x@corp"];
-    let roster =
+    let indexed =
         IndexedUserCfg::new(parse(&names.map(|id| format!("user:{id}:1:0::::::\n")).concat()));
-    let found = |typed| roster.users_in_any_case(typed).to_vec();
+    let found = |typed| indexed.users_in_any_case(typed).to_vec();
     assert_eq!(found("pat@corp"), ["PAT@corp", "Pat@corp"].map(user));
     assert_eq!(found("Pat@CORP"), [user("pat@CORP")]);
     assert_eq!(found("änne@X@corp"), [user("Änne@x@corp")]);
@@ -113,7 +113,7 @@ proptest! {
     #![proptest_config(seeded(256))]
 
     #[test]
-    fn a_logins_short_reading_agrees_with_the_whole(lines in prop::collection::vec(any_line(), 0..30)) {
+    fn parsing_for_one_user_agrees_with_parsing_the_whole_file(lines in prop::collection::vec(any_line(), 0..30)) {
         let text = lines.join("\n");
         let whole = parse(&text);
         for id in USERS.map(user) {
@@ -127,13 +127,13 @@ proptest! {
     }
 
     #[test]
-    fn a_roster_answers_as_the_file_does(lines in prop::collection::vec(any_line(), 0..30)) {
-        let roster = IndexedUserCfg::new(parse(&lines.join("\n")));
+    fn the_indexed_cfg_answers_as_the_plain_one_does(lines in prop::collection::vec(any_line(), 0..30)) {
+        let indexed = IndexedUserCfg::new(parse(&lines.join("\n")));
         for id in USERS.map(user) {
-            prop_assert!(roster.cfg().groups_of(&id).eq(roster.groups_of(&id)));
+            prop_assert!(indexed.cfg().groups_of(&id).eq(indexed.groups_of(&id)));
             let who = Subject::User(id);
             for path in PATHS.map(|path| AclPath::parse(path).unwrap()) {
-                prop_assert_eq!(roster.walk(&who, &path), roster.cfg().walk(&who, &path));
+                prop_assert_eq!(indexed.walk(&who, &path), indexed.cfg().walk(&who, &path));
             }
         }
     }
