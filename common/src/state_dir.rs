@@ -143,7 +143,7 @@ fn trusted(path: &Path, opened: io::Result<File>) -> io::Result<File> {
     if is_trusted(metadata.uid(), metadata.mode()) && (metadata.is_file() || metadata.is_dir()) {
         return Ok(file);
     }
-    Err(unsafe_file(path, "someone other than root can write it", "mend its owner and mode"))
+    Err(unsafe_file(path, "someone other than root can write it", "correct its owner and mode"))
 }
 
 fn with_path(path: &Path, error: &io::Error) -> io::Error {

@@ -59,7 +59,7 @@ impl fmt::Display for ProtocolError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Declined | Self::Garbled => {
-                "speaks another version than pam_pve.so; install both from one release"
+                "uses another protocol version than pam_pve.so; install both from one release"
             }
             Self::Silent => "stopped answering",
             Self::Ended => "ended without a verdict",

@@ -142,7 +142,7 @@ fn without_an_engine_our_users_are_denied_and_nobody_else() {
             ("cp /bin/true /usr/bin/pveauth", "ended without a verdict"),
             (
                 "printf '#!/bin/sh\\necho nonsense >&0; sleep 1' >/usr/bin/pveauth",
-                "another version",
+                "another protocol version",
             ),
             ("rm /usr/bin/pveauth", "it is missing"),
         ] {

@@ -191,7 +191,7 @@ fn nothing_ends_on_a_user_cfg_that_is_empty_cut_or_damaged() {
             (before("user:joe"), "it stops before the ACL"),
             (before("ors:ShellOnly"), "stops within a line"),
             (whole.replace("user:joe", "usr:joe"), "line 10: unknown kind of line"),
-            (whole.replace("Sys.Console", "Sys.Consol"), "'Sys.Consol' is no privilege"),
+            (whole.replace("Sys.Console", "Sys.Consol"), "'Sys.Consol' is not a privilege"),
         ] {
             fs::write(LOG, "").unwrap();
             node.write("user.cfg", text);

@@ -107,7 +107,7 @@ fn skipped_lines_are_reported_with_file_and_line() {
         );
         let warnings = node.sync();
         assert!(
-            warnings.contains("/etc/pve/user.cfg, line 2: 'soon' is no expiry time"),
+            warnings.contains("/etc/pve/user.cfg, line 2: 'soon' is not a valid expiry time"),
             "{warnings}"
         );
         assert!(

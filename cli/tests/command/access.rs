@@ -184,7 +184,7 @@ fn a_refused_change_to_access_changes_no_file() {
         ("acl modify / --users '' --roles PVEAdmin", "name at least one"),
         ("acl modify '' --users joe@pve --roles PVEAdmin", "write a path"),
         ("acl modify '/a:b' --users joe@pve --roles PVEAdmin", "write a path"),
-        ("user modify 'x,ada@pve' --groups empty", "cannot stand in a list"),
+        ("user modify 'x,ada@pve' --groups empty", "cannot be written to a list"),
     ] {
         site.refuses(arguments, words);
     }

@@ -134,7 +134,7 @@ fn a_wrong_change_is_refused_and_changes_nothing() {
         ("set sudo.require '[\"and\"]'", "at least one check"),
         ("set login 5", "it is a table"),
         ("set login '{ timeout = 5 }'", "set each of its keys"),
-        ("set pve_dir /tmp", "each node's own"),
+        ("set pve_dir /tmp", "can only be set for one node"),
         ("set version 2", "is no setting"),
         ("set 'a b' 1", "is no key"),
         ("unset --line 2", "are valid"),

@@ -132,7 +132,7 @@ impl<'a> ClashDetector<'a> {
         let sources = self.local.other_sources.names();
         let what =
             format!("the other NSS sources ({sources}) do not say which names they have: {error}");
-        let fix = "mend them, or list the realms to export in accounts.realms in the settings";
+        let fix = "repair them, or list the realms to export in accounts.realms in the settings";
         Problem::new(NSSWITCH, what, fix)
     }
 }

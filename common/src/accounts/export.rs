@@ -90,9 +90,9 @@ impl NotExported {
             Self::UnknownRealm => "domains.cfg has no such realm".into(),
             Self::UnsafeName => "the name is not safe on Linux".into(),
             Self::LocalName => "a local account or group has this name".into(),
-            Self::LocalId(id) => format!("a local account or group has its number, {id}"),
-            Self::Waiting => "it has no number yet".into(),
-            Self::RangeFull => "no number is left".into(),
+            Self::LocalId(id) => format!("a local account or group has its UID or GID, {id}"),
+            Self::Waiting => "it has no UID or GID yet".into(),
+            Self::RangeFull => "no UID or GID is left".into(),
         }
     }
 

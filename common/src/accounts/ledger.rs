@@ -85,7 +85,7 @@ impl Ledger {
     pub fn add_part(&mut self, text: &str) -> Result<(), Problem> {
         let file = part_name(self.parts + 1);
         let damaged = |line: usize, what: &str| {
-            Problem::new(&file, what, "mend it, or restore it from a backup").at(line)
+            Problem::new(&file, what, "repair it, or restore it from a backup").at(line)
         };
         let mut lines = records(text);
         match lines.next() {
@@ -112,13 +112,13 @@ impl Ledger {
             let (Some(Ok(id)), Some(name), None) =
                 (words.next().map(str::parse), words.next(), words.next())
             else {
-                return Err(damaged(number, "the line is not NUMBER NAME"));
+                return Err(damaged(number, "the line is not ID NAME"));
             };
             if !ASSIGNABLE.contains(&id) || RESERVED.contains(&id) {
-                return Err(damaged(number, "this number belongs to the system"));
+                return Err(damaged(number, "this ID is reserved for the system"));
             }
             if !self.record(id, name) {
-                return Err(damaged(number, "this number is given twice"));
+                return Err(damaged(number, "this ID is assigned twice"));
             }
         }
         self.parts += 1;

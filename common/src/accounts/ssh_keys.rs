@@ -84,7 +84,7 @@ impl KeyFile {
                 return error("a newer pveauth wrote it", "upgrade pveauth on this node", line);
             }
             Some((line, _)) => {
-                let fix = "mend it, or restore it from a backup";
+                let fix = "repair it, or restore it from a backup";
                 return error(&format!("it does not start with '{HEADER}'"), fix, line);
             }
         }

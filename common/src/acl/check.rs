@@ -240,7 +240,7 @@ fn nested(value: &Value, depth: usize) -> Result<Check> {
         ("perm-modify", [Value::String(path)]) => Ok(Check::PermModify { path: template(path)? }),
         ("perm-modify", _) => invalid(r#"write "perm-modify" as ["perm-modify", PATH]"#),
         _ => invalid(format!(
-            "{} is no kind of check; the kinds are {}",
+            "{} is not a kind of check; the kinds are {}",
             quoted(kind),
             KINDS.join(", ")
         )),
@@ -298,7 +298,7 @@ fn template(path: &str) -> Result<String> {
     match Check::fill_path(path, &Params::new()) {
         Some(_) => Ok(path.to_owned()),
         None => invalid(format!(
-            "{} is no path; use letters, digits, '._-/' and {{PARAMETER}}",
+            "{} is not a valid path; use letters, digits, '._-/' and {{PARAMETER}}",
             quoted(path)
         )),
     }
@@ -313,9 +313,9 @@ fn privileges(names: &Value) -> Result<Privileges> {
         match (Privileges::named(name), closest(name, Privileges::OF_ANY_VERSION.names())) {
             (Some(privilege), _) => Ok(set | privilege),
             (None, Some(meant)) => {
-                invalid(format!("{} is no privilege (did you mean '{meant}'?)", quoted(name)))
+                invalid(format!("{} is not a privilege (did you mean '{meant}'?)", quoted(name)))
             }
-            (None, None) => invalid(format!("{} is no privilege", quoted(name))),
+            (None, None) => invalid(format!("{} is not a privilege", quoted(name))),
         }
     })
 }

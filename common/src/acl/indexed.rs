@@ -31,7 +31,6 @@ struct MemberIndex<Member> {
 }
 
 impl<Member: Clone + Eq + Hash> MemberIndex<Member> {
-    /// Builds the hash tables.
     fn new<'a, Members>(all: impl Iterator<Item = (&'a String, Members)>) -> Self
     where
         Members: IntoIterator<Item = &'a Member>,
@@ -58,6 +57,7 @@ fn any_case_key(name: &str, realm: &str) -> String {
 }
 
 impl IndexedUserCfg {
+    /// Builds the hash tables.
     pub fn new(cfg: UserCfg) -> Self {
         let mut spellings: HashMap<String, Vec<UserId>> = HashMap::default();
         for id in cfg.users.keys() {

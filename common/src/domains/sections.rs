@@ -218,11 +218,11 @@ impl ParsedSections {
                 });
             }
             Some(_) => (
-                format!("{} is no realm name", quoted(realm)),
+                format!("{} is not a valid realm name", quoted(realm)),
                 "start it with a letter, and use two characters or more",
             ),
             None => (
-                format!("{} is no type of realm", quoted(kind)),
+                format!("{} is not a type of realm", quoted(kind)),
                 "use pam, pve, ldap, ad or openid",
             ),
         };

@@ -124,7 +124,7 @@ fn block<'a>(label: &str, lines: impl Iterator<Item = &'a str>) -> Result<SshKey
                 _ => None,
             };
             let blob = blob.ok_or(
-                "this is no key that sshd takes; give an Ed25519, ECDSA or RSA public key",
+                "sshd does not accept this type of key; give an Ed25519, ECDSA or RSA public key",
             )?;
             return from_blob(&blob, comment_in(&headers));
         }
@@ -187,7 +187,7 @@ fn openssh<'a>(
         }
     };
     if !key.options.is_empty() && !starts_with_an_option(&key.options) {
-        return Err("what stands before the key is none of sshd's options; remove it");
+        return Err("the text before the key is not an option of sshd; remove it");
     }
     let is_rest_of_comment = |line: &str| {
         let may_follow = is_wrapped || (key.comment.is_empty() && line.contains('@'));

@@ -15,7 +15,8 @@ pub use crate::compat::public_key::*;
 const MAX_LINE_BYTES: usize = 16 << 10;
 const MIN_RSA_BYTES: usize = 1024 / 8;
 
-const NOT_A_KEY: &str = "this is no public key; give a line of a .pub or an authorized_keys file";
+const NOT_A_KEY: &str =
+    "this is not a public key; give a line of a .pub or an authorized_keys file";
 
 /// An SSH public key that sshd accepts, with its options and its comment.
 #[derive(Clone, PartialEq, Eq)]

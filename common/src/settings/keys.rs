@@ -140,7 +140,10 @@ fn apply(config: &mut Config, setting: &Setting) -> Result<(), KeyError> {
         ["node"] => settings.node = Some(values::node(value)?),
         ["pve_version"] => settings.pve_version = Some(values::pve_version(value)?),
         ["realm", name] if !is_realm_name(name) => {
-            return Err(KeyError::Other("this is no realm name", "write it as domains.cfg does"));
+            return Err(KeyError::Other(
+                "this is not a valid realm name",
+                "write it as domains.cfg does",
+            ));
         }
         ["accounts" | "login" | "sudo" | "realm"]
         | ["login", "service"]
@@ -159,7 +162,7 @@ fn apply(config: &mut Config, setting: &Setting) -> Result<(), KeyError> {
         ["sudo", ..] => return Err(KeyError::UnknownKey(&["require"])),
         ["login", "service", _, "service"] => {
             let fix = "write [login.service.NAME]";
-            return Err(KeyError::Other("a service holds no services", fix));
+            return Err(KeyError::Other("a service's table cannot contain services", fix));
         }
         ["login", "service", service, key] => {
             let (login, account_phase) = service_tables(config, &service.to_ascii_lowercase());

@@ -85,9 +85,10 @@ impl Layers {
                     "the value of version is not valid".to_owned(),
                     format!("write version = {CLUSTER_FILE_VERSION}"),
                 ),
-                key if NODE_ONLY_KEYS.contains(&key) => {
-                    (format!("{key} is each node's own"), format!("set it in {DEFAULT_PATH}"))
-                }
+                key if NODE_ONLY_KEYS.contains(&key) => (
+                    format!("{key} can only be set for one node"),
+                    format!("set it in {DEFAULT_PATH}"),
+                ),
                 _ => continue,
             };
             return Err(Problem::new(name, what, fix).at(setting.line));

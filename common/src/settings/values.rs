@@ -94,7 +94,10 @@ pub(super) fn realms(value: &Value) -> ValueResult<Vec<String>> {
     let realm = |item: &Value| match item.as_str().ok_or(AS_A_LIST)? {
         "pam" => Err("realm pam holds local accounts, so take it out of the list".to_owned()),
         name if is_realm_name(name) => Ok(name.to_owned()),
-        name => Err(format!("{} is no realm name, so write it as domains.cfg does", quoted(name))),
+        name => Err(format!(
+            "{} is not a valid realm name, so write it as domains.cfg does",
+            quoted(name)
+        )),
     };
     value.as_array().ok_or(AS_A_LIST)?.iter().map(realm).collect()
 }
@@ -118,7 +121,9 @@ pub(super) fn require(value: &Value) -> ValueResult<Check> {
     }
     let check = Check::from_json(value).map_err(|error| error.to_string())?;
     match check.placeholders().into_iter().find(|name| name != "node" && name != "service") {
-        Some(name) => Err(format!("a login has no {{{name}}}, so use {{node}} or {{service}}")),
+        Some(name) => {
+            Err(format!("a login has no parameter {{{name}}}, so use {{node}} or {{service}}"))
+        }
         None => Ok(check),
     }
 }

@@ -175,7 +175,9 @@ fn enabled(list: &Value) -> Result<Vec<(usize, &Value)>> {
 pub(super) fn totp_factor((position, entry): (usize, &Value)) -> Result<TotpFactor> {
     let uri = entry.get("totp").unwrap_or(entry).as_str();
     Ok(TotpFactor {
-        totp: uri.and_then(Totp::from_uri).ok_or("has a TOTP key that is no valid otpauth URI")?,
+        totp: uri
+            .and_then(Totp::from_uri)
+            .ok_or("has a TOTP key that is not a valid otpauth URI")?,
         last_count: entry
             .get(LAST_COUNT)
             .map_or(Some(0), count)

@@ -39,7 +39,8 @@ pub mod internal {
 pub const FILE: &str = "priv/tfa.cfg";
 
 /// The fix for a file that cannot be parsed.
-const RESTORE_FIX: &str = "mend it or restore it from a backup; until then its users cannot log in";
+const RESTORE_FIX: &str =
+    "repair it or restore it from a backup; until then its users cannot log in";
 
 /// The parsed tfa.cfg, split by user. A user's own entry is parsed when it is asked for.
 pub struct TfaCfg<'a> {
@@ -136,7 +137,7 @@ impl<'a> TfaCfg<'a> {
         let Some(raw) = self.raw_entry(id) else { return Ok(None) };
         serde_json::from_str(raw)
             .map(|fields| Some(TfaEntry(fields)))
-            .map_err(|_| self.damaged(id, "is no JSON object"))
+            .map_err(|_| self.damaged(id, "is not a JSON object"))
     }
 
     /// All of a user's enabled factors, including keys in user.cfg where the realm uses those.
@@ -217,7 +218,7 @@ impl<'a> TfaCfg<'a> {
 
     fn damaged(&self, id: &UserId, what: &str) -> Problem {
         let offset = self.raw_entry(id).map_or(0, |raw| self.offset_of(raw));
-        let fix = "mend it, or delete that user's factors and enrol them again";
+        let fix = "repair it, or delete that user's factors and enrol them again";
         Problem::new(FILE, format!("the entry of {id} {what}"), fix)
             .at(crate::text::line_at(self.text.as_bytes(), offset))
     }

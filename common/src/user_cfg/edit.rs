@@ -47,7 +47,7 @@ pub enum UserField<'a> {
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Unwritable {
     /// A name with `,` or `;`, which would split it in a list.
-    #[error("{0} cannot stand in a list in user.cfg; use a name without ',' and ';'")]
+    #[error("{0} cannot be written to a list in user.cfg; use a name without ',' and ';'")]
     InList(String),
     /// A value with `:` or a control character, in a field that is not percent-encoded.
     #[error("an e-mail address or a key cannot hold ':' or a control character")]

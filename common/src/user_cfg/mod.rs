@@ -2,7 +2,6 @@
 
 mod edit;
 pub(crate) mod model;
-/// Parses the whole file. Lines that Proxmox skips are skipped, and listed in `problems`.
 mod parse;
 pub mod token_secrets;
 
@@ -21,6 +20,7 @@ use crate::privileges::PveVersion;
 use crate::text::records;
 
 impl UserCfg {
+    /// Parses the whole file. Lines that Proxmox skips are skipped, and listed in `problems`.
     pub fn parse(text: &str, version: PveVersion) -> Self {
         parse::parse(text, version, ParseScope::All).0
     }

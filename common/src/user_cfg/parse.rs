@@ -164,7 +164,8 @@ pub(super) fn user(id: &str, mut fields: Fields<'_>) -> Result<(UserId, User), L
 
 /// Parses a user line, as far as the last name.
 fn account(id: &str, fields: &mut Fields<'_>) -> Result<(UserId, User), LineError> {
-    let id = UserId::parse(id).ok_or_else(|| line_error(id, "is no user ID", USER_ID_FIX))?;
+    let id =
+        UserId::parse(id).ok_or_else(|| line_error(id, "is not a valid user ID", USER_ID_FIX))?;
     let user = User {
         enabled: flag(fields.next()),
         expire: expiry(fields.next())?,
@@ -178,7 +179,7 @@ fn account(id: &str, fields: &mut Fields<'_>) -> Result<(UserId, User), LineErro
 fn expiry(field: &str) -> Result<u64, LineError> {
     let seconds = if field.is_empty() { Some(0) } else { number(field) };
     seconds.ok_or_else(|| {
-        line_error(field, "is no expiry time", "write seconds since 1970, or 0 for never")
+        line_error(field, "is not a valid expiry time", "write seconds since 1970, or 0 for never")
     })
 }
 
@@ -282,7 +283,7 @@ impl Parser<'_> {
         let is_misspelt = Privileges::named(name).is_none()
             && closest(name, self.known_privileges.names()).is_some();
         let line_error =
-            line_error(name, "is no privilege in this version", "correct or remove it");
+            line_error(name, "is not a privilege in this version", "correct or remove it");
         self.report("it is skipped", line_error, is_misspelt.then(|| Affects::Role(role.into())));
     }
 
@@ -299,7 +300,7 @@ impl Parser<'_> {
     fn token(&mut self, mut fields: Fields<'_>) -> Result<(), LineError> {
         let text = fields.next();
         let id = TokenId::parse(text)
-            .ok_or_else(|| line_error(text, "is no token ID", "write USER@REALM!NAME"))?;
+            .ok_or_else(|| line_error(text, "is not a valid token ID", "write USER@REALM!NAME"))?;
         let token = Token {
             expire: expiry(fields.next())?,
             privsep: flag(fields.next()),
@@ -322,7 +323,7 @@ impl Parser<'_> {
     fn group(&mut self, mut fields: Fields<'_>) -> Result<(), LineError> {
         let (name, listed) = (fields.next(), fields.next());
         if !is_plain_name(name) {
-            return Err(line_error(name, "is no group name", NAME_FIX));
+            return Err(line_error(name, "is not a valid group name", NAME_FIX));
         }
         if self.only.is_some() && !self.own_groups.contains(name) {
             return Ok(());
@@ -333,7 +334,7 @@ impl Parser<'_> {
                 self.check_encoding(member);
                 match UserId::parse(member) {
                     Some(id) => members.push(id),
-                    None => self.skip(member, "is no user ID", USER_ID_FIX),
+                    None => self.skip(member, "is not a valid user ID", USER_ID_FIX),
                 }
             }
         }
@@ -353,7 +354,7 @@ impl Parser<'_> {
         if !is_pool_name(name) {
             return Err(line_error(
                 name,
-                "is no pool name",
+                "is not a valid pool name",
                 "use letters, digits and '._-', nested at most 3 deep",
             ));
         }
@@ -368,14 +369,14 @@ impl Parser<'_> {
                 Some(_) => {
                     self.skip_leftover(vm, "is in a pool already", "name each VM in one pool only")
                 }
-                None => self.skip(vm, "is no VM ID", "write a number"),
+                None => self.skip(vm, "is not a valid VM ID", "write a number"),
             }
         }
         for storage in list(fields.next()) {
             if is_storage_name(storage) {
                 pool.storages.insert(storage.to_owned());
             } else {
-                self.skip(storage, "is no storage name", NAME_FIX);
+                self.skip(storage, "is not a valid storage name", NAME_FIX);
             }
         }
         self.cfg.pools.insert(name.to_owned(), pool);
@@ -385,7 +386,7 @@ impl Parser<'_> {
     fn role(&mut self, mut fields: Fields<'_>) -> Result<(), LineError> {
         let name = fields.next();
         if !is_plain_name(name) {
-            return Err(line_error(name, "is no role name", NAME_FIX));
+            return Err(line_error(name, "is not a valid role name", NAME_FIX));
         }
         let mut role = self.cfg.roles.get(name).copied().unwrap_or_default();
         if role.built_in {
@@ -411,8 +412,9 @@ impl Parser<'_> {
             let what_is_wrong = format!("is more than {} levels deep", AclPath::MAX_DEPTH);
             return Err(line_error(path, &what_is_wrong, "shorten the path, or remove the line"));
         }
-        let path = AclPath::parse(path)
-            .ok_or_else(|| line_error(path, "is no path", "use only letters, digits and '._-/'"))?;
+        let path = AclPath::parse(path).ok_or_else(|| {
+            line_error(path, "is not a valid path", "use only letters, digits and '._-/'")
+        })?;
         let mut roles = BTreeSet::new();
         for role in list(fields.next()) {
             if self.cfg.roles.contains_key(role) {
@@ -420,7 +422,7 @@ impl Parser<'_> {
             } else {
                 self.skip_leftover(
                     role,
-                    "is no role defined above",
+                    "is not a role that is defined above",
                     "define the role above this line",
                 );
             }
@@ -432,11 +434,13 @@ impl Parser<'_> {
             }
             self.check_encoding(text);
             match Subject::parse(text) {
-                None => self.skip(text, "is no user, token or @group", "correct or remove it"),
+                None => {
+                    self.skip(text, "is not a user, a token or a @group", "correct or remove it")
+                }
                 Some(Subject::Token(id)) if self.cfg.token(&id).is_none() => {
                     self.skip_leftover(
                         text,
-                        "is no token defined above",
+                        "is not a token that is defined above",
                         "define the token above this line",
                     );
                 }

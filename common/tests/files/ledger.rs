@@ -78,9 +78,9 @@ fn damage_is_an_error_and_nothing_is_written_over_it() {
     for (text, complaint) in [
         ("", "line 1: it does not start with 'pveauth-ids 1'"),
         ("pveauth-ids 2\n", "line 1: a newer pveauth wrote it; upgrade"),
-        ("pveauth-ids 1\n5000\n", "line 2: the line is not NUMBER NAME"),
-        ("pveauth-ids 1\n0 joe@pve\n", "line 2: this number belongs to the system"),
-        ("pveauth-ids 1\n5000 a@pve\n5000 b@pve\n", "line 3: this number is given twice"),
+        ("pveauth-ids 1\n5000\n", "line 2: the line is not ID NAME"),
+        ("pveauth-ids 1\n0 joe@pve\n", "line 2: this ID is reserved for the system"),
+        ("pveauth-ids 1\n5000 a@pve\n5000 b@pve\n", "line 3: this ID is assigned twice"),
     ] {
         fs::write(dir.path().join(FILE), text).unwrap();
         let names = ["new@pve"].into_iter();

@@ -87,9 +87,13 @@ fn each_mistake_is_named_with_its_line() {
         ("[login]", "require = ['and']", "at least one check"),
         ("[login]", "require = ['perm', '/', []]", "at least one"),
         ("[login]", "require = ['perm', '/', ['Sys.Consol']]", "did you mean 'Sys.Console'"),
-        ("[login]", "require = ['perm', '/vms/{vmid}', ['VM.Audit']]", "a login has no {vmid}"),
+        (
+            "[login]",
+            "require = ['perm', '/vms/{vmid}', ['VM.Audit']]",
+            "a login has no parameter {vmid}",
+        ),
         ("[login.service.sudo]", "secondfactor = 'never'", "unknown key"),
-        ("[login.service.sudo]", "[login.service.sudo.service.su]", "holds no services"),
+        ("[login.service.sudo]", "[login.service.sudo.service.su]", "cannot contain services"),
         ("[login.service.SUDO]", "[login.service.sudo]", "set twice"),
     ] {
         let problem = Settings::parse("x.toml", &format!("\n{table}\n{line}\n")).expect_err(line);
@@ -204,9 +208,9 @@ fn a_nodes_file_overrides_the_clusters_key_by_key() {
 #[test]
 fn the_clusters_file_takes_no_key_of_a_nodes_own_and_no_other_version() {
     for (line, complaint) in [
-        ("pve_dir = '/tmp'", "pve_dir is each node's own"),
-        ("node = 'node2'", "node is each node's own"),
-        ("pve_version = 8", "pve_version is each node's own"),
+        ("pve_dir = '/tmp'", "pve_dir can only be set for one node"),
+        ("node = 'node2'", "node can only be set for one node"),
+        ("pve_version = 8", "pve_version can only be set for one node"),
         ("version = 2", "a newer pveauth wrote it"),
         ("version = '1'", "write version = 1"),
     ] {

@@ -40,15 +40,18 @@ fn a_user_id_has_proxmoxs_form() {
 #[test]
 fn a_bad_line_is_skipped_with_its_number_and_a_fix() {
     for (line, complaint) in [
-        ("user:joe:1:0::::::", "'joe' is no user ID, so the line is skipped; write NAME@REALM"),
-        ("user:joe@pve:1:-1::::::", "'-1' is no expiry time"),
+        (
+            "user:joe:1:0::::::",
+            "'joe' is not a valid user ID, so the line is skipped; write NAME@REALM",
+        ),
+        ("user:joe@pve:1:-1::::::", "'-1' is not a valid expiry time"),
         ("token:joe@pve!ci:0:1::", "'joe@pve!ci' has no user above it"),
-        ("group:two words:::", "'two words' is no group name"),
-        ("pool:a/b/c/d::::", "'a/b/c/d' is no pool name"),
+        ("group:two words:::", "'two words' is not a valid group name"),
+        ("pool:a/b/c/d::::", "'a/b/c/d' is not a valid pool name"),
         ("role:NoAccess:Sys.Console:", "'NoAccess' is a built-in role"),
-        ("acl:1:/:ada@pve:Later:", "'Later' is no role defined above"),
-        ("acl:1:/a b:ada@pve:PVEAdmin:", "'/a b' is no path"),
-        ("acl:1:/:ada@pve!none:PVEAdmin:", "'ada@pve!none' is no token defined above"),
+        ("acl:1:/:ada@pve:Later:", "'Later' is not a role that is defined above"),
+        ("acl:1:/a b:ada@pve:PVEAdmin:", "'/a b' is not a valid path"),
+        ("acl:1:/:ada@pve!none:PVEAdmin:", "'ada@pve!none' is not a token that is defined above"),
         ("hunter2", "unknown kind of line"),
     ] {
         let around =
