@@ -1,8 +1,6 @@
 //! When a user or a token expires: the value of `--expire`, and times that were probably not meant.
 
-use jiff::Timestamp;
-use jiff::civil::DateTime;
-use jiff::tz::Offset;
+use chrono::NaiveDate;
 use pveauth_common::internal::Lookalike;
 
 use crate::output;
@@ -29,7 +27,7 @@ pub fn parse(typed: &str) -> Result<u64, &'static str> {
             .and_then(|seconds| seconds.try_into().ok())
             .ok_or(HOW_TO_WRITE);
     }
-    let seconds = iso_time(text).ok_or(HOW_TO_WRITE)?.as_second();
+    let seconds = iso_time(text).ok_or(HOW_TO_WRITE)?;
     // The first second of 1970 would mean never.
     u64::try_from(seconds)
         .ok()
@@ -37,7 +35,8 @@ pub fn parse(typed: &str) -> Result<u64, &'static str> {
         .ok_or("write a time after the start of 1970")
 }
 
-fn iso_time(text: &str) -> Option<Timestamp> {
+/// The Unix time of an ISO 8601 date or time, in the basic or the extended format.
+fn iso_time(text: &str) -> Option<i64> {
     // With the year first, the order of the other two is not in doubt.
     let text = text
         .trim_end_matches("UTC")
@@ -45,12 +44,53 @@ fn iso_time(text: &str) -> Option<Timestamp> {
         .replace(" +", "+")
         .replace(" -", "-")
         .replacen('/', "-", 2);
-    if let Ok(time) = text.parse::<Timestamp>() {
-        return Some(time);
+    let (date, time) = text.split_once(['T', 't', ' ']).unwrap_or((&text, "00"));
+    let (clock, zone) = time.split_at(time.find(['Z', 'z', '+', '-']).unwrap_or(time.len()));
+    let [year, month, day] = digit_groups(date, '-', 4)?[..] else { return None };
+    let midnight =
+        NaiveDate::from_ymd_opt(year.try_into().ok()?, month, day)?.and_hms_opt(0, 0, 0)?;
+    // A time zone's name in brackets adds nothing to an offset, and is refused without one.
+    let named = zone.strip_suffix(']').and_then(|zone| zone.split_once('['));
+    let offset = match named.map_or(zone, |(offset, _)| offset).split_at_checked(1) {
+        None | Some(("Z" | "z", "")) => 0,
+        Some(("+", offset)) => seconds_of_day(offset)?,
+        Some(("-", offset)) => -seconds_of_day(offset)?,
+        Some(_) => return None,
+    };
+    Some(midnight.and_utc().timestamp() + seconds_of_day(clock)? - offset)
+}
+
+/// Reads `HH`, `HH:MM` or `HH:MM:SS`, also without the colons. A fraction of a second is dropped.
+fn seconds_of_day(text: &str) -> Option<i64> {
+    let (whole, fraction) = text.split_once(['.', ',']).unzip();
+    let (hour, minute, second) = match (&digit_groups(whole.unwrap_or(text), ':', 2)?[..], fraction)
+    {
+        (&[hour], None) => (hour, 0, 0),
+        (&[hour, minute], None) => (hour, minute, 0),
+        (&[hour, minute, second], _) if fraction.is_none_or(is_digits) => (hour, minute, second),
+        _ => return None,
+    };
+    let is_valid = hour < 24 && minute < 60 && second <= 60;
+    is_valid.then(|| (hour * 3600 + minute * 60 + second.min(59)).into())
+}
+
+/// A number of `first_width` digits, then numbers of two, with the separator before each or none.
+fn digit_groups(text: &str, separator: char, first_width: usize) -> Option<Vec<u32>> {
+    let (mut groups, mut rest, mut width) = (Vec::new(), text, first_width);
+    loop {
+        let (digits, after) =
+            rest.split_at_checked(width).filter(|(digits, _)| is_digits(digits))?;
+        groups.push(digits.parse().ok()?);
+        if after.is_empty() {
+            return Some(groups);
+        }
+        rest = if text.contains(separator) { after.strip_prefix(separator)? } else { after };
+        width = 2;
     }
-    // The parser would ignore a time zone's name.
-    let time = text.parse::<DateTime>().ok().filter(|_| !text.contains('['))?;
-    Offset::UTC.to_timestamp(time).ok()
+}
+
+fn is_digits(text: &str) -> bool {
+    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())
 }
 
 /// A number that was probably not meant as seconds.
@@ -58,7 +98,7 @@ pub struct Misreading {
     /// How it is read, and what it looks like.
     pub what: String,
     /// What was meant, as `--expire` takes it.
-    pub meant: Timestamp,
+    pub meant: u64,
 }
 
 /// Finds a date without its hyphens, and milliseconds.
@@ -70,9 +110,9 @@ pub fn misreading(seconds: u64) -> Option<Misreading> {
         _ => None,
     };
     let (looks_like, meant) = match spelt.filter(|_| digits.starts_with('2')) {
-        Some(time) => ("a date", time),
+        Some(time) => ("a date", time.try_into().ok()?),
         None if seconds >= TOO_LATE => {
-            ("milliseconds", Timestamp::from_second((seconds / 1000).try_into().ok()?).ok()?)
+            ("milliseconds", Some(seconds / 1000).filter(|meant| *meant < output::YEAR_10000)?)
         }
         None => return None,
     };
@@ -90,7 +130,7 @@ pub fn misreading(seconds: u64) -> Option<Misreading> {
 /// The warning that a new expiry time deserves.
 pub fn warning(seconds: u64, now: u64) -> Option<String> {
     if let Some(Misreading { what, meant }) = misreading(seconds) {
-        let meant = meant.to_string();
+        let meant = output::time(meant);
         return Some(format!("{what}; write --expire {}", meant.trim_end_matches("T00:00:00Z")));
     }
     (seconds != 0 && seconds < now)

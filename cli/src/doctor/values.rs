@@ -6,7 +6,7 @@ use pveauth_common::problem::Problem;
 use super::report::Findings;
 use crate::context::Site;
 use crate::expiry::{self, Misreading};
-use crate::output::shell_word;
+use crate::output::{self, shell_word};
 use crate::secret_files;
 
 /// Part of the check `files`.
@@ -20,6 +20,7 @@ fn examine_expiry(cluster: &UsersAndRealms, found: &mut Findings) {
     for (id, user) in &cluster.cfg.users {
         let word = shell_word(id.as_str());
         if let Some(Misreading { what, meant }) = expiry::misreading(user.expire) {
+            let meant = output::time(meant);
             let fix =
                 format!("if {meant} was meant, run: pveauth user modify {word} --expire {meant}");
             found.note(format!("the expiry time of {id}: {what}"), fix);
@@ -28,11 +29,9 @@ fn examine_expiry(cluster: &UsersAndRealms, found: &mut Findings) {
             let Some(Misreading { what, meant }) = expiry::misreading(token.expire) else {
                 continue;
             };
-            let command = format!(
-                "pveum user token modify {word} {} --expire {}",
-                shell_word(name),
-                meant.as_second()
-            );
+            let command =
+                format!("pveum user token modify {word} {} --expire {}", shell_word(name), meant);
+            let meant = output::time(meant);
             found.note(
                 format!("the expiry time of {id}!{name}: {what}"),
                 format!("if {meant} was meant, run: {command}"),

@@ -11,4 +11,4 @@ pub use format::Format;
 pub use streams::{aside, print, remark, warn, warn_of};
 pub use style::{BAD, DOUBTFUL, FAINT, GOOD, HEADING};
 pub use table::{Column, Table, plain};
-pub use words::{counted, joined, shell_word, time, without_empty};
+pub use words::{YEAR_10000, counted, joined, shell_word, time, without_empty};

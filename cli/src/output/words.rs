@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use chrono::{DateTime, SecondsFormat};
 use serde_json::Value;
 
 /// Drops the fields that are null or empty text, which pveum leaves out.
@@ -22,10 +23,13 @@ pub fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
+/// The first Unix time that cannot be written as a date with a four-digit year.
+pub const YEAR_10000: u64 = 253_402_300_800;
+
 /// Unix time as a date and a time in UTC.
 pub fn time(seconds: u64) -> String {
-    let time = i64::try_from(seconds).ok().and_then(|at| jiff::Timestamp::from_second(at).ok());
-    time.map_or_else(|| seconds.to_string(), |time| time.to_string())
+    let time = DateTime::from_timestamp(seconds as i64, 0).filter(|_| seconds < YEAR_10000);
+    time.map_or_else(|| seconds.to_string(), |time| time.to_rfc3339_opts(SecondsFormat::Secs, true))
 }
 
 /// The text as one word of a command that we suggest.
