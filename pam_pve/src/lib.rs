@@ -6,6 +6,7 @@
 #![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 #![deny(clippy::print_stdout, clippy::print_stderr)]
 
+mod arguments;
 mod conversation;
 mod engine;
 #[allow(unsafe_code)]
@@ -20,10 +21,11 @@ mod transaction;
 
 use std::ffi::CStr;
 
+use arguments::Arguments;
 use pam::constants::{PAM_CHANGE_EXPIRED_AUTHTOK, PamFlag, PamResultCode};
 use pam::module::{PamHandle, PamHooks};
 use pveauth_protocol::Phase;
-use transaction::{Arguments, run};
+use transaction::run;
 
 const PAM_PRELIM_CHECK: PamFlag = 0x4000;
 

@@ -1,8 +1,6 @@
 //! One call of the module, from its arguments and the user's name to the PAM return code.
 
-use std::ffi::{CStr, OsStr};
-use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::ffi::CStr;
 use std::time::Duration;
 
 use pam::constants::{PAM_DELETE_CRED, PAM_ERROR_MSG, PAM_SILENT, PamFlag, PamResultCode};
@@ -13,41 +11,11 @@ use pveauth_protocol::{
     DenialKind, LoginRequest, PROXMOX_SERVICE, Phase, Task, Verdict, printable,
 };
 
+use crate::arguments::Arguments;
 use crate::conversation::PamConversation;
 use crate::engine::{self, AuthState, Engine, EngineError};
 use crate::sudo::Unattended;
 use crate::{libpam, ownership};
-
-/// The module's arguments in /etc/pam.d. pam_pve(8) describes them.
-#[derive(Default)]
-pub struct Arguments {
-    pub config: Option<PathBuf>,
-    /// An unknown argument. Like an error in the settings, it denies our users and nobody else.
-    pub unknown: Option<String>,
-    pub debug: bool,
-    pub second_factor_only: bool,
-}
-
-impl Arguments {
-    /// Reads the arguments of one line.
-    pub fn parse(args: &[&CStr]) -> Self {
-        let mut arguments = Self::default();
-        for arg in args {
-            match (arg.to_bytes(), arg.to_bytes().strip_prefix(b"config=")) {
-                (b"debug", _) => arguments.debug = true,
-                (b"second_factor_only", _) => arguments.second_factor_only = true,
-                // pam_get_authtok reads these itself.
-                (b"use_first_pass" | b"try_first_pass" | b"use_authtok", _) => {}
-                // A relative path would depend on the working directory of whoever runs su.
-                (_, Some(path @ [b'/', ..])) => {
-                    arguments.config = Some(OsStr::from_bytes(path).into());
-                }
-                _ => arguments.unknown = Some(arg.to_string_lossy().into_owned()),
-            }
-        }
-        arguments
-    }
-}
 
 /// The delay after a failed authentication, the same as in pam_unix.
 const FAIL_DELAY: Duration = Duration::from_secs(2);

@@ -9,8 +9,6 @@ use std::time::{Duration, Instant};
 use nix::errno::Errno;
 
 use crate::link::Link;
-#[cfg(doc)]
-use crate::message::RequestDetails;
 use crate::message::{LoginRequest, PasswordKind, ToEngine, ToModule, Transaction, Verdict};
 use crate::problem::Problem;
 use crate::secret::Secret;
@@ -73,7 +71,7 @@ pub fn open(link: &Link, request: &LoginRequest, timeout: Duration) -> Result<()
     open_transaction(link, &request.clone().into(), timeout)
 }
 
-/// Does the same as [`open`], for a request with [`RequestDetails`].
+/// Does the same as [`open`], for a request with details.
 pub fn open_transaction(
     link: &Link,
     transaction: &Transaction,
