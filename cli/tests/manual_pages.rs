@@ -9,11 +9,13 @@ const PROGRAM: &str = env!("CARGO_BIN_EXE_pveauth");
 const CHECKOUT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
 
 /// Each heading of the settings page, and the start of its keys.
-const TABLES: [(&str, &str); 5] = [
+const TABLES: [(&str, &str); 7] = [
     ("Top level", ""),
     ("[accounts]", "accounts."),
     ("[login]", "login."),
+    ("[ssh]", "ssh."),
     ("[sudo]", "sudo."),
+    ("[api]", "api."),
     ("[realm.NAME]", "realm.corp."),
 ];
 
@@ -99,6 +101,8 @@ fn assert_default(config: &Config) {
     let default = Config::default();
     assert_eq!((&config.settings, config.end_sessions), (&default.settings, default.end_sessions));
     assert_eq!(config.sudo_require, default.sudo_require);
+    assert_eq!((&config.ssh, &config.api), (&default.ssh, &default.api));
+    assert_eq!(config.store_down("sshd"), default.store_down("sshd"));
     assert_eq!(config.directory_check("sshd"), default.directory_check("sshd"));
     assert_eq!(config.cluster_log("sshd"), default.cluster_log("sshd"));
     assert!(config.realms().all(|(name, realm)| realm == default.realm(name)), "{config:?}");

@@ -8,7 +8,7 @@ use crate::output::joined;
 
 pub type Key = Vec<String>;
 
-pub const TABLES: [&str; 4] = ["accounts", "login", "sudo", "realm"];
+pub const TABLES: [&str; 6] = ["accounts", "login", "ssh", "sudo", "api", "realm"];
 
 /// In TOML's syntax.
 pub fn parse(dotted: &str) -> Option<Key> {

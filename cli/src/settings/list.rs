@@ -90,6 +90,12 @@ fn defaults(site: &Site) -> Result<Vec<(Key, Value)>> {
         "login.timeout": 10,
         "login.directory_check": "if-reachable",
         "login.cluster_log": true,
+        "login.store_down": "deny",
+        "ssh.methods": ["password", "key"],
+        "ssh.key_only_groups": [],
+        "ssh.self_service": false,
+        "api.enabled": false,
+        "api.second_factor": "if-enrolled",
         "sudo.require": ["perm", "/nodes/{node}", ["Sys.Console", "Sys.Modify", "Permissions.Modify"]],
     });
     let mut all = Vec::new();

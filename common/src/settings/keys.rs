@@ -8,7 +8,7 @@ use serde_json::Value;
 use super::layer::{Layer, Setting};
 use super::model::{
     AccountPhaseSettings, Config, DEFAULT_REALM, DirectoryCheck, LoginSettings, RealmSettings,
-    SecondFactor,
+    SecondFactor, StoreDown,
 };
 use super::values;
 use crate::names::is_realm_name;
@@ -20,7 +20,8 @@ use crate::text::closest;
 const LOGIN_SHELL_SERVICES: [(&str, &str); 3] =
     [("sudo", "sudo-i"), ("su", "su-l"), ("runuser", "runuser-l")];
 
-const TOP_KEYS: &[&str] = &["pve_dir", "node", "pve_version", "accounts", "login", "sudo", "realm"];
+const TOP_KEYS: &[&str] =
+    &["pve_dir", "node", "pve_version", "accounts", "login", "ssh", "sudo", "api", "realm"];
 const ACCOUNTS_KEYS: &[&str] =
     &["realms", "id_range", "home", "shell", "group_prefix", "end_sessions"];
 const LOGIN_KEYS: &[&str] = &[
@@ -31,9 +32,11 @@ const LOGIN_KEYS: &[&str] = &[
     "timeout",
     "directory_check",
     "cluster_log",
+    "store_down",
     "service",
 ];
 const SERVICE_KEYS: &[&str] = LOGIN_KEYS.split_at(LOGIN_KEYS.len() - 1).0;
+const SSH_KEYS: &[&str] = &["methods", "key_only_groups", "self_service"];
 const REALM_KEYS: &[&str] = &[
     "ssh_key_attribute",
     "access_filter",
@@ -41,6 +44,12 @@ const REALM_KEYS: &[&str] = &[
     "device_login",
     "client_id",
     "client_secret_file",
+];
+
+const SECOND_FACTOR: [(&str, SecondFactor); 3] = [
+    ("if-enrolled", SecondFactor::IfEnrolled),
+    ("required", SecondFactor::Required),
+    ("never", SecondFactor::Never),
 ];
 
 enum KeyError {
@@ -145,7 +154,7 @@ fn apply(config: &mut Config, setting: &Setting) -> Result<(), KeyError> {
                 "write it as domains.cfg does",
             ));
         }
-        ["accounts" | "login" | "sudo" | "realm"]
+        ["accounts" | "login" | "ssh" | "sudo" | "api" | "realm"]
         | ["login", "service"]
         | ["login", "service", _]
         | ["realm", _] => expect_table(&key, value)?,
@@ -158,6 +167,15 @@ fn apply(config: &mut Config, setting: &Setting) -> Result<(), KeyError> {
         }
         ["accounts", "end_sessions"] => config.end_sessions = values::boolean(value)?,
         ["accounts", ..] => return Err(KeyError::UnknownKey(ACCOUNTS_KEYS)),
+        ["ssh", "methods"] => config.ssh.methods = values::ssh_methods(value)?,
+        ["ssh", "key_only_groups"] => config.ssh.key_only_groups = values::groups(value)?,
+        ["ssh", "self_service"] => config.ssh.self_service = values::boolean(value)?,
+        ["ssh", ..] => return Err(KeyError::UnknownKey(SSH_KEYS)),
+        ["api", "enabled"] => config.api.enabled = values::boolean(value)?,
+        ["api", "second_factor"] => {
+            config.api.second_factor = values::one_of(value, &SECOND_FACTOR)?
+        }
+        ["api", ..] => return Err(KeyError::UnknownKey(&["enabled", "second_factor"])),
         ["sudo", "require"] => config.sudo_require = values::require(value)?,
         ["sudo", ..] => return Err(KeyError::UnknownKey(&["require"])),
         ["login", "service", _, "service"] => {
@@ -213,11 +231,8 @@ fn apply_to_login(
     value: &Value,
     known: &'static [&'static str],
 ) -> Result<(), KeyError> {
-    const SECOND_FACTOR: [(&str, SecondFactor); 3] = [
-        ("if-enrolled", SecondFactor::IfEnrolled),
-        ("required", SecondFactor::Required),
-        ("never", SecondFactor::Never),
-    ];
+    const STORE_DOWN: [(&str, StoreDown); 2] =
+        [("deny", StoreDown::Deny), ("admins", StoreDown::Admins)];
     const DIRECTORY_CHECK: [(&str, DirectoryCheck); 3] = [
         ("if-reachable", DirectoryCheck::IfReachable),
         ("required", DirectoryCheck::Required),
@@ -225,14 +240,15 @@ fn apply_to_login(
     ];
     match key {
         "require" => login.require = values::require(value)?,
-        "second_factor" => login.second_factor = values::one_of(value, SECOND_FACTOR)?,
+        "second_factor" => login.second_factor = values::one_of(value, &SECOND_FACTOR)?,
         "combined" => login.combined = values::boolean(value)?,
         "totp_without_quorum" => login.totp_without_quorum = values::boolean(value)?,
         "timeout" => login.timeout = values::timeout(value)?,
         "directory_check" => {
-            account_phase.directory_check = values::one_of(value, DIRECTORY_CHECK)?
+            account_phase.directory_check = values::one_of(value, &DIRECTORY_CHECK)?
         }
         "cluster_log" => account_phase.cluster_log = values::boolean(value)?,
+        "store_down" => account_phase.store_down = values::one_of(value, &STORE_DOWN)?,
         _ => return Err(KeyError::UnknownKey(known)),
     }
     Ok(())

@@ -10,7 +10,8 @@ mod values;
 pub use layer::{Layer, Setting};
 pub use load::{CLUSTER_FILE, CLUSTER_FILE_VERSION, DEFAULT_PATH, Layers};
 pub use model::{
-    AccountSettings, Config, DirectoryCheck, LoginSettings, RealmSettings, SecondFactor, Settings,
+    AccountSettings, ApiSettings, Config, DirectoryCheck, LoginSettings, RealmSettings,
+    SecondFactor, Settings, SshMethod, SshSettings, StoreDown,
 };
 
 #[doc(hidden)]

@@ -1,6 +1,6 @@
 //! The settings as types, with their defaults. pveauth.toml(5) describes each key.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::{Deref, RangeInclusive};
 use std::path::PathBuf;
 use std::time::Duration;
@@ -134,17 +134,83 @@ pub struct Config {
     pub end_sessions: bool,
     /// The key `sudo.require`: the permission check for sudo.
     pub sudo_require: Check,
+    /// The table `[ssh]`.
+    pub ssh: SshSettings,
+    /// The table `[api]`.
+    pub api: ApiSettings,
     pub(super) account_phase: AccountPhaseSettings,
     /// The same keys for each PAM service, as in [`Settings::services`].
     pub(super) account_phases: BTreeMap<String, AccountPhaseSettings>,
     pub(super) realms: BTreeMap<String, RealmSettings>,
 }
 
-/// The keys of `[login]` that affect only the account phase.
+/// The keys of `[login]` that are newer than [`LoginSettings`], which cannot grow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct AccountPhaseSettings {
     pub directory_check: DirectoryCheck,
     pub cluster_log: bool,
+    pub store_down: StoreDown,
+}
+
+/// The setting `store_down`: who may log in while pmxcfs is stopped, dead or frozen.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum StoreDown {
+    /// No Proxmox user.
+    Deny,
+    /// The users who pass `sudo.require`, by the last state that this node had.
+    Admins,
+}
+
+/// The table `[ssh]`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SshSettings {
+    /// How Proxmox users may log in over SSH.
+    pub methods: BTreeSet<SshMethod>,
+    /// The Proxmox groups whose members may always use a key alone.
+    pub key_only_groups: Vec<String>,
+    /// Whether users may manage their own cluster keys.
+    pub self_service: bool,
+}
+
+/// One entry of the setting `ssh.methods`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum SshMethod {
+    /// The password or an OpenID approval, then the second factor as `login.second_factor` says.
+    Password,
+    /// A key alone.
+    Key,
+    /// A key, then a second factor.
+    KeyAndCode,
+    /// A key, then all that [`Self::Password`] asks.
+    KeyAndPassword,
+}
+
+impl SshMethod {
+    pub(super) const ALL: [Self; 4] =
+        [Self::Password, Self::Key, Self::KeyAndCode, Self::KeyAndPassword];
+
+    /// The name in the settings.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Password => "password",
+            Self::Key => "key",
+            Self::KeyAndCode => "key+code",
+            Self::KeyAndPassword => "key+password",
+        }
+    }
+}
+
+/// The table `[api]`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ApiSettings {
+    /// Whether users may call the Proxmox API as themselves.
+    pub enabled: bool,
+    /// When a second factor is asked for before a call.
+    pub second_factor: SecondFactor,
 }
 
 /// The setting `directory_check`: whether the account status is checked in LDAP or AD.
@@ -193,9 +259,16 @@ impl Default for Config {
             settings: Settings::default(),
             end_sessions: false,
             sudo_require: node_administration(),
+            ssh: SshSettings {
+                methods: [SshMethod::Password, SshMethod::Key].into(),
+                key_only_groups: Vec::new(),
+                self_service: false,
+            },
+            api: ApiSettings { enabled: false, second_factor: SecondFactor::IfEnrolled },
             account_phase: AccountPhaseSettings {
                 directory_check: DirectoryCheck::IfReachable,
                 cluster_log: true,
+                store_down: StoreDown::Deny,
             },
             account_phases: BTreeMap::new(),
             realms: BTreeMap::new(),
@@ -230,6 +303,11 @@ impl Config {
     /// Whether the logins of a PAM service go to the cluster log.
     pub fn cluster_log(&self, service: &str) -> bool {
         self.account_phase_for(service).cluster_log
+    }
+
+    /// The value of `store_down` for a PAM service.
+    pub fn store_down(&self, service: &str) -> StoreDown {
+        self.account_phase_for(service).store_down
     }
 
     /// A realm's settings, which are the defaults if it has no table.

@@ -1,11 +1,12 @@
 //! Parses the values of the settings. Each error says what to write instead.
 
+use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use serde_json::Value;
 
-use super::model::ASSIGNABLE;
+use super::model::{ASSIGNABLE, SshMethod};
 use crate::acl::{Check, PveVersion};
 use crate::names::{is_plain_name, is_realm_name};
 use crate::problem::quoted;
@@ -18,10 +19,33 @@ pub(super) fn boolean(value: &Value) -> ValueResult<bool> {
     value.as_bool().ok_or("write true or false, without quotes".into())
 }
 
-pub(super) fn one_of<T: Copy>(value: &Value, choices: [(&str, T); 3]) -> ValueResult<T> {
-    let [first, second, third] = choices.map(|(word, _)| word);
-    let chosen = choices.into_iter().find(|(word, _)| value == word);
-    chosen.map(|(_, meaning)| meaning).ok_or(format!("write {first:?}, {second:?} or {third:?}"))
+pub(super) fn one_of<T: Copy>(value: &Value, choices: &[(&str, T)]) -> ValueResult<T> {
+    if let Some((_, meaning)) = choices.iter().find(|(word, _)| value == word) {
+        return Ok(*meaning);
+    }
+    let mut words: Vec<String> = choices.iter().map(|(word, _)| format!("{word:?}")).collect();
+    let last = words.pop().unwrap_or_default();
+    Err(format!("write {} or {last}", words.join(", ")))
+}
+
+pub(super) fn ssh_methods(value: &Value) -> ValueResult<BTreeSet<SshMethod>> {
+    let list = value.as_array().filter(|list| !list.is_empty());
+    let list =
+        list.ok_or(r#"write a list with at least one method, such as ["password", "key"]"#)?;
+    let choices = SshMethod::ALL.map(|method| (method.name(), method));
+    list.iter()
+        .map(|item| {
+            one_of(item, &choices).map_err(|fix| {
+                format!("in place of {}, {fix}", quoted(item.as_str().unwrap_or(&item.to_string())))
+            })
+        })
+        .collect()
+}
+
+pub(super) fn groups(value: &Value) -> ValueResult<Vec<String>> {
+    const AS_A_LIST: &str = r#"write a list of Proxmox groups, such as ["automation"]"#;
+    let group = |item| text_that(item, is_plain_name, AS_A_LIST);
+    value.as_array().ok_or(AS_A_LIST)?.iter().map(group).collect()
 }
 
 fn text_that(value: &Value, is_valid: impl Fn(&str) -> bool, fix: &str) -> ValueResult<String> {
