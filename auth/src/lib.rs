@@ -82,4 +82,5 @@ pub mod internal {
         SSH_SERVICE, SshKeys, Target,
     };
     pub use crate::ownership::is_another_modules_name;
+    pub use crate::request::run_in_web_shell;
 }

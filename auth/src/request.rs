@@ -44,6 +44,24 @@ pub enum Outcome {
     },
 }
 
+/// Runs the auth phase for the user of a web Shell, which the caller must have proven. With any other
+/// phase it only checks, without a prompt, that the auth phase would need no password.
+pub fn run_in_web_shell(
+    request: &Request<'_>,
+    phase: Phase,
+    dialogue: &mut dyn Dialogue,
+) -> Outcome {
+    match request.owner() {
+        Owner::Ours { indexed_as, uid } if !request.is_local() => {
+            request.run_steps((indexed_as, uid), dialogue, |login| match phase {
+                Phase::Authenticate => login.authenticate_by_web_shell().map(Some),
+                _ => login.check_web_shell().map(Some),
+            })
+        }
+        _ => Outcome::NotOurs,
+    }
+}
+
 impl Request<'_> {
     /// Runs one phase. A local account never causes the store to be opened, except in
     /// `Phase::SecondFactorOnly`.

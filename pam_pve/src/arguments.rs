@@ -12,6 +12,7 @@ pub struct Arguments {
     pub unknown: Option<String>,
     pub debug: bool,
     pub second_factor_only: bool,
+    pub web_shell: bool,
 }
 
 impl Arguments {
@@ -22,6 +23,7 @@ impl Arguments {
             match (arg.to_bytes(), arg.to_bytes().strip_prefix(b"config=")) {
                 (b"debug", _) => arguments.debug = true,
                 (b"second_factor_only", _) => arguments.second_factor_only = true,
+                (b"web_shell", _) => arguments.web_shell = true,
                 // pam_get_authtok reads these itself.
                 (b"use_first_pass" | b"try_first_pass" | b"use_authtok", _) => {}
                 // A relative path would depend on the working directory of whoever runs su.

@@ -100,7 +100,8 @@ pub fn run_transaction(
 
 impl Engine {
     fn service(transaction: &Transaction) -> Option<Self> {
-        if transaction.opening.config.is_some() {
+        // The service lacks CAP_SYS_PTRACE, and so cannot see which programs make a web Shell.
+        if transaction.opening.config.is_some() || transaction.details.web_shell {
             return None;
         }
         // A blocking connect would wait for a stopped service whose queue is full.

@@ -18,6 +18,7 @@ mod spawn;
 mod sudo;
 mod sudo_prompt;
 mod transaction;
+mod web_shell;
 
 use std::ffi::CStr;
 
@@ -39,6 +40,10 @@ impl PamHooks for PamPve {
         flags: PamFlag,
     ) -> PamResultCode {
         let arguments = Arguments::parse(&arguments);
+        if arguments.web_shell {
+            web_shell::set_user(handle, arguments);
+            return PamResultCode::PAM_IGNORE;
+        }
         let phase = if arguments.second_factor_only {
             Phase::SecondFactorOnly
         } else {
@@ -50,7 +55,11 @@ impl PamHooks for PamPve {
     /// Sets no credentials, but succeeds for our users: a stack in which every module returns
     /// `PAM_IGNORE` would fail.
     fn sm_setcred(handle: &mut PamHandle, arguments: Vec<&CStr>, flags: PamFlag) -> PamResultCode {
-        run(handle, Arguments::parse(&arguments), flags, Phase::Claim)
+        let arguments = Arguments::parse(&arguments);
+        if arguments.web_shell {
+            return PamResultCode::PAM_IGNORE;
+        }
+        run(handle, arguments, flags, Phase::Claim)
     }
 
     fn acct_mgmt(handle: &mut PamHandle, arguments: Vec<&CStr>, flags: PamFlag) -> PamResultCode {

@@ -23,6 +23,7 @@ unsafe extern "C" {
         user: *mut *const c_char,
         prompt: *const c_char,
     ) -> c_int;
+    fn pam_set_item(handle: *mut PamHandle, item: c_int, value: *const c_void) -> c_int;
     fn pam_get_authtok(
         handle: *mut PamHandle,
         item: c_int,
@@ -59,6 +60,13 @@ pub fn user(handle: &mut PamHandle) -> Option<CString> {
         (pam_get_user(handle, &raw mut name, ptr::null()) == 0 && !name.is_null())
             .then(|| CStr::from_ptr(name).into())
     }
+}
+
+/// Sets the user's name, so that no module asks for it. Returns whether that worked.
+pub fn set_user(handle: &mut PamHandle, name: &CStr) -> bool {
+    const PAM_USER: c_int = 2;
+    // SAFETY: the handle is live, and libpam copies the C string.
+    unsafe { pam_set_item(handle, PAM_USER, name.as_ptr().cast()) == 0 }
 }
 
 /// The password that an earlier module got, or else a newly prompted one, which libpam keeps for

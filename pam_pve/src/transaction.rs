@@ -15,7 +15,7 @@ use crate::arguments::Arguments;
 use crate::conversation::PamConversation;
 use crate::engine::{self, AuthState, Engine, EngineError};
 use crate::sudo::Unattended;
-use crate::{libpam, ownership};
+use crate::{libpam, ownership, web_shell};
 
 /// The delay after a failed authentication, the same as in pam_unix.
 const FAIL_DELAY: Duration = Duration::from_secs(2);
@@ -77,7 +77,8 @@ pub fn run(
     }
 }
 
-fn request(
+/// The request for this phase, with the items of the PAM handle.
+pub fn request(
     handle: &PamHandle,
     name: &CStr,
     arguments: Arguments,
@@ -112,7 +113,7 @@ fn sudo_caller(handle: &PamHandle, request: &LoginRequest) -> Option<LoginReques
 /// command that it has accepted. A failure here does not stop the command.
 fn report_command_start(request: LoginRequest) {
     if ownership::indexed_id(&request.name).is_some() {
-        let details = RequestDetails { command_starts: true };
+        let details = RequestDetails { command_starts: true, ..RequestDetails::default() };
         let _ = engine::run_transaction(
             &Transaction { opening: request, details },
             None,
@@ -139,8 +140,9 @@ fn verdict(
     if phase == Phase::Claim && ownership::indexed_id(name).is_some() {
         return Verdict::Passed;
     }
-    let error = match engine::run_transaction(&request.clone().into(), engine.take(), conversation)
-    {
+    let mut transaction = Transaction::from(request.clone());
+    transaction.details.web_shell = phase == Phase::Authenticate && web_shell::take_user_was_set();
+    let error = match engine::run_transaction(&transaction, engine.take(), conversation) {
         Ok((verdict, started)) => {
             *engine = started;
             return verdict;

@@ -165,6 +165,9 @@ pub struct RequestDetails {
     /// With [`Phase::Claim`]: sudo has accepted this user's command and starts it. This is only
     /// logged.
     pub command_starts: bool,
+    /// The calling program may be this user's Shell in the web interface, which the engine must
+    /// prove. [`Phase::Claim`] asks whether it is, and [`Phase::Authenticate`] logs the user in.
+    pub web_shell: bool,
 }
 
 impl RequestDetails {
@@ -172,6 +175,9 @@ impl RequestDetails {
         let mut fields: Vec<&[u8]> = Vec::new();
         if self.command_starts {
             fields.extend([&b"command-starts"[..], b""]);
+        }
+        if self.web_shell {
+            fields.extend([&b"web-shell"[..], b""]);
         }
         fields
     }
@@ -181,6 +187,7 @@ impl RequestDetails {
         for pair in fields.chunks(2) {
             match pair {
                 [b"command-starts", b""] => details.command_starts = true,
+                [b"web-shell", b""] => details.web_shell = true,
                 _ => return None,
             }
         }

@@ -5,6 +5,7 @@
 //! |---|---|
 //! | `serve` | `pveauth serve`: its threads and its socket |
 //! | `engine` | runs one login for the module, in the service or in a process of its own |
+//! | `web_shell` | proves whose Shell in the web interface a `login` is |
 //! | `watch` | polls the cluster, and starts a sync after each change |
 //! | `sync` | one sync: the index, SSH keys of deleted users, lock-outs and the directory cache |
 //! | [`sessions`] | ends the sessions of users who may no longer log in |
@@ -30,6 +31,7 @@ mod source;
 mod sync;
 mod used_codes;
 mod watch;
+mod web_shell;
 
 #[allow(deprecated)]
 pub use compat::judge_for_parent;
@@ -44,4 +46,5 @@ pub use watch::watch;
 pub mod internal {
     pub use crate::sessions::policy::{SessionDecision, SessionPolicy};
     pub use crate::sync::{NodeSync, SetAsideKeys};
+    pub use crate::web_shell::{TERMPROXY, TICKET_OPTION};
 }

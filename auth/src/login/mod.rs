@@ -5,6 +5,7 @@
 //! | `authenticate` | auth: the password, and then the second factor |
 //! | `openid` | auth in an OpenID realm |
 //! | `local` | auth for a local account, with `second_factor_only` |
+//! | `web_shell` | auth in the web interface's Shell |
 //! | `change_password` | password |
 //! | this one | account, and sudo's group plugin |
 //!
@@ -15,6 +16,7 @@ mod authenticate;
 mod change_password;
 mod local;
 mod openid;
+mod web_shell;
 
 use pveauth_common::names::UserId;
 use pveauth_common::settings::Config;

@@ -5,6 +5,7 @@ use std::os::fd::OwnedFd;
 use std::sync::{Arc, Mutex, MutexGuard, Once, PoisonError, Weak};
 use std::time::{Duration, Instant};
 
+use nix::sys::socket::{getsockopt, sockopt};
 use pveauth_auth::{Denial, Dialogue, Password};
 use pveauth_common::internal::Transaction;
 use pveauth_common::link::Link;
@@ -47,6 +48,11 @@ impl ModuleConnection {
         let connection = Arc::new(Self { link, is_working: Mutex::new(false) });
         locked(&OPEN).push(Arc::downgrade(&connection));
         connection
+    }
+
+    /// The process that has connected, or has made the socket pair, according to the kernel.
+    pub(super) fn peer_pid(&self) -> Option<u32> {
+        getsockopt(&self.link, sockopt::PeerCredentials).ok()?.pid().try_into().ok()
     }
 
     /// Waits for a request, and declines one that is unknown or not expected.

@@ -20,7 +20,7 @@ use pveauth_common::protocol::{LoginRequest, Task, ToModule, Verdict};
 
 pub use self::cluster_log::SERVICES as LOGGED_SERVICES;
 use self::connection::{ModuleConnection, ModuleDialogue};
-use crate::used_codes;
+use crate::{used_codes, web_shell};
 
 /// Handles the one transaction that comes over this socket: a phase, and after a successful auth
 /// phase that login's account phase.
@@ -34,6 +34,7 @@ pub fn serve_connection(socket: OwnedFd, host: Host) {
     // Only that may follow: by now an unprivileged fork of the caller may hold the socket.
     let mut account_phase = first;
     account_phase.opening.task = Task::Pam(Phase::Account);
+    account_phase.details.web_shell = false;
     if connection.accept(|next| *next == account_phase).is_some() {
         run_transaction(&connection, &account_phase, &host);
     }
@@ -53,6 +54,11 @@ fn run_transaction(connection: &ModuleConnection, transaction: &Transaction, hos
     };
     let mut dialogue = ModuleDialogue::new(connection, login);
     let outcome = match login.task {
+        Task::Pam(phase @ (Phase::Claim | Phase::Authenticate))
+            if transaction.details.web_shell =>
+        {
+            web_shell::run(connection.peer_pid(), &request, phase, &mut dialogue)
+        }
         Task::Pam(phase) => request.run(phase, &mut dialogue),
         Task::Sudo => request.run_for_sudo(&mut dialogue),
     };

@@ -13,7 +13,7 @@
 mod find;
 mod kill;
 pub(crate) mod policy;
-mod process;
+pub(crate) mod process;
 mod terminator;
 
 pub use policy::{SessionCheckError, TerminationReason};

@@ -18,7 +18,7 @@ const UNSET: u32 = u32::MAX;
 
 /// One process, at the time that it was read.
 #[derive(Clone, Debug)]
-pub(super) struct Process {
+pub(crate) struct Process {
     pub pid: u32,
     /// The start time in ticks since the boot. With `pid` it identifies a process uniquely.
     pub started: u64,
@@ -147,7 +147,7 @@ impl ProcDir {
 
 /// The kind of control group that a process is in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum CgroupClass {
+pub(crate) enum CgroupClass {
     /// logind's slice for sessions, with its user's UID. Also any group on a machine that does not
     /// sort its processes into groups.
     Sessions(Option<u32>),
