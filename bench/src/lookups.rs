@@ -16,7 +16,7 @@ const NEW_PROCESSES: usize = 501;
 type Question = (String, String);
 
 #[derive(Clone, Copy)]
-enum Way {
+enum Lookup {
     ModuleAlone,
     Nsswitch,
 }
@@ -40,14 +40,14 @@ pub fn race(hosts: &Hosts) -> Vec<Finding> {
         (format!("{}:{}", user.name, user.id), format!("{gids:?}"))
     });
 
-    let warm = |way, function, questions: &[Question]| {
-        let mut probes = field.map(|host| Probe::start(host, way, function, questions));
+    let warm = |lookup, function, questions: &[Question]| {
+        let mut probes = field.map(|host| Probe::start(host, lookup, function, questions));
         Samples::in_turns(field.len(), BATCHES, |contestant, _| probes[contestant].batch())
     };
     let first = || {
         Samples::in_turns(field.len(), NEW_PROCESSES, |contestant, round| {
             let question = &names[round % KEYS..][..1];
-            Probe::start(field[contestant], Way::Nsswitch, "getpwnam_r", question).first
+            Probe::start(field[contestant], Lookup::Nsswitch, "getpwnam_r", question).first
         })
     };
     let finding = |work: &str, target, times: Vec<Samples>| {
@@ -55,7 +55,7 @@ pub fn race(hosts: &Hosts) -> Vec<Finding> {
         Finding::Lookup(Race { work: work.into(), users: site.users, target, times })
     };
     let alone = |work, function, questions| {
-        finding(work, Target::Speed(5.0), warm(Way::ModuleAlone, function, questions))
+        finding(work, Target::Speed(5.0), warm(Lookup::ModuleAlone, function, questions))
     };
     vec![
         alone("getpwnam_r", "getpwnam_r", &names),
@@ -63,7 +63,11 @@ pub fn race(hosts: &Hosts) -> Vec<Finding> {
         alone("getgrgid_r", "getgrgid_r", &teams),
         alone("a miss", "getpwnam_r", &strangers),
         alone("getgrouplist", "getgrouplist", &memberships),
-        finding("getpwnam_r, by nsswitch", Target::None, warm(Way::Nsswitch, "getpwnam_r", &names)),
+        finding(
+            "getpwnam_r, by nsswitch",
+            Target::None,
+            warm(Lookup::Nsswitch, "getpwnam_r", &names),
+        ),
         finding("first look-up, by nsswitch", Target::Matches(sssd.name.into()), first()),
     ]
 }
@@ -77,10 +81,10 @@ struct Probe {
 
 impl Probe {
     /// Checks every answer, which also fills the contestant's caches.
-    fn start(host: &Host, way: Way, function: &str, questions: &[Question]) -> Self {
-        let module = match way {
-            Way::ModuleAlone => host.module,
-            Way::Nsswitch => "nsswitch",
+    fn start(host: &Host, lookup: Lookup, function: &str, questions: &[Question]) -> Self {
+        let module = match lookup {
+            Lookup::ModuleAlone => host.module,
+            Lookup::Nsswitch => "nsswitch",
         };
         let mut command = Command::new("/build/release/nss-probe");
         command.args([module, function]).args(questions.iter().map(|(key, _)| key));

@@ -178,7 +178,7 @@ mod tests {
     }
 
     #[test]
-    fn a_target_is_judged_against_the_fastest_peer_unless_it_names_one() {
+    fn a_target_is_compared_with_the_fastest_peer_unless_it_names_one() {
         let meets = |target| {
             let times = [("ours", 2.0), ("slow", 20.0), ("fast", 1.0)]
                 .map(|(name, time)| (name.into(), Samples(vec![time])));

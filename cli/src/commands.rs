@@ -4,15 +4,15 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand, ValueEnum};
 
-use crate::answers::{check, explain, who};
 use crate::context::Context;
 use crate::manage::{acl, group, id, init, passwd, pool, realm, role, user};
 use crate::options::example;
-use crate::{Result, doctor, output, settings, setup, spelling, ssh, sync};
+use crate::query::{check, explain, who};
+use crate::{Result, doctor, output, pveum_syntax, settings, setup, ssh, sync};
 
 /// Shows and manages which Proxmox VE users can log in to Linux
 #[derive(Parser)]
-#[command(name = "pveauth", version, max_term_width = 100, after_help = spelling::help())]
+#[command(name = "pveauth", version, max_term_width = 100, after_help = pveum_syntax::help())]
 pub struct Cli {
     #[command(flatten)]
     pub context: Context,
@@ -20,23 +20,24 @@ pub struct Cli {
     pub command: Command,
 }
 
+/// The commands of `pveauth`.
 #[derive(Subcommand)]
 pub enum Command {
-    /// List who may log in, and what lets them in
+    /// List the users who may log in, and the ACL entries that allow it
     #[command(after_help = example("who --service sudo --node node2"))]
     Who(who::Who),
-    /// Show each step of a user's login, and how to mend one that fails
+    /// Show each step of a user's login, and the fix for each step that fails
     #[command(after_help = example("explain joe@pve"))]
     Explain(explain::Explain),
-    /// Judge a Proxmox permission check: exit 0 if allowed, 1 if not
+    /// Evaluate a Proxmox permission check: exit 0 if allowed, 1 if not
     #[command(after_help = example(
         r#"check joe@pve '["perm", "/vms/{vmid}", ["VM.Console"]]' --param vmid=100"#
     ))]
-    Check(check::Question),
-    /// Examine this node's set-up, and say how to cure what is wrong
+    Check(check::CheckCommand),
+    /// Check this node's set-up, and show the fix for each problem
     #[command(after_help = example("doctor"))]
     Doctor(doctor::Doctor),
-    /// Manage users, their second factors and their tokens
+    /// Manage users, their second factors (2FA, MFA) and their API tokens
     #[command(subcommand, after_help = example("user add joe@pve --groups admin"))]
     User(user::Command),
     /// Set the password of a user in realm pve
@@ -54,44 +55,45 @@ pub enum Command {
     /// Manage realms
     #[command(subcommand, after_help = example("realm list"))]
     Realm(realm::Command),
-    /// Give and take roles on a path
+    /// Manage permissions: grant and revoke roles on a path
     #[command(subcommand, after_help = example("acl modify /nodes --groups admin --roles Shell"))]
     Acl(acl::Command),
-    /// Manage the SSH keys that count on every node
+    /// Manage SSH keys that work on every node
     #[command(subcommand, after_help = example("ssh-key add joe@pve id_ed25519.pub"))]
     SshKey(ssh::keys::Command),
-    /// Connect a service on this node to pveauth
+    /// Configure sshd or sudo on this node for Proxmox users
     #[command(subcommand, after_help = example("setup ssh"))]
     Setup(setup::Command),
     /// Show the settings, and change them for the whole cluster
     #[command(subcommand, after_help = example("settings set login.second_factor required"))]
     Settings(settings::Command),
-    /// Show and retire the numbers of users and groups
+    /// List and retire UIDs and GIDs
     #[command(subcommand, after_help = example("id list"))]
     Id(id::Command),
-    /// Make an empty store, on a host without Proxmox VE
+    /// Create an empty user database, on a host without Proxmox VE
     #[command(after_help = example("init"))]
     Init,
     /// Bring this node's account index up to date
     #[command(after_help = example("sync"))]
     Sync {
-        /// Keep running, and follow every change within a second
+        /// Keep running, and apply every change within a second
         #[arg(long)]
         watch: bool,
         #[arg(long, hide = true, conflicts_with = "watch")]
         report: bool,
     },
-    /// Judge logins, and follow every change. The service pveauth-sync runs this
+    /// Check logins and keep the index up to date. The service pveauth-sync runs this
     #[command(after_help = example("serve"))]
     Serve,
     /// Print the completions for a shell
     #[command(after_help = example("completions bash"))]
     Completions {
-        /// The shell that will read them
+        /// The shell to print them for
         shell: Shell,
     },
 }
 
+/// A shell for which there are completions.
 #[derive(Clone, Copy, ValueEnum)]
 pub enum Shell {
     Bash,
@@ -100,6 +102,7 @@ pub enum Shell {
 }
 
 impl Command {
+    /// Runs the command, and returns its exit code.
     pub fn run(self, context: &Context) -> Result<ExitCode> {
         let verdict = |yes: bool| if yes { ExitCode::SUCCESS } else { ExitCode::FAILURE };
         match self {

@@ -11,9 +11,9 @@ const HOW_TO_WRITE: &str = "write a date as 2040-01-31, a time as 2040-01-31T18:
 /// As seconds, this is in the year 5138. As milliseconds, it is in 1973.
 const TOO_LATE: u64 = 100_000_000_000;
 
-/// Seconds since 1970, `never`, or an ISO 8601 date or time. A date means its first second, as it
-/// does in the web interface and for usermod. Without an offset it is in UTC, which `user list`
-/// shows and which is the same on every node.
+/// Parses seconds since 1970, `never`, or an ISO 8601 date or time. A date means its first second,
+/// as it does in the web interface and for usermod. A time without an offset is in UTC, which `user
+/// list` shows and which is the same on every node.
 pub fn parse(typed: &str) -> Result<u64, &'static str> {
     let text = Lookalike::replace_all(typed);
     let text = text.trim();
@@ -94,7 +94,7 @@ fn is_digits(text: &str) -> bool {
 }
 
 /// A number that was probably not meant as seconds.
-pub struct Misreading {
+pub struct SuspectTime {
     /// How it is read, and what it looks like.
     pub what: String,
     /// What was meant, as `--expire` takes it.
@@ -102,7 +102,7 @@ pub struct Misreading {
 }
 
 /// Finds a date without its hyphens, and milliseconds.
-pub fn misreading(seconds: u64) -> Option<Misreading> {
+pub fn suspect_time(seconds: u64) -> Option<SuspectTime> {
     let digits = seconds.to_string();
     let spelt = match digits.len() {
         8 => iso_time(&digits),
@@ -124,12 +124,12 @@ pub fn misreading(seconds: u64) -> Option<Misreading> {
     let what = format!(
         "{seconds} looks like {looks_like}, but counts as seconds since 1970, which is {read_as}"
     );
-    Some(Misreading { what, meant })
+    Some(SuspectTime { what, meant })
 }
 
-/// The warning that a new expiry time deserves.
+/// A warning if a new expiry time is in the past, or was probably not meant as seconds.
 pub fn warning(seconds: u64, now: u64) -> Option<String> {
-    if let Some(Misreading { what, meant }) = misreading(seconds) {
+    if let Some(SuspectTime { what, meant }) = suspect_time(seconds) {
         let meant = output::time(meant);
         return Some(format!("{what}; write --expire {}", meant.trim_end_matches("T00:00:00Z")));
     }

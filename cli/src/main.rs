@@ -3,11 +3,11 @@
 // These panic when the reader has gone; `output` does not.
 #![deny(clippy::print_stdout, clippy::print_stderr)]
 
-mod answers;
 mod change;
 mod commands;
 mod context;
 mod doctor;
+mod error;
 mod expiry;
 mod manage;
 mod names;
@@ -16,11 +16,11 @@ mod options;
 mod output;
 mod pam;
 mod prompt;
-mod result;
+mod pveum_syntax;
+mod query;
 mod secret_files;
 mod settings;
 mod setup;
-mod spelling;
 mod ssh;
 mod sshd_drop_in;
 mod sudo;
@@ -33,14 +33,14 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
 use commands::{Cli, Command};
+use error::Result;
 use nix::errno::Errno;
 use pveauth_common::internal::Lookalike;
 use pveauth_common::protocol::ENGINE_NAME;
 use pveauth_common::store::{self, StoreError};
 use pveauth_common::text::is_control;
-use result::Result;
 
-const WRONG_CALL: u8 = 2;
+const USAGE_ERROR: u8 = 2;
 
 fn main() -> ExitCode {
     let typed: Vec<_> = std::env::args_os().collect();
@@ -58,36 +58,36 @@ fn main() -> ExitCode {
 }
 
 fn run_command(typed: &[OsString]) -> ExitCode {
-    let parsed = spelling::standardise(Cli::command(), typed).and_then(Cli::try_parse_from);
+    let parsed = pveum_syntax::normalize(Cli::command(), typed).and_then(Cli::try_parse_from);
     let Cli { context, command } = match parsed {
         Ok(cli) => cli,
         Err(error) if !error.use_stderr() => error.exit(),
         Err(error) => {
             // clap quotes a wrong argument as it came.
             if typed.iter().any(|word| word.to_string_lossy().contains(is_control)) {
-                error.to_string().lines().for_each(output::remark);
+                error.to_string().lines().for_each(output::notice);
             } else {
                 let _ = error.print();
             }
             name_a_pasted_character(typed);
-            return WRONG_CALL.into();
+            return USAGE_ERROR.into();
         }
     };
     // From `check`, 1 is an answer.
-    let failure = if matches!(command, Command::Check(_)) { WRONG_CALL } else { 1 };
+    let failure = if matches!(command, Command::Check(_)) { USAGE_ERROR } else { 1 };
     command.run(&context).unwrap_or_else(|error| {
-        output::remark(format!("pveauth: {}", message(&*error)));
+        output::notice(format!("pveauth: {}", message(&*error)));
         name_a_pasted_character(typed);
         failure.into()
     })
 }
 
-/// A command that was copied from a web page can look right and fail.
+/// Points out a look-alike character, with which a command from a web page looks right and fails.
 fn name_a_pasted_character(typed: &[OsString]) {
     if let Some(found) =
         typed.iter().skip(1).find_map(|word| Lookalike::find(&word.to_string_lossy()))
     {
-        output::remark(format!(
+        output::notice(format!(
             "note: the command line has {found}; if it was pasted, {}",
             found.fix()
         ));

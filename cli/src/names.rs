@@ -14,12 +14,13 @@ use pveauth_common::user_cfg::{self, User, UserCfg};
 use serde_json::Value;
 
 use crate::Result;
-use crate::context::Site;
+use crate::context::OpenStore;
 use crate::output::{self, joined};
 
 /// The first parts of the paths that Proxmox VE asks about.
 const ACL_TREES: [&str; 7] = ["/access", "/mapping", "/nodes", "/pool", "/sdn", "/storage", "/vms"];
 
+/// Parses a user ID. The user need not exist.
 pub fn user_id(typed: &str) -> Result<UserId> {
     UserId::parse(typed).ok_or_else(|| {
         let rule = "write NAME@REALM, at most 64 characters, without spaces, ':' or '/'";
@@ -27,12 +28,13 @@ pub fn user_id(typed: &str) -> Result<UserId> {
     })
 }
 
-/// The user whom a name that is no user's was probably meant for.
+/// The user who was probably meant by an unknown name.
 pub fn similar_user<'a>(cfg: &'a UserCfg, typed: &str) -> Option<&'a str> {
     let without_realm = cfg.users.keys().find(|id| id.name() == typed).map(UserId::as_str);
     without_realm.or_else(|| closest(typed, cfg.users.keys().map(UserId::as_str)))
 }
 
+/// Finds a user in user.cfg.
 pub fn user<'a>(cfg: &'a UserCfg, typed: &str) -> Result<(&'a UserId, &'a User)> {
     cfg.users.get_key_value(typed).ok_or_else(|| {
         let error = missing("user", typed, similar_user(cfg, typed));
@@ -43,6 +45,7 @@ pub fn user<'a>(cfg: &'a UserCfg, typed: &str) -> Result<(&'a UserId, &'a User)>
     })
 }
 
+/// Finds an API token in user.cfg.
 pub fn token(cfg: &UserCfg, typed: &str) -> Result<TokenId> {
     let id = TokenId::parse(typed)
         .ok_or_else(|| format!("{} is no token ID; write USER@REALM!NAME", quoted(typed)))?;
@@ -53,6 +56,7 @@ pub fn token(cfg: &UserCfg, typed: &str) -> Result<TokenId> {
     Ok(id)
 }
 
+/// Finds a user or an API token in user.cfg.
 pub fn user_or_token(cfg: &UserCfg, typed: &str) -> Result<Subject> {
     Ok(match Subject::parse(typed) {
         Some(Subject::Token(_)) => Subject::Token(token(cfg, typed)?),
@@ -60,12 +64,13 @@ pub fn user_or_token(cfg: &UserCfg, typed: &str) -> Result<Subject> {
     })
 }
 
-/// A group, a role, a pool or a realm.
+/// Finds a group, a role, a pool or a realm. `kind` names it in the error.
 pub fn existing<'a, T>(kind: &str, all: &'a BTreeMap<String, T>, typed: &str) -> Result<&'a T> {
     all.get(typed)
         .ok_or_else(|| missing(kind, typed, closest(typed, all.keys().map(String::as_str))))
 }
 
+/// Fails if the name is taken.
 pub fn check_free<T>(kind: &str, all: &BTreeMap<String, T>, name: &str) -> Result<()> {
     if all.contains_key(name) {
         return Err(format!("{kind} {name} exists already; use 'pveauth {kind} modify'").into());
@@ -73,6 +78,7 @@ pub fn check_free<T>(kind: &str, all: &BTreeMap<String, T>, name: &str) -> Resul
     Ok(())
 }
 
+/// Fails unless the name has only letters, digits and `._-`.
 pub fn check_plain(kind: &str, name: &str) -> Result<()> {
     if !is_plain_name(name) {
         return Err(
@@ -82,17 +88,19 @@ pub fn check_plain(kind: &str, name: &str) -> Result<()> {
     Ok(())
 }
 
+/// Finds a privilege of this version of Proxmox VE.
 pub fn privilege(cfg: &UserCfg, typed: &str) -> Result<Privileges> {
     let known = Privileges::all(cfg.version);
     Privileges::named(typed).filter(|one| known.has_all(*one)).ok_or_else(|| {
-        let cure = closest(typed, known.names()).map_or_else(
+        let fix = closest(typed, known.names()).map_or_else(
             || "'pveauth role list' shows them all, under Administrator".into(),
             |meant| format!("did you mean '{meant}'?"),
         );
-        format!("{} is no privilege in this version of Proxmox VE; {cure}", quoted(typed)).into()
+        format!("{} is no privilege in this version of Proxmox VE; {fix}", quoted(typed)).into()
     })
 }
 
+/// Parses an ACL path, as the value of an argument.
 pub fn path(typed: &str) -> std::result::Result<AclPath, String> {
     if AclPath::is_too_deep(typed) {
         return Err(format!("write a path of at most {} levels", AclPath::MAX_DEPTH));
@@ -112,23 +120,23 @@ pub fn unknown_acl_tree(path: &str) -> Option<String> {
 
 /// The warning for a path that names something which does not exist. An entry there has no
 /// effect, which matters most for `NoAccess`.
-pub fn unknown_in_acl_path(site: &Site, cfg: &UserCfg, path: &AclPath) -> Option<String> {
+pub fn unknown_in_acl_path(pve: &OpenStore, cfg: &UserCfg, path: &AclPath) -> Option<String> {
     let parts: Vec<&str> = path.as_str().split('/').skip(1).collect();
     let error = match parts[..] {
         // An ordinary directory has no list of nodes, and this entry may be the first to name one.
-        ["nodes", node, ..] if site.store.text(".members").is_ok_and(|list| !list.is_empty()) => {
-            return unknown_node(&site.settings, &site.store, node);
+        ["nodes", node, ..] if pve.store.text(".members").is_ok_and(|list| !list.is_empty()) => {
+            return unknown_node(&pve.settings, &pve.store, node);
         }
         ["vms", guest, ..] if number(guest).is_none() => {
             return Some(format!(
-                "a guest's path has its number, as in /vms/100, not {}",
+                "a guest's path has its VM ID, as in /vms/100, not {}",
                 quoted(guest)
             ));
         }
         ["pool", _, ..] => existing("pool", &cfg.pools, &parts[1..].join("/")).err(),
         ["access", "groups", group, ..] => existing("group", &cfg.groups, group).err(),
         ["access", "realm", realm, ..] => {
-            existing("realm", &Domains::parse(&site.store.text(domains::FILE).ok()?).realms, realm)
+            existing("realm", &Domains::parse(&pve.store.text(domains::FILE).ok()?).realms, realm)
                 .err()
         }
         _ => return unknown_acl_tree(path.as_str()),
@@ -171,11 +179,11 @@ fn known_nodes(settings: &Settings, store: &Store) -> Result<BTreeSet<String>> {
 }
 
 fn missing(kind: &str, typed: &str, meant: Option<&str>) -> Box<dyn std::error::Error> {
-    let cure = meant.map_or_else(
+    let fix = meant.map_or_else(
         || format!("see 'pveauth {kind} list'"),
         |meant| format!("did you mean '{meant}'?"),
     );
-    format!("there is no {kind} {}; {cure}", quoted(typed)).into()
+    format!("there is no {kind} {}; {fix}", quoted(typed)).into()
 }
 
 /// A subject's type and name, as pveum lists them.

@@ -8,6 +8,7 @@ use pveauth_common::text::list;
 /// How `--help` shows a boolean's value.
 pub const BOOLEAN: &str = "0|1";
 
+/// Adds pveum's kind of boolean option to clap.
 pub trait Boolean {
     /// Makes an option take a boolean as pveum's do: `1` if the value is left out.
     fn boolean(self) -> Self;

@@ -9,14 +9,15 @@ use pveauth_common::text::BYTE_ORDER_MARK;
 
 use crate::{Result, output};
 
+/// Whether standard input is a terminal.
 pub fn is_interactive() -> bool {
     io::stdin().is_terminal()
 }
 
-/// One line. Only a terminal is shown the question.
+/// Reads one line without echo. The question is shown only on a terminal.
 pub fn secret(question: &str) -> Result<Secret> {
     pveauth_common::store::internal::disconnect_if_idle_for(std::time::Duration::ZERO);
-    let line = if is_interactive() { unseen_line(question)? } else { piped_line()? };
+    let line = if is_interactive() { read_without_echo(question)? } else { piped_line()? };
     let line = line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(&line);
     let line = line.strip_suffix(b"\n").unwrap_or(line);
     match line.strip_suffix(b"\r").unwrap_or(line) {
@@ -33,7 +34,7 @@ pub fn secret(question: &str) -> Result<Secret> {
     }
 }
 
-/// On a terminal it is asked for twice.
+/// Reads a new password. On a terminal it is asked for twice.
 pub fn new_password() -> Result<Secret> {
     let password = secret("New password: ")?;
     if is_interactive() && secret("Retype new password: ")? != password {
@@ -53,7 +54,7 @@ fn piped_line() -> io::Result<Secret> {
     Ok(line.into())
 }
 
-fn unseen_line(question: &str) -> Result<Secret> {
+fn read_without_echo(question: &str) -> Result<Secret> {
     let terminal = io::stdin();
     let usual = tcgetattr(&terminal)?;
     let mut quiet = usual.clone();
@@ -63,12 +64,12 @@ fn unseen_line(question: &str) -> Result<Secret> {
     quiet.control_chars[SpecialCharacterIndices::VEOL as usize] =
         usual.control_chars[SpecialCharacterIndices::VINTR as usize];
     tcsetattr(&terminal, SetArg::TCSANOW, &quiet)?;
-    output::aside(question);
+    output::print_stderr(question);
     // A terminal's line holds 4096 bytes at most.
     let mut room = Secret::from(vec![0; 4096]);
     let read = nix::unistd::read(&terminal, room.as_mut_slice());
     tcsetattr(&terminal, SetArg::TCSANOW, &usual)?;
-    output::aside("\n");
+    output::print_stderr("\n");
     let line = &room[..read?];
     if !line.ends_with(b"\n") {
         return Err("interrupted, and nothing is changed".into());

@@ -91,7 +91,7 @@ fn exposure(path: &Path, store: &Store, is_exposed: impl Fn(&Metadata) -> bool) 
         .then(|| Problem::new(&name, "it can be read by others than root", fix))
 }
 
-/// Members of the group root count as root.
+/// Whether someone other than root has this permission. The group root counts as root.
 fn others_may(file: &Metadata, permission: u32) -> bool {
     file.mode() & permission != 0 || (file.gid() != 0 && file.mode() & (permission << 3) != 0)
 }

@@ -6,16 +6,18 @@ use crate::context::Context;
 use crate::options::example;
 use crate::{Result, ssh, sudo};
 
+/// The subcommands of `pveauth setup`.
 #[derive(Subcommand)]
 pub enum Command {
     #[command(flatten)]
     Ssh(ssh::setup::Command),
-    /// Give root through sudo to whoever passes the sudo.require setting
+    /// Allow sudo to root for the users who pass the sudo.require setting
     #[command(after_help = example("setup sudo"))]
     Sudo(sudo::setup::Setup),
 }
 
 impl Command {
+    /// Runs the command.
     pub fn run(self, context: &Context) -> Result<()> {
         match self {
             Self::Ssh(command) => command.run(context),

@@ -8,7 +8,7 @@ use pveauth_common::problem::Problem;
 use pveauth_common::text::{printable, records};
 use sha1::{Digest, Sha1};
 
-use crate::ssh::config::{PROMPTS, spelt_out};
+use crate::ssh::config::{PROMPTS, format_criteria};
 use crate::ssh::prompts::PromptRule;
 
 /// Where the drop-in is.
@@ -94,7 +94,8 @@ fn exceptions(rules: &[PromptRule<'_>], users: &str) -> String {
             text += &format!("# Follows {}.\n", printable(&source.file.to_string_lossy()));
         }
         let value = if rule.is_on { "yes" } else { "no" };
-        text += &format!("Match {users}{}\n    {PROMPTS} {value}\n", spelt_out(&rule.criteria));
+        text +=
+            &format!("Match {users}{}\n    {PROMPTS} {value}\n", format_criteria(&rule.criteria));
     }
     text
 }
@@ -103,7 +104,7 @@ fn is_on_otherwise(rules: &[PromptRule<'_>]) -> bool {
     rules.last().is_some_and(|rule| rule.is_on)
 }
 
-/// Comments and indentation do not count. It only tells our own text from an edited one.
+/// A checksum that detects edits to the drop-in. It ignores comments and indentation.
 fn checksum(content: &str) -> String {
     let settings: Vec<_> = records(content).map(|(_, line)| line).collect();
     HEXLOWER.encode(&Sha1::digest(settings.join("\n"))[..8])
@@ -156,13 +157,14 @@ pub fn exported_realms() -> Option<Vec<String>> {
     Some(names.filter(|name| is_realm_name(name)).collect())
 }
 
-/// If there is a drop-in, and a realm has been exported since it was written.
+/// A problem, if a realm has been exported since the drop-in was written.
 pub fn outdated() -> Option<Problem> {
     let content = std::fs::read_to_string(PATH).ok()?;
     let covered = content.lines().find_map(|line| line.strip_prefix(REALMS)).unwrap_or_default();
     let is_new = |realm: &String| !covered.split(' ').any(|old| old == realm);
     let realm = exported_realms()?.into_iter().find(is_new)?;
-    let what =
-        format!("it lacks realm {realm}, so sshd may show a stranger which of its names exist");
+    let what = format!(
+        "it lacks realm {realm}, so sshd may show an unauthenticated client which of its names exist"
+    );
     Some(Problem::new(PATH, what, "run: pveauth setup ssh"))
 }

@@ -5,10 +5,11 @@ use std::process::ExitCode;
 use pveauth_service::internal::{NodeSync, SetAsideKeys};
 use pveauth_service::{Source, SyncReport};
 
-use crate::context::{Context, Site, require_root};
+use crate::context::{Context, OpenStore, require_root};
 use crate::output::{self, counted, shell_word};
 use crate::{Result, sshd_drop_in};
 
+/// Runs `pveauth sync`.
 pub fn run(context: &Context) -> Result<ExitCode> {
     let report = sync(context);
     report.warnings.iter().for_each(output::warn);
@@ -18,17 +19,19 @@ pub fn run(context: &Context) -> Result<ExitCode> {
     report.error.map_or(Ok(ExitCode::SUCCESS), |error| Err(error.into()))
 }
 
-/// For the watcher, which started this process.
+/// Syncs, and prints the result as JSON for the watcher that started this process.
 pub fn report(context: &Context) -> Result<ExitCode> {
     output::print(&serde_json::to_string(&sync(context))?)?;
     Ok(ExitCode::SUCCESS)
 }
 
+/// Runs `pveauth sync --watch`.
 pub fn watch(context: &Context) -> Result<ExitCode> {
     require_root()?;
     pveauth_service::watch(source(context), || ())
 }
 
+/// Runs `pveauth serve`.
 pub fn serve(context: &Context) -> Result<ExitCode> {
     require_root()?;
     match pveauth_service::serve(source(context))? {}
@@ -39,15 +42,15 @@ fn source(context: &Context) -> Source {
 }
 
 fn sync(context: &Context) -> SyncReport {
-    let site = match require_root().and_then(|()| context.open()) {
-        Ok(site) => site,
+    let pve = match require_root().and_then(|()| context.open()) {
+        Ok(pve) => pve,
         Err(error) => {
             let mut report = SyncReport::default();
             report.error = Some(error.to_string());
             return report;
         }
     };
-    let (mut report, set_aside) = site.node_sync().run();
+    let (mut report, set_aside) = pve.node_sync().run();
     for SetAsideKeys { user, count } in set_aside {
         let keys = counted(count, "SSH key");
         let undo = format!("pveauth ssh-key restore {}", shell_word(user.as_str()));
@@ -59,14 +62,14 @@ fn sync(context: &Context) -> SyncReport {
     report
 }
 
-impl Site {
+impl OpenStore {
     fn node_sync(&self) -> NodeSync<'_> {
-        NodeSync { config: &self.settings, store: &self.store, is_node_store: self.is_the_nodes }
+        NodeSync { config: &self.settings, store: &self.store, is_node_store: self.is_node_store }
     }
 
     /// Updates this node's index after a write. The write has happened, so a failure only warns.
     pub fn refresh_index(&self) {
-        if !self.is_the_nodes {
+        if !self.is_node_store {
             return;
         }
         let sync = self.node_sync();

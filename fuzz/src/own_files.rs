@@ -86,9 +86,9 @@ pub fn used_steps(input: &[u8]) -> Option<()> {
 }
 
 /// What is read is written back the same.
-pub fn openid_places(input: &[u8]) -> Option<()> {
-    let places = RateLimitTable::parse(input)?;
-    assert_eq!(RateLimitTable::parse(&places.to_bytes()), Some(places));
+pub fn openid_rate_limit(input: &[u8]) -> Option<()> {
+    let table = RateLimitTable::parse(input)?;
+    assert_eq!(RateLimitTable::parse(&table.to_bytes()), Some(table));
     Some(())
 }
 

@@ -40,17 +40,17 @@ pub fn yubico_reply(input: &[u8]) -> Option<()> {
 }
 
 /// What is shown cannot steer a terminal, and the times are within bounds.
-pub fn openid_invitation(input: &[u8]) -> Option<()> {
+pub fn openid_device_authorization(input: &[u8]) -> Option<()> {
     assert!(DeviceAuthorization::parse(400, input).is_err());
-    let invitation = DeviceAuthorization::parse(200, input).inspect_err(check_log_line).ok()?;
-    let addresses = [Some(&invitation.address), invitation.complete_address.as_ref()];
+    let authorization = DeviceAuthorization::parse(200, input).inspect_err(check_log_line).ok()?;
+    let addresses = [Some(&authorization.address), authorization.complete_address.as_ref()];
     for address in addresses.into_iter().flatten() {
         assert!(address.to_ascii_lowercase().starts_with("http") && address.len() <= 512);
         assert!(address.bytes().all(|byte| byte.is_ascii_graphic()));
     }
-    assert!(!invitation.user_code.is_empty() && !invitation.user_code.contains(is_control));
-    assert!(invitation.lifetime.as_secs() <= 600);
-    assert!((1..=600).contains(&invitation.interval.as_secs()));
+    assert!(!authorization.user_code.is_empty() && !authorization.user_code.contains(is_control));
+    assert!(authorization.lifetime.as_secs() <= 600);
+    assert!((1..=600).contains(&authorization.interval.as_secs()));
     Some(())
 }
 

@@ -20,7 +20,7 @@ on_each_debian!("clean":
     the_pam_package_alone_gives_logins_and_takes_its_set_ups_along,
     the_pam_and_sudo_lines_go_before_the_module_does,
     the_pam_module_stays_while_a_line_of_the_administrators_names_it,
-    hand_edited_pam_files_keep_our_users_unknown_until_they_are_mended,
+    hand_edited_pam_files_keep_our_users_unknown_until_they_are_repaired,
     any_nsswitch_conf_gets_pve_and_comes_back_byte_for_byte,
 );
 
@@ -180,7 +180,7 @@ fn the_pam_module_stays_while_a_line_of_the_administrators_names_it(node: &Node)
     assert_eq!(login_path(), before);
 }
 
-fn hand_edited_pam_files_keep_our_users_unknown_until_they_are_mended(_: &Node) {
+fn hand_edited_pam_files_keep_our_users_unknown_until_they_are_repaired(_: &Node) {
     fs::write("/etc/pam.d/common-account", "account required pam_unix.so\n").unwrap();
     let before = login_path();
     let shown = install_on_a_node();

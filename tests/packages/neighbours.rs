@@ -10,7 +10,7 @@ use crate::systemd::Systemd;
 
 on_each_debian!("crowded":
     sssds_users_pass_us_by_and_ours_pass_sssd,
-    pwquality_judges_the_new_passwords_of_our_users_and_of_local_ones,
+    pwquality_checks_the_new_passwords_of_our_users_and_of_local_ones,
     a_running_nscd_follows_the_install_and_the_purge,
     the_confined_service_can_flush_nscd,
     a_program_like_pct_never_loads_the_module_from_a_container,
@@ -51,7 +51,7 @@ fn sssds_users_pass_us_by_and_ours_pass_sssd(node: &Node) {
     assert_eq!(login_path(), before);
 }
 
-fn pwquality_judges_the_new_passwords_of_our_users_and_of_local_ones(node: &Node) {
+fn pwquality_checks_the_new_passwords_of_our_users_and_of_local_ones(node: &Node) {
     node.add_local_user("carl");
     install_on_a_node();
     let _sssd = start_sssd();

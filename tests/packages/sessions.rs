@@ -8,8 +8,8 @@ use crate::machine::{install_on_a_node, ssh_with_password};
 use crate::systemd::Systemd;
 
 on_each_debian!("crowded":
-    with_logind_a_leavers_sessions_end_and_guests_and_services_run_on,
-    without_logind_a_leavers_sessions_end_and_guests_and_services_run_on,
+    with_logind_a_disabled_users_sessions_end_and_guests_and_services_run_on,
+    without_logind_a_disabled_users_sessions_end_and_guests_and_services_run_on,
 );
 
 /// Each job is `sleep NUMBER`. Those from 2001 on must stay.
@@ -64,7 +64,7 @@ fn ada_leaves(node: &Node, systemd: &Systemd, mut ada: Terminal, group: &str) {
     systemd.sh("systemctl is-active ssh; journalctl -u pveauth-sync | grep 'sessions of ada'").ok();
 }
 
-fn with_logind_a_leavers_sessions_end_and_guests_and_services_run_on(node: &Node) {
+fn with_logind_a_disabled_users_sessions_end_and_guests_and_services_run_on(node: &Node) {
     let systemd = set_up(node);
     systemd.sh("systemctl start systemd-logind; loginctl enable-linger ada@pve").ok();
     let mut ada = ssh_with_password("ada@pve");
@@ -75,7 +75,7 @@ fn with_logind_a_leavers_sessions_end_and_guests_and_services_run_on(node: &Node
     systemd.waits_until("! loginctl list-sessions | grep ada@pve");
 }
 
-fn without_logind_a_leavers_sessions_end_and_guests_and_services_run_on(node: &Node) {
+fn without_logind_a_disabled_users_sessions_end_and_guests_and_services_run_on(node: &Node) {
     sh("DEBIAN_FRONTEND=noninteractive pam-auth-update --disable systemd").ok();
     let systemd = set_up(node);
     ada_leaves(node, &systemd, ssh_with_password("ada@pve"), "/system.slice/ssh.service");

@@ -13,7 +13,7 @@ on_each_debian!("clean":
     the_releases_pam_module_alone_can_be_upgraded_alone,
     one_dpkg_call_installs_and_upgrades_in_any_order_and_the_command_is_never_missing,
     an_upgrade_by_dpkg_that_is_given_up_leaves_no_diversion,
-    an_upgrade_mends_our_auth_rule_and_keeps_what_was_added_to_it,
+    an_upgrade_repairs_our_auth_rule_and_keeps_what_was_added_to_it,
     an_upgrade_names_the_rules_that_it_leaves_as_they_are,
 );
 
@@ -202,7 +202,7 @@ fn auth_rules() -> String {
     sh("grep -v '^#' /etc/pam.d/common-auth").ok()
 }
 
-fn an_upgrade_mends_our_auth_rule_and_keeps_what_was_added_to_it(_: &Node) {
+fn an_upgrade_repairs_our_auth_rule_and_keeps_what_was_added_to_it(_: &Node) {
     copy_site("/etc/pve");
     // An argument, and then an edit after which pam-auth-update leaves the file alone.
     let edits = [

@@ -8,7 +8,7 @@ use nix::errno::Errno;
 const MAX_MESSAGE_BYTES: usize = 1 << 20;
 const REQUEST_HEADER_BYTES: usize = 16;
 const REPLY_HEADER_BYTES: usize = 24;
-const PATIENCE_MS: i32 = 90_000;
+const TIMEOUT_MS: i32 = 90_000;
 
 #[link(name = "qb")]
 unsafe extern "C" {
@@ -53,7 +53,7 @@ impl Ipc {
         // SAFETY: the connection is live, and each buffer has the length that is given with it.
         let length = unsafe {
             checked(qb_ipcc_send(connection, request.as_ptr(), request.len()))?;
-            checked(qb_ipcc_recv(connection, room.as_mut_ptr(), room.len(), PATIENCE_MS))?
+            checked(qb_ipcc_recv(connection, room.as_mut_ptr(), room.len(), TIMEOUT_MS))?
         };
         checked(i32::from_ne_bytes(*room[16..].first_chunk().unwrap()) as isize)?;
         Ok(room[REPLY_HEADER_BYTES..length].to_vec())

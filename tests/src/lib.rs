@@ -25,8 +25,8 @@ pub mod site;
 mod ssh;
 mod syslog;
 mod terminal;
+mod transport;
 mod usage;
-mod way;
 
 pub use cluster::{Cluster, Member};
 pub use fake::Fake;
@@ -42,5 +42,5 @@ pub use shell::{Ran, Server, run, sh, wait_for_port, wait_until};
 pub use ssh::{Ssh, Sshd};
 pub use syslog::Syslog;
 pub use terminal::Terminal;
+pub use transport::Transport;
 pub use usage::Usage;
-pub use way::Way;

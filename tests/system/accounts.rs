@@ -123,7 +123,7 @@ fn any_case_finds_a_name_only_in_a_realm_that_says_so() {
 }
 
 #[test]
-fn unsafe_names_and_local_names_and_numbers_are_reported_and_not_exported() {
+fn unsafe_names_and_local_names_and_ids_are_reported_and_not_exported() {
     on_a_node(|node| {
         let adas_id = sh("id -u ada@pve").ok();
         sh(&format!("echo 'kim@pve:x:1500:1500::/:/bin/sh' >>/etc/passwd; echo 'pve-admins:x:{adas_id}:' >>/etc/group")).ok();

@@ -121,7 +121,7 @@ fn many_users_log_in_at_once_and_share_a_few_writes() {
     on_a_plain_node(|node| {
         let (cluster, logins) = (start_a_large_site(node), scale(300, 45));
         let first = &cluster.members[0];
-        with_and_without_the_service(&cluster, |round, way| {
+        with_and_without_the_service(&cluster, |round, transport| {
             let (users, step) = (round * logins..(round + 1) * logins, next_step());
             let (writes_before, start) = (writes_of_tfa_cfg(first), Instant::now());
             let codes = log_in_at_once(&cluster.members, users.clone(), step, 0);
@@ -130,7 +130,7 @@ fn many_users_log_in_at_once_and_share_a_few_writes() {
             let followed = wait_for_last_counts(first, users, step);
             let writes = writes_of_tfa_cfg(first) - writes_before;
             println!(
-                "counted: {way}: {passed} of {logins} logins at once passed in {took:.1?}; \
+                "counted: {transport}: {passed} of {logins} logins at once passed in {took:.1?}; \
                  tfa.cfg had them all {followed:.1?} later, after {writes} writes"
             );
             // At most two a second, however slow the machine is.
@@ -167,7 +167,7 @@ fn no_code_passes_twice_while_proxmox_writes_older_files_back() {
         let (cluster, logins) = (start_a_large_site(node), scale(200, 20));
         let (nodes, first) = (&cluster.members, &cluster.members[0]);
         let marks = || first.read(TFA).matches('+').count();
-        with_and_without_the_service(&cluster, |round, way| {
+        with_and_without_the_service(&cluster, |round, transport| {
             let (marks_before, proxmox) = (marks(), web_logins(&nodes[2]));
             let (mut passed, mut refused, mut batches) = (0, 0, Vec::new());
             for start in (round * logins..(round + 1) * logins).step_by(10) {
@@ -184,7 +184,7 @@ fn no_code_passes_twice_while_proxmox_writes_older_files_back() {
             }
             let web = fs::read_to_string("/tmp/web-logins").unwrap().len();
             println!(
-                "counted: {way}: {passed} of {logins} codes passed and {refused} were refused the \
+                "counted: {transport}: {passed} of {logins} codes passed and {refused} were refused the \
                  second time, beside {web} web logins, of which we overwrote {}",
                 web.saturating_sub(marks() - marks_before)
             );
@@ -200,7 +200,7 @@ fn no_code_passes_twice_while_proxmox_writes_older_files_back() {
 fn of_logins_on_all_nodes_with_one_code_one_passes() {
     on_a_plain_node(|node| {
         let (cluster, races) = (start_a_large_site(node), scale(30, 3));
-        with_and_without_the_service(&cluster, |round, way| {
+        with_and_without_the_service(&cluster, |round, transport| {
             for user in round * races..(round + 1) * races {
                 let step = next_step();
                 let codes = child::race(6, |number| {
@@ -211,7 +211,7 @@ fn of_logins_on_all_nodes_with_one_code_one_passes() {
                 // An earlier code that was never used, on another node and before tfa.cfg knows.
                 assert_eq!(cluster.members[user % 3].run(|| log_in(user, step - 1)), pam::AUTH_ERR);
             }
-            println!("counted: {way}: in each of {races} races of 6 logins, one passed");
+            println!("counted: {transport}: in each of {races} races of 6 logins, one passed");
         });
     });
 }

@@ -10,7 +10,7 @@ fn holds(cluster: &Pmxcfs, lines: &[&str]) {
     assert_eq!(cluster.cluster_log(), lines);
 }
 
-fn admissions_and_lock_outs_are_logged(node: &Node, cluster: &Pmxcfs) {
+fn logins_and_lock_outs_are_logged(node: &Node, cluster: &Pmxcfs) {
     let sshd = Sshd::start();
     sshd.authorize_key("ada@pve");
     let by_ssh = "<6> ada@pve pveauth: admitted at sshd from 127.0.0.1";
@@ -39,13 +39,13 @@ fn the_service_logs_each_line_once_a_minute() {
     on_a_node(|node| {
         let cluster = Pmxcfs::real_or_imitation();
         let _service = node.serve();
-        admissions_and_lock_outs_are_logged(node, &cluster);
+        logins_and_lock_outs_are_logged(node, &cluster);
     });
 }
 
 #[test]
 fn a_login_without_the_service_is_logged_alike() {
-    on_a_node(|node| admissions_and_lock_outs_are_logged(node, &Pmxcfs::real_or_imitation()));
+    on_a_node(|node| logins_and_lock_outs_are_logged(node, &Pmxcfs::real_or_imitation()));
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use std::os::unix::net::UnixStream;
 
 use pveauth_tests::servers::{Slapd, certificate};
-use pveauth_tests::{Node, Pmxcfs, Server, Way, on_a_node, on_a_plain_node, sh, wait_until};
+use pveauth_tests::{Node, Pmxcfs, Server, Transport, on_a_node, on_a_plain_node, sh, wait_until};
 use serde_json::Value;
 
 /// Leaves the sample site nothing to find fault with, and no realm that has a server.
@@ -44,7 +44,7 @@ fn each_fault_in_a_nodes_wiring_is_found() {
             ("sed -i '1i account sufficient pam_unix.so' pam.d/sshd", "sshd, line 1: its success"),
             ("pveauth setup ssh --undo", "keyboard-interactive is off"),
             ("sed -i 's/^UsePAM yes/UsePAM no/' ssh/sshd_config", "does not use PAM"),
-            ("echo 'AllowUsers root joe@pve' >>ssh/sshd_config", "admits none of our users"),
+            ("echo 'AllowUsers root joe@pve' >>ssh/sshd_config", "allows none of our users"),
             ("echo 'DenyUsers joe@pve' >>ssh/sshd_config", "does not keep that user out"),
             ("echo Nonsense >>ssh/sshd_config", "sshd refuses its settings"),
             ("chmod g+w /usr/bin/pveauth", "someone other than root can replace it"),
@@ -75,7 +75,7 @@ fn a_lost_quorum_and_a_stopped_cluster_are_found() {
 }
 
 #[test]
-fn without_quorum_each_cure_can_be_carried_out_or_waits() {
+fn without_quorum_each_fix_can_be_carried_out_or_waits() {
     on_a_node(|node| {
         sh("pveauth settings set realm.gone.offline_days 1; pveauth setup sudo").ok();
         node.settings("[accounts]\nrealms = [\"pve\", \"otp\"]\nend_sessions = true");
@@ -88,11 +88,11 @@ fn without_quorum_each_cure_can_be_carried_out_or_waits() {
         node.write("priv/pveauth/ssh-keys", include_str!("../data/stored/ssh-keys-1"));
         sh("echo local:x:$(id -u kim@pve): >>/etc/group").ok();
         let cluster = Pmxcfs::start();
-        let cures = || {
+        let fixes = || {
             let report: Value =
                 serde_json::from_str(&sh("pveauth doctor --output-format json").stdout).unwrap();
-            let cures = report.as_array().unwrap().iter().map(|row| row["cure"].as_str().unwrap());
-            cures.filter(|cure| !cure.is_empty()).map(str::to_owned).collect::<Vec<_>>()
+            let fixes = report.as_array().unwrap().iter().map(|row| row["cure"].as_str().unwrap());
+            fixes.filter(|fix| !fix.is_empty()).map(str::to_owned).collect::<Vec<_>>()
         };
         let writes = [
             "settings unset",
@@ -104,9 +104,9 @@ fn without_quorum_each_cure_can_be_carried_out_or_waits() {
             "pveauth sync",
             "use letters",
         ];
-        let with_quorum = cures().join("\n");
+        let with_quorum = fixes().join("\n");
         cluster.set_quorum(false);
-        let without = cures();
+        let without = fixes();
         for words in writes {
             assert!(with_quorum.contains(words), "{words}: {with_quorum}");
             assert!(!without.join("\n").contains(words), "{words}: {without:#?}");
@@ -117,13 +117,13 @@ fn without_quorum_each_cure_can_be_carried_out_or_waits() {
 
         // A missing index is the node's own affair.
         sh("rm /var/lib/pveauth/index").ok();
-        assert!(cures().join("\n").contains("run 'pveauth sync'"));
+        assert!(fixes().join("\n").contains("run 'pveauth sync'"));
         sh("pveauth sync").fails_with("new names wait");
         sh("getent passwd ada@pve").ok();
 
         sh(&format!("echo junk >>{}/priv/pveauth/settings.toml", Pmxcfs::DATA)).ok();
         finds("problem", "settings.toml, line");
-        assert!(!cures().join("\n").contains("settings unset"));
+        assert!(!fixes().join("\n").contains("settings unset"));
     });
 }
 
@@ -153,15 +153,15 @@ fn an_ipc_that_is_out_of_reach_is_found_and_explain_knows_what_the_cluster_log_g
         assert!(step("pveauth explain ada@pve").contains("only pmxcfs has one"));
         let _cluster = Pmxcfs::real_or_imitation();
         assert!(!sh("pveauth doctor").ok().contains("out of reach"));
-        assert!(step("pveauth doctor").contains("gets admissions"));
+        assert!(step("pveauth doctor").contains("gets logins"));
         assert!(step("pveauth explain ada@pve").starts_with("passed"));
         assert!(step("pveauth explain ada@pve --service cron").starts_with("unused"));
 
-        let walled_in = Way::WithoutIpc.run(node, || sh("pveauth doctor").text());
+        let walled_in = Transport::WithoutIpc.run(node, || sh("pveauth doctor").text());
         for words in ["its IPC is out of reach", "no login reaches the log"] {
             assert!(walled_in.contains(words), "{walled_in}");
         }
-        let explained = Way::WithoutIpc.run(node, || step("pveauth explain ada@pve"));
+        let explained = Transport::WithoutIpc.run(node, || step("pveauth explain ada@pve"));
         assert!(explained.contains("out of reach"));
         assert!(step("unshare --net pveauth explain ada@pve").starts_with("passed"));
 

@@ -477,7 +477,7 @@ fn doctor_says_where_sshd_cannot_ask_for_a_code() {
         finds_no_problem();
         node.settings("accounts.realms = ['pve']");
         fs::write(POLICY, &blocks("ssh.md", "A key and a code together")[0]).unwrap();
-        says(&["note", "AuthenticationMethods shows a stranger"]);
+        says(&["note", "AuthenticationMethods shows an unauthenticated client"]);
         fs::write(
             POLICY,
             [0, 2].map(|at| blocks("ssh.md", "A key and a code together").remove(at)).concat(),
@@ -517,7 +517,7 @@ fn each_sshd_fix_works_as_printed_and_keeps_root_in() {
             (POLICY, &with_password, no_code),
             (POLICY, "AuthenticationMethods publickey,password\n", no_code),
             (POLICY, &format!("{with_password}KbdInteractiveAuthentication no\n"), no_code),
-            (SSHD_CONFIG, "AllowUsers root\n", "admits none of our users"),
+            (SSHD_CONFIG, "AllowUsers root\n", "allows none of our users"),
         ] {
             configure(file, lines);
             apply_fix(&["problem", words, "\nMatch Group pveusers"]);
@@ -526,7 +526,7 @@ fn each_sshd_fix_works_as_printed_and_keeps_root_in() {
             assert!(logs_in_by_ssh("ada@pve", "publickey,keyboard-interactive", ""), "{lines}");
         }
         configure(POLICY, "Match Group pveusers\nAuthenticationMethods publickey\n");
-        apply_fix(&["note", "shows a stranger", "\nMatch User *@pve"]);
+        apply_fix(&["note", "shows an unauthenticated client", "\nMatch User *@pve"]);
         assert_eq!(findings(&["sshd"]), [""; 0]);
         configure(
             POLICY,

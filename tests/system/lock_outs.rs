@@ -134,7 +134,7 @@ fn state_that_users_could_steer_is_refused_and_no_link_is_followed() {
 }
 
 #[test]
-fn a_guess_that_cannot_be_counted_is_not_judged() {
+fn a_guess_that_cannot_be_counted_is_not_checked() {
     on_a_node(|node| {
         sh("mkdir /run/pve-private; mount -t tmpfs -o size=4k,mode=700 full /run/pve-private; ! cat /dev/zero >/run/pve-private/filler").ok();
         joe(node, &totp(JOE_KEY)).is_denied("cannot be written");

@@ -191,7 +191,9 @@ fn a_drop_in_from_before_a_realm_or_from_the_first_release_is_reported_and_repla
         let by_group = "Match Group pveusers\n    PasswordAuthentication no\n";
         fs::write("/etc/ssh/sshd_config.d/zz.conf", by_group).unwrap();
         assert!(
-            node.pveauth(&["doctor"]).text().contains("PasswordAuthentication shows a stranger")
+            node.pveauth(&["doctor"])
+                .text()
+                .contains("PasswordAuthentication shows an unauthenticated client")
         );
     });
 }

@@ -35,7 +35,7 @@ fn the_engine_takes_nothing_from_the_user_who_runs_su() {
 }
 
 #[test]
-fn one_engine_judges_both_phases_afresh_and_a_reused_descriptor_is_left_alone() {
+fn one_engine_checks_both_phases_afresh_and_a_reused_descriptor_is_left_alone() {
     on_a_node(|node| {
         let authenticated = || {
             let mut pam = Pam::start(Node::SERVICE, "ada@pve");

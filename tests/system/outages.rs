@@ -3,7 +3,9 @@
 use pveauth_tests::nss::Module;
 use pveauth_tests::pam::{self, Pam};
 use pveauth_tests::site::{JOE_KEY, oathtool, password, recovery_key, totp};
-use pveauth_tests::{Node, Pmxcfs, Server, Sshd, Usage, Way, child, on_a_node, sh, wait_until};
+use pveauth_tests::{
+    Node, Pmxcfs, Server, Sshd, Transport, Usage, child, on_a_node, sh, wait_until,
+};
 
 type Fault = fn(&mut Pmxcfs);
 
@@ -65,9 +67,9 @@ fn the_service_answers_from_nothing_that_it_kept_during_an_outage() {
 fn the_host_can_exit_while_a_read_hangs_and_leaves_its_pipes_closed() {
     on_a_node(|node| {
         let store = start(node);
-        for way in [Way::OneShot, Way::WithoutIpc] {
+        for transport in [Transport::OneShot, Transport::WithoutIpc] {
             store.hang_at("read user.cfg");
-            way.run(node, || {
+            transport.run(node, || {
                 // `sh` returns only when nobody holds its pipes any more.
                 sh("pveauth sync").fails_with("did not answer");
                 let host = child::spawn(|| Pam::start(Node::SERVICE, "ada@pve").account());
@@ -75,8 +77,8 @@ fn the_host_can_exit_while_a_read_hangs_and_leaves_its_pipes_closed() {
             });
             // A wait for the IPC can be given up, and a wait for the mount cannot.
             let ours_are_gone = || sh("pgrep pveauth").status == 1;
-            match way {
-                Way::WithoutIpc => assert!(!ours_are_gone()),
+            match transport {
+                Transport::WithoutIpc => assert!(!ours_are_gone()),
                 _ => wait_until("nothing waits any more", ours_are_gone),
             }
             store.thaw();
@@ -110,18 +112,19 @@ fn a_stop_between_any_two_reads_of_a_login_skips_no_second_factor() {
         node.edit("user.cfg", "Joe:Doe:::x:", "Joe:Doe::::");
         let reads = ["read domains.cfg", "read user.cfg", "read priv/shadow", "read priv/tfa.cfg"];
         let on_the_mount = ["stat priv", "stat priv/tfa.cfg", "open priv/tfa.cfg", "read .version"];
-        let by_ipc = reads.iter().map(|request| (Way::OneShot, request));
-        let without = reads.iter().chain(&on_the_mount).map(|request| (Way::WithoutIpc, request));
-        for (way, request) in by_ipc.chain(without) {
+        let by_ipc = reads.iter().map(|request| (Transport::OneShot, request));
+        let without =
+            reads.iter().chain(&on_the_mount).map(|request| (Transport::WithoutIpc, request));
+        for (transport, request) in by_ipc.chain(without) {
             store.restart();
             store.hang_at(request);
             let joe = || {
                 Pam::start(Node::SERVICE, "joe@pve").answers(&[&password("joe@pve")]).authenticate()
             };
-            let login = child::spawn(|| way.run(node, joe));
+            let login = child::spawn(|| transport.run(node, joe));
             store.wait_until_it_hangs();
             store.stop();
-            assert_eq!(login.wait(), pam::AUTHINFO_UNAVAIL, "{way:?}, {request}");
+            assert_eq!(login.wait(), pam::AUTHINFO_UNAVAIL, "{transport:?}, {request}");
         }
         store.restart();
         let mut pam = Pam::start(Node::SERVICE, "joe@pve");
@@ -142,8 +145,8 @@ fn a_stop_between_any_two_reads_of_a_login_skips_no_second_factor() {
 fn another_nodes_change_counts_at_once_despite_the_kernels_cache() {
     on_a_node(|node| {
         let _store = start(node);
-        for way in Way::ALL.repeat(2) {
-            way.run(node, || {
+        for transport in Transport::ALL.repeat(2) {
+            transport.run(node, || {
                 node.login("ada@pve").password().is_admitted();
                 sh(&format!("echo 'acl:1:/nodes:ada@pve:NoAccess:' >>{}/user.cfg", Pmxcfs::DATA))
                     .ok();

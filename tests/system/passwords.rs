@@ -262,7 +262,7 @@ fn config_names_another_settings_file_and_pam_silent_is_honoured() {
 }
 
 #[test]
-fn a_stale_index_cannot_lend_one_users_number_to_another() {
+fn a_stale_index_cannot_lend_one_users_uid_to_another() {
     with_and_without_the_service(|node| {
         node.edit("domains.cfg", "case-sensitive 0", "case-sensitive 1");
         node.append("user.cfg", "user:pat.lee@corp:1:0::::::\ngroup:operators:pat.lee@corp::\n");

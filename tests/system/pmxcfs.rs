@@ -7,7 +7,7 @@ use nix::errno::Errno;
 use pveauth_common::store::Store;
 use pveauth_tests::pam::{self, Pam};
 use pveauth_tests::site::{JOE_KEY, oathtool, password, recovery_key, totp};
-use pveauth_tests::{Ipc, Node, Pmxcfs, Server, Sshd, Way, on_a_node, sh, wait_until};
+use pveauth_tests::{Ipc, Node, Pmxcfs, Server, Sshd, Transport, on_a_node, sh, wait_until};
 
 const FILE_LIMIT: usize = 1_048_552;
 
@@ -64,8 +64,8 @@ fn strangers_ipc() -> Server {
 fn ssh_takes_password_and_code_with_the_service_and_without() {
     on_a_node(|node| {
         let (_store, sshd) = (Pmxcfs::real_or_imitation(), Sshd::start());
-        for (way, seconds_ahead) in Way::BY_IPC.into_iter().zip([0, 30]) {
-            way.run(node, || {
+        for (transport, seconds_ahead) in Transport::BY_IPC.into_iter().zip([0, 30]) {
+            transport.run(node, || {
                 let code = oathtool("--totp", JOE_KEY, seconds_ahead);
                 let joe = || sshd.ssh("joe@pve").password();
                 joe().run("true").fails_with("Permission denied");
@@ -82,9 +82,11 @@ fn no_login_sync_or_command_opens_a_file_that_anyone_may_replace() {
         sh("ssh-keygen -q -t ed25519 -N '' -f /tmp/key").ok();
         let store = Pmxcfs::start();
         store.record_requests();
-        for (number, way) in [Way::OtherNetwork, Way::OneShot, Way::Service].into_iter().enumerate()
+        for (number, transport) in [Transport::OtherNetwork, Transport::OneShot, Transport::Service]
+            .into_iter()
+            .enumerate()
         {
-            way.run(node, || {
+            transport.run(node, || {
                 let joe = || node.login("joe@pve").password();
                 if number > 0 {
                     joe()
@@ -96,7 +98,7 @@ fn no_login_sync_or_command_opens_a_file_that_anyone_may_replace() {
                 assert_eq!(change_password("ada@pve", "new-passphrase"), pam::SUCCESS);
                 sh(&format!("echo 'user:new{number}@pve:1:0::::::' >>{}/user.cfg", Pmxcfs::DATA))
                     .ok();
-                if way != Way::Service {
+                if transport != Transport::Service {
                     node.sync();
                 }
                 wait_until("the new name resolves", || {
@@ -129,13 +131,13 @@ fn an_ipc_that_root_does_not_hold_is_asked_nothing() {
             printf '{}' >/tmp/stranger/data/priv/tfa.cfg")
         .ok();
         let was_asked = || fs::read_to_string("/tmp/stranger/node1/requests").unwrap();
-        Way::OtherNetwork.run(node, || {
+        Transport::OtherNetwork.run(node, || {
             let _stranger = strangers_ipc();
             joe_is_asked_for_a_code(node);
             assert_eq!(was_asked(), "");
         });
-        for way in Way::BY_IPC {
-            way.run(node, || {
+        for transport in Transport::BY_IPC {
+            transport.run(node, || {
                 joe_is_asked_for_a_code(node);
                 store.kill();
                 let stranger = strangers_ipc();
@@ -167,8 +169,8 @@ fn a_store_that_is_not_the_mount_is_never_answered_from_the_ipc() {
             let users = node.pveauth(&["--pve-dir", dir, "user", "list"]).ok();
             assert!(users.contains("apart@pve"), "{dir}: {users}");
             node.settings(&format!("pve_dir = '{dir}'\nnode = 'node1'"));
-            for way in Way::BY_IPC {
-                way.run(node, || node.login("ada@pve").password().is_denied("disabled"));
+            for transport in Transport::BY_IPC {
+                transport.run(node, || node.login("ada@pve").password().is_denied("disabled"));
             }
         };
         for dir in ["/srv/plain", "/etc/pve/below", "/srv/other-data"] {
@@ -198,7 +200,7 @@ fn on_another_mount_the_files_are_read_and_doctor_warns() {
             findings.lines().any(|line| line.starts_with("note") && line.contains("IPC is out"))
         };
         assert!(!warns());
-        Way::WithoutIpc.run(node, || {
+        Transport::WithoutIpc.run(node, || {
             let joe = node.login("joe@pve").password().answer(totp(JOE_KEY));
             joe.clone().is_admitted();
             joe.is_denied("used before");
@@ -243,7 +245,7 @@ fn without_the_ipc_no_file_is_opened_and_the_reason_is_given() {
         sh("rm /dev/shm/filler").ok();
         sh(su).ok();
 
-        Way::Service.run(node, || {
+        Transport::Service.run(node, || {
             ada().is_admitted();
             fill();
             ada().is_admitted();
@@ -265,8 +267,8 @@ fn a_gap_that_ends_is_waited_out() {
     on_a_node(|node| {
         let _store = Pmxcfs::real_or_imitation();
         drop_pointers(node);
-        for way in Way::ALL {
-            way.run(node, || {
+        for transport in Transport::ALL {
+            transport.run(node, || {
                 for name in ["priv/tfa.cfg", "priv/shadow.cfg", "user.cfg", "domains.cfg"] {
                     let gap = Gap::at(name);
                     std::thread::scope(|scope| {
@@ -289,8 +291,8 @@ fn a_gap_that_lasts_denies_and_loses_nothing() {
         drop_pointers(node);
         node.settings("[login]\ntimeout = 2");
         let gap = Gap::at("priv/tfa.cfg");
-        for way in Way::ALL {
-            way.run(node, || node.login("joe@pve").password().is_denied("has not ended"));
+        for transport in Transport::ALL {
+            transport.run(node, || node.login("joe@pve").password().is_denied("has not ended"));
         }
         gap.close();
 
@@ -310,8 +312,8 @@ fn a_file_that_is_gone_is_believed_missing_despite_a_stale_leftover() {
     on_a_node(|node| {
         let _store = Pmxcfs::real_or_imitation();
         drop_pointers(node);
-        for way in Way::ALL {
-            way.run(node, || {
+        for transport in Transport::ALL {
+            transport.run(node, || {
                 joe_is_asked_for_a_code(node);
                 sh("mv /etc/pve/priv/tfa.cfg /etc/pve/priv/kept").ok();
                 node.login("joe@pve").password().is_admitted();
@@ -338,22 +340,23 @@ fn we_write_no_file_that_proxmox_cannot_load() {
         };
         let proxmox_loads =
             || Ipc::connect().unwrap().read("priv/shadow.cfg").map(|file| file.len());
-        for way in Way::ALL {
+        for transport in Transport::ALL {
             pad_to(FILE_LIMIT - new_line + 1);
-            let change = || way.run(node, || change_password("nopw@pve", &password("nopw@pve")));
+            let change =
+                || transport.run(node, || change_password("nopw@pve", &password("nopw@pve")));
             assert_eq!(change(), pam::AUTHTOK_ERR);
             assert_eq!(proxmox_loads(), Ok(FILE_LIMIT - new_line + 1));
 
             pad_to(FILE_LIMIT - new_line);
             assert_eq!(change(), pam::SUCCESS);
             assert_eq!(proxmox_loads(), Ok(FILE_LIMIT));
-            way.run(node, || node.login("nopw@pve").password().is_admitted());
+            transport.run(node, || node.login("nopw@pve").password().is_admitted());
         }
         assert!(node.log.text().contains("1,048,552"));
 
         pad_to(FILE_LIMIT + 1);
         assert_eq!(proxmox_loads(), Err(Errno::ENOBUFS));
-        Way::Service.run(node, || {
+        Transport::Service.run(node, || {
             node.login("ada@pve").password().is_denied("Proxmox cannot load it");
             node.write("priv/shadow.cfg", &original);
             node.login("ada@pve").password().is_admitted();

@@ -37,7 +37,7 @@ fn a_user_without_the_console_privilege_is_told_why_over_ssh() {
 }
 
 #[test]
-fn the_password_method_works_without_a_factor_and_names_the_cure_with_one() {
+fn the_password_method_works_without_a_factor_and_names_the_fix_with_one() {
     on_a_node(|node| {
         let sshd = Sshd::start();
         assert_eq!(sshd.ssh("ada@pve").by("password").password().run("id -un").ok(), "ada@pve");

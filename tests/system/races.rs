@@ -7,7 +7,7 @@ use std::time::Duration;
 use pveauth_tests::child::{self, Repeating};
 use pveauth_tests::pam::{self, Pam};
 use pveauth_tests::site::{JOE_KEY, password};
-use pveauth_tests::{Ipc, Node, Pmxcfs, Way, on_a_node, sh, soak_logins};
+use pveauth_tests::{Ipc, Node, Pmxcfs, Transport, on_a_node, sh, soak_logins};
 
 const TFA: &str = "priv/tfa.cfg";
 const FILES: [&str; 4] = ["user.cfg", "domains.cfg", "priv/shadow.cfg", TFA];
@@ -122,9 +122,9 @@ fn another_nodes_rename_between_two_reads_skips_no_factor() {
     on_a_node(|node| {
         drop_joes_pointer(node);
         let (store, [joe_last, joe_first]) = (Pmxcfs::start(), joe_last_and_joe_first());
-        for way in Way::ALL {
+        for transport in Transport::ALL {
             let (mut faults, mut splices) = (Faults::default(), 0);
-            way.run(node, || {
+            transport.run(node, || {
                 for _ in 0..5 {
                     replace(Pmxcfs::DATA, TFA, &joe_last);
                     store.hang_at("read-on priv/tfa.cfg");
@@ -141,42 +141,42 @@ fn another_nodes_rename_between_two_reads_skips_no_factor() {
                     splices += usize::from(has_renamed);
                 }
             });
-            println!("counted: {way:?}: 5 logins, {splices} spliced reads, {faults:?}");
+            println!("counted: {transport:?}: 5 logins, {splices} spliced reads, {faults:?}");
             assert_eq!(faults, Faults::default());
-            assert_eq!(splices, if way == Way::WithoutIpc { 5 } else { 0 });
+            assert_eq!(splices, if transport == Transport::WithoutIpc { 5 } else { 0 });
         }
     });
 }
 
-fn soak(node: &Node, way: Way, logins: usize) {
+fn soak(node: &Node, transport: Transport, logins: usize) {
     let mut faults = Faults::default();
-    way.run(node, || {
+    transport.run(node, || {
         for turn in 0..logins {
             if turn % 3 == 2 { faults.try_ada() } else { faults.try_joe() }
         }
     });
-    println!("counted: {way:?}: {logins} logins under a writer and a reader, {faults:?}");
+    println!("counted: {transport:?}: {logins} logins under a writer and a reader, {faults:?}");
     assert_eq!(faults, Faults::default(), "{}", node.log.text());
 }
 
-fn soak_by_ipc(way: Way) {
+fn soak_by_ipc(transport: Transport) {
     on_a_node(|node| {
         let _store = Pmxcfs::real_or_imitation();
         drop_joes_pointer(node);
         let _others = (writer(node, Duration::ZERO), reader());
         let _distant = (!Pmxcfs::is_real_one_given()).then(distant_writer);
-        soak(node, way, soak_logins());
+        soak(node, transport, soak_logins());
     });
 }
 
 #[test]
 fn soak_without_the_service() {
-    soak_by_ipc(Way::OneShot);
+    soak_by_ipc(Transport::OneShot);
 }
 
 #[test]
 fn soak_with_the_service() {
-    soak_by_ipc(Way::Service);
+    soak_by_ipc(Transport::Service);
 }
 
 /// A read counts only if its file stood still meanwhile, so this writer must rest.
@@ -187,7 +187,7 @@ fn soak_without_the_ipc() {
         drop_joes_pointer(node);
         node.settings("[login]\ntimeout = 60");
         let _others = (writer(node, Duration::from_millis(100)), reader());
-        soak(node, Way::WithoutIpc, soak_logins() / 5);
+        soak(node, Transport::WithoutIpc, soak_logins() / 5);
     });
 }
 
@@ -211,16 +211,18 @@ fn our_logins_make_no_gap_for_proxmox() {
     on_a_node(|node| {
         let _store = Pmxcfs::real_or_imitation();
         let (_writer, mut ipc) = (writer(node, Duration::ZERO), Ipc::connect().unwrap());
-        for way in Way::BY_IPC {
+        for transport in Transport::BY_IPC {
             let (mut faults, mut reads, mut missing) = (Faults::default(), 0, 0);
             let logins = soak_logins();
             let proxmox_reads = || {
                 reads += FILES.len();
                 missing += FILES.iter().filter(|name| ipc.read(name).is_err()).count();
             };
-            beside(proxmox_reads, || way.run(node, || (0..logins).for_each(|_| faults.try_joe())));
+            beside(proxmox_reads, || {
+                transport.run(node, || (0..logins).for_each(|_| faults.try_joe()))
+            });
             println!(
-                "counted: {way:?}: beside {logins} logins, {missing} of Proxmox's {reads} reads found no file"
+                "counted: {transport:?}: beside {logins} logins, {missing} of Proxmox's {reads} reads found no file"
             );
             assert_eq!((missing, faults), (0, Faults::default()));
         }

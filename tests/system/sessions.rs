@@ -164,7 +164,7 @@ fn after_roots_su_the_users_part_ends_and_roots_shell_stays() {
 }
 
 #[test]
-fn a_local_account_with_a_leavers_name_or_number_is_left_alone() {
+fn a_local_account_with_a_deleted_users_name_or_uid_is_left_alone() {
     on_a_node(|node| {
         node.settings(ON);
         leave_job("dis@pve", 2001);
@@ -217,7 +217,7 @@ fn nothing_ends_while_the_store_the_ledger_or_the_settings_cannot_be_read() {
         node.settings(ON);
         leave_job("dis@pve", 1001);
         sh("cp -a /etc/pve /etc/pveauth.toml /tmp").ok();
-        let mend = "rm -rf /etc/pve; cp -a /tmp/pve /tmp/pveauth.toml /etc";
+        let repair = "rm -rf /etc/pve; cp -a /tmp/pve /tmp/pveauth.toml /etc";
         for spoil in [
             "echo nonsense >>/etc/pve/priv/pveauth/ids",
             "echo 'no_such_key = 1' >/etc/pve/priv/pveauth/settings.toml",
@@ -230,7 +230,7 @@ fn nothing_ends_while_the_store_the_ledger_or_the_settings_cannot_be_read() {
             sleep(A_WHILE);
             assert!(runs(1001), "{spoil}");
             drop(service);
-            sh(mend).ok();
+            sh(repair).ok();
         }
         let _service = serve();
         end([1001]);
@@ -254,7 +254,7 @@ fn a_name_that_a_cut_ledger_has_shortened_is_not_taken_for_a_deleted_user() {
 }
 
 #[test]
-fn the_directorys_word_ends_sessions_and_its_silence_ends_none_and_delays_none() {
+fn the_account_status_ends_sessions_and_its_silence_ends_none_and_delays_none() {
     on_a_node(|node| {
         node.settings(&format!("{ON}[login]\ndirectory_check = \"required\""));
         node.append("user.cfg", "user:gone@dir:1:0::::::\ngroup:operators:gone@dir::\n");
@@ -294,7 +294,7 @@ fn explain_and_doctor_say_whose_sessions_end_and_what_is_in_the_way() {
         has(step("barred@pve"), "are ended, since the account is no longer permitted");
         has(findings(), "systemctl restart pveauth-sync");
         let _service = serve();
-        has(findings(), "a leaver's sessions are ended");
+        has(findings(), "the sessions of disabled and deleted users are ended");
 
         sh("sed -i /pam_loginuid/d /etc/pam.d/sshd; sed -i /pam_systemd/d /etc/pam.d/common-session").ok();
         has(findings(), "pam_loginuid.so' to /etc/pam.d/sshd");

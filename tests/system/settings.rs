@@ -32,7 +32,7 @@ fn a_change_on_another_node_counts_at_the_next_login_unless_this_node_overrides_
 }
 
 #[test]
-fn a_broken_cluster_file_denies_our_users_alone_until_the_command_mends_it() {
+fn a_broken_cluster_file_denies_our_users_alone_until_the_command_repairs_it() {
     on_a_node(|node| {
         let _cluster = Pmxcfs::real_or_imitation();
         node.set_local_password("root");

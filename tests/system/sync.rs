@@ -8,7 +8,7 @@ fn resolves(user: &str) -> bool {
 }
 
 #[test]
-fn two_nodes_give_every_name_the_same_number_though_names_collide() {
+fn two_nodes_give_every_name_the_same_uid_though_names_collide() {
     on_a_node(|node| {
         node.settings("[accounts]\nid_range = [5000, 5039]");
         sh("rm -r /etc/pve/priv/pveauth /var/lib/pveauth/*; mkdir /tmp/node1 /tmp/node2").ok();
@@ -37,7 +37,7 @@ fn two_nodes_give_every_name_the_same_number_though_names_collide() {
 }
 
 #[test]
-fn the_watcher_follows_users_settings_and_local_accounts_and_mends_the_index() {
+fn the_watcher_follows_users_settings_and_local_accounts_and_repairs_the_index() {
     on_a_node(|node| {
         let _watcher = Server::start("pveauth sync --watch");
         let module = Module::load();

@@ -8,7 +8,7 @@ use pveauth_tests::pam::{self, Pam};
 use pveauth_tests::site::{
     JOE_KEY, KIM_TABLET_KEY, LOCK_KEY, oathtool, password, recovery_key, totp,
 };
-use pveauth_tests::{Login, Node, Pmxcfs, Way, child, on_a_node, sh, wait_until};
+use pveauth_tests::{Login, Node, Pmxcfs, Transport, child, on_a_node, sh, wait_until};
 use serde_json::Value;
 
 use crate::doctor::finds;
@@ -48,8 +48,8 @@ fn a_busy_lock_denies_nobody_and_only_delays_the_write() {
         (0..7).for_each(|_| drop(joe(node, "000000").is_denied("wrong second factor")));
         joe(node, &code).is_admitted();
         assert_eq!(sh("ls /var/lib/pveauth/lock-outs").ok(), "");
-        for way in Way::ALL {
-            way.run(node, || {
+        for transport in Transport::ALL {
+            transport.run(node, || {
                 joe(node, &code).is_denied("used before");
                 joe(node, &earlier).is_denied("used before");
             });
@@ -64,8 +64,8 @@ fn a_busy_lock_denies_nobody_and_only_delays_the_write() {
 fn what_proxmox_overwrites_is_refused_all_the_same_and_is_restored() {
     on_a_node(|node| {
         let _store = Pmxcfs::real_or_imitation();
-        for (number, way) in Way::BY_IPC.into_iter().enumerate() {
-            way.run(node, || {
+        for (number, transport) in Transport::BY_IPC.into_iter().enumerate() {
+            transport.run(node, || {
                 let (older, key) = (node.read(TFA), recovery_key("joe@pve", 1 + number));
                 let code = oathtool("--totp", JOE_KEY, 30 * number as i64);
                 joe(node, &key).is_admitted();

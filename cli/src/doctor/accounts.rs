@@ -1,4 +1,4 @@
-//! Examines the Linux accounts: names and numbers, the index, and homes without an owner.
+//! Checks the Linux accounts: names, UIDs and GIDs, the index, and the homes of deleted users.
 
 use std::collections::HashMap;
 use std::os::unix::fs::MetadataExt;
@@ -14,17 +14,19 @@ use pveauth_common::state_dir::NODE_STATE;
 
 use super::report::Findings;
 use crate::Result;
-use crate::context::Site;
+use crate::context::OpenStore;
+use crate::error::fail;
 use crate::output::{self, counted, shell_word};
 
 const SYNC: &str = "run 'pveauth sync', and see that the service pveauth-sync is up";
 
+/// Checks that every user is exported, and that no name, UID or GID is also another source's.
 pub fn examine_names(
-    site: &Site,
+    pve: &OpenStore,
     cluster: &UsersAndRealms,
     found: &mut Findings,
 ) -> Result<String> {
-    let accounts = &site.settings.accounts;
+    let accounts = &pve.settings.accounts;
     for realm in
         accounts.realms.iter().flatten().filter(|name| !cluster.domains.realms.contains_key(*name))
     {
@@ -41,31 +43,32 @@ pub fn examine_names(
         if let Some(twin) = twin.flatten() {
             let what =
                 format!("{twin} and {id} are one name in their realm, so neither can log in");
-            found.about_the_store(|found| found.problem(what, "delete one"));
+            found.needing_quorum(|found| found.problem(what, "delete one"));
         }
     }
-    let (ledger, local) = (Ledger::read(&site.store)?, LocalAccounts::read()?);
-    let (_, withheld) = ExportPlan::new(accounts, cluster, &local).with_ids(&ledger, true);
-    // Names without a number are the index's concern, and those of another source follow below.
+    let (ledger, local) = (Ledger::read(&pve.store)?, LocalAccounts::read()?);
+    let (_, unexported) = ExportPlan::new(accounts, cluster, &local).with_ids(&ledger, true);
+    // Names without a UID are the index's concern, and those of another source follow below.
     let elsewhere = [NotExported::Waiting, NotExported::RealmNotListed];
-    found.about_the_store(|found| {
-        withheld
-            .iter()
+    found.needing_quorum(|found| {
+        unexported
+            .into_iter()
             .filter(|one| !elsewhere.contains(&one.why))
             .for_each(|one| found.error(one));
     });
-    if site.is_the_nodes {
-        let neighbours = ClashDetector::new(&site.settings, cluster, &local, Path::new(NODE_STATE));
-        examine_neighbours(&neighbours, found)?;
+    if pve.is_node_store {
+        let other_sources =
+            ClashDetector::new(&pve.settings, cluster, &local, Path::new(NODE_STATE));
+        examine_other_sources(&other_sources, found)?;
     }
-    Ok("every name is exported, and no number clashes".into())
+    Ok("every name is exported, and no UID or GID clashes".into())
 }
 
-fn examine_neighbours(neighbours: &ClashDetector<'_>, found: &mut Findings) -> Result<()> {
-    for problem in neighbours.clashes()?.problems() {
-        found.problem(problem.what, problem.cure);
+fn examine_other_sources(other_sources: &ClashDetector<'_>, found: &mut Findings) -> Result<()> {
+    for problem in other_sources.clashes()?.problems() {
+        found.problem(&problem.what, problem.fix());
     }
-    for id in neighbours.shared_names()? {
+    for id in other_sources.shared_names()? {
         found.note(
             format!("another NSS source serves {id} too, and the first in /etc/nsswitch.conf wins"),
             format!("remove the name there, or leave {} out of accounts.realms", id.realm()),
@@ -74,8 +77,9 @@ fn examine_neighbours(neighbours: &ClashDetector<'_>, found: &mut Findings) -> R
     Ok(())
 }
 
+/// Checks that the index exists and is up to date.
 pub fn examine_index(
-    site: &Site,
+    pve: &OpenStore,
     cluster: &UsersAndRealms,
     found: &mut Findings,
 ) -> Result<String> {
@@ -86,44 +90,40 @@ pub fn examine_index(
         } else {
             "is damaged, or not root's alone"
         };
-        return Err(format!(
-            "{} {state}, so Linux knows none of our users; {SYNC}",
-            path.display()
-        )
-        .into());
+        return fail(format!("{} {state}, so Linux knows none of our users", path.display()), SYNC);
     }
-    let (ledger, local) = (Ledger::read(&site.store)?, LocalAccounts::read()?);
-    let plan = ExportPlan::new(&site.settings.accounts, cluster, &local);
-    let (contents, withheld) = plan.with_ids(&ledger, true);
-    let waiting = withheld.iter().filter(|one| one.why == NotExported::Waiting).count();
+    let (ledger, local) = (Ledger::read(&pve.store)?, LocalAccounts::read()?);
+    let plan = ExportPlan::new(&pve.settings.accounts, cluster, &local);
+    let (contents, unexported) = plan.with_ids(&ledger, true);
+    let waiting = unexported.iter().filter(|one| one.why == NotExported::Waiting).count();
     let built = output::time(path.metadata()?.mtime().unsigned_abs());
     if waiting > 0 {
         let names = counted(waiting, "name");
         let what =
-            format!("it is out of date: built at {built}, it lacks {names} without a number");
-        found.about_the_store(|found| found.problem(what, SYNC));
+            format!("it is out of date: built at {built}, it lacks {names} without a UID or GID");
+        found.needing_quorum(|found| found.problem(what, SYNC));
     } else if std::fs::read(&path)? != index::build(&contents)? {
         found.problem(format!("it is out of date: it was built at {built}"), SYNC);
     }
     Ok(format!("is current; it last changed at {built}"))
 }
 
+/// Looks for homes that deleted users have left.
 pub fn examine_homes(
-    site: &Site,
+    pve: &OpenStore,
     cluster: &UsersAndRealms,
     found: &mut Findings,
 ) -> Result<String> {
-    let ledger = Ledger::read(&site.store)?;
+    let ledger = Ledger::read(&pve.store)?;
     let deleted = ledger.current().filter(|(_, name)| !cluster.cfg.users.contains_key(*name));
     let mut former: Vec<_> = deleted.chain(ledger.retired()).collect();
     former.sort_unstable_by_key(|(_, name)| *name);
-    for (number, id) in
-        former.into_iter().filter_map(|(number, name)| Some((number, UserId::parse(name)?)))
+    for (uid, id) in former.into_iter().filter_map(|(uid, name)| Some((uid, UserId::parse(name)?)))
     {
-        let home = site.settings.accounts.home_of(&id);
-        if Path::new(&home).symlink_metadata().is_ok_and(|home| home.uid() == number) {
+        let home = pve.settings.accounts.home_of(&id);
+        if Path::new(&home).symlink_metadata().is_ok_and(|home| home.uid() == uid) {
             found.problem(
-                format!("{home} was left by an earlier {id}, number {number}"),
+                format!("{home} was left by an earlier {id}, with UID {uid}"),
                 format!(
                     "archive or remove {}, before the name passes to another person",
                     shell_word(&home)

@@ -1,4 +1,4 @@
-//! Examines the cluster's settings, where this node departs from them, and doubtful values.
+//! Checks the cluster's settings, this node's overrides, and values that were probably not meant.
 
 use pveauth_common::settings::Layers;
 use pveauth_common::store::Store;
@@ -6,12 +6,12 @@ use pveauth_common::store::Store;
 use super::report::Findings;
 use crate::Result;
 use crate::settings::key;
-use crate::settings::mend::{self, Broken};
-use crate::settings::warnings::{Fix, Reviewer};
+use crate::settings::repair::{self, InvalidSettings};
+use crate::settings::warnings::{SettingFix, SettingsChecker};
 
-/// Returns both files' settings, unless the cluster's are broken.
+/// Checks both settings files and returns them. It fails if the cluster's is invalid.
 pub fn examine(own: Layers, store: &Store, found: &mut Findings) -> Result<Layers> {
-    let layers = mend::with_cluster(own, store).map_err(Broken::into_error)?;
+    let layers = repair::with_cluster(own, store).map_err(InvalidSettings::into_error)?;
     for setting in layers.cluster.settings.iter().filter(|setting| !setting.value.is_object()) {
         let own = layers.node.settings.iter().find(|own| key::is_same(&own.key, &setting.key));
         if let Some(own) = own.filter(|own| own.value != setting.value) {
@@ -22,10 +22,10 @@ pub fn examine(own: Layers, store: &Store, found: &mut Findings) -> Result<Layer
             );
         }
     }
-    let reviewer = Reviewer::new(&layers, store);
+    let checker = SettingsChecker::new(&layers, store);
     for (layer, is_the_clusters) in [(&layers.node, false), (&layers.cluster, true)] {
         for setting in &layer.settings {
-            let Some(warning) = reviewer.review(layer, setting) else { continue };
+            let Some(warning) = checker.review(layer, setting) else { continue };
             let what = format!("{}, line {}: {}", layer.file, setting.line, warning.what);
             let fix = match is_the_clusters {
                 true => warning.fix.in_the_cluster(setting),
@@ -35,8 +35,8 @@ pub fn examine(own: Layers, store: &Store, found: &mut Findings) -> Result<Layer
                 true => found.problem(what, fix),
                 false => found.note(what, fix),
             };
-            match is_the_clusters && !matches!(warning.fix, Fix::Other(_)) {
-                true => found.about_the_store(report),
+            match is_the_clusters && !matches!(warning.fix, SettingFix::Other(_)) {
+                true => found.needing_quorum(report),
                 false => report(found),
             }
         }

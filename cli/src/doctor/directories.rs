@@ -1,5 +1,5 @@
-//! Tries each LDAP and Active Directory server of the realms that we export, and checks the
-//! settings that rest on them.
+//! Tries each LDAP and Active Directory server of the exported realms, and checks the settings that
+//! depend on them.
 
 use pveauth_auth::Host;
 use pveauth_auth::directory::{DirectoryClient, RealmServers};
@@ -9,23 +9,24 @@ use pveauth_common::settings::{Config, DirectoryCheck};
 
 use super::report::Findings;
 use crate::Result;
-use crate::context::Site;
+use crate::context::OpenStore;
 use crate::output::counted;
 
-/// Enough time to renew a certificate.
+/// How many days before a certificate expires it is reported.
 const DAYS_OF_NOTICE: i32 = 30;
 
-pub fn examine(site: &Site, cluster: &UsersAndRealms, found: &mut Findings) -> Result<String> {
+/// Checks each exported LDAP and Active Directory realm.
+pub fn examine(pve: &OpenStore, cluster: &UsersAndRealms, found: &mut Findings) -> Result<String> {
     let mut tried = 0;
-    for exported in exported_realms(&site.settings.accounts, &cluster.domains) {
+    for exported in exported_realms(&pve.settings.accounts, &cluster.domains) {
         let Some(realm) = cluster.domains.find(&exported.name) else { continue };
         let Some(directory) = directory_of(realm) else { continue };
-        let subject = Subject { site, realm, directory };
-        found.about_the_store(|found| subject.examine_transport(found));
-        subject.examine_offline(found);
+        let checked = DirectoryRealm { pve, realm, directory };
+        found.needing_quorum(|found| checked.examine_transport(found));
+        checked.examine_offline(found);
         for server in &directory.servers {
             tried += 1;
-            subject.examine_server(server, found);
+            checked.examine_server(server, found);
         }
     }
     Ok(if tried == 0 {
@@ -45,29 +46,32 @@ fn any_service_has(config: &Config, check: DirectoryCheck) -> bool {
     services.any(|service| config.directory_check(service) == check)
 }
 
-struct Subject<'a> {
-    site: &'a Site,
+struct DirectoryRealm<'a> {
+    pve: &'a OpenStore,
     realm: &'a Realm,
     directory: &'a Directory,
 }
 
-impl Subject<'_> {
+impl DirectoryRealm<'_> {
     fn examine_transport(&self, found: &mut Findings) {
         let (fault, options) = match self.directory.mode {
             LdapMode::Plain => ("sends passwords in the clear", "--mode ldap+starttls --verify 1"),
             _ if self.directory.tls.verify => return,
             _ => ("does not check its servers' certificates", "--verify 1"),
         };
-        let (what, cure) = (format!("realm {} {fault}", self.realm.name), self.modify(options));
+        let (what, fix) = (format!("realm {} {fault}", self.realm.name), self.modify(options));
         if self.takes_keys() {
-            found.problem(format!("{what}, so anyone on the way can slip in an SSH key"), cure);
+            found.problem(
+                format!("{what}, so anyone on the network path can inject an SSH key"),
+                fix,
+            );
         } else {
-            found.note(what, cure);
+            found.note(what, fix);
         }
     }
 
     fn examine_offline(&self, found: &mut Findings) {
-        let (config, realm) = (&self.site.settings, &self.realm.name);
+        let (config, realm) = (&self.pve.settings, &self.realm.name);
         if config.realm(realm).offline_days > 0 && any_service_has(config, DirectoryCheck::Required)
         {
             found.note(
@@ -79,16 +83,16 @@ impl Subject<'_> {
 
     fn examine_server(&self, server: &str, found: &mut Findings) {
         let (realm, directory) = (self.realm.name.as_str(), self.directory);
-        let timeout = self.site.settings.login.timeout;
-        let probe = match (RealmServers { store: &self.site.store, realm, directory, timeout })
+        let timeout = self.pve.settings.login.timeout;
+        let probe = match (RealmServers { store: &self.pve.store, realm, directory, timeout })
             .probe(server)
         {
             Ok(probe) => probe,
             Err(why) => {
-                let cure = "check that server, and the realm's section in domains.cfg";
+                let fix = "check that server, and the realm's section in domains.cfg";
                 return found.problem(
                     format!("realm {realm}: {why}"),
-                    format!("{cure} (port {})", directory.port),
+                    format!("{fix} (port {})", directory.port),
                 );
             }
         };
@@ -105,8 +109,8 @@ impl Subject<'_> {
     }
 
     fn examine_search(&self, server: &str, found: &mut Findings) {
-        let (config, host) = (&self.site.settings, Host::default());
-        let Some(client) = DirectoryClient::of(&self.site.store, config, &host, self.realm) else {
+        let (config, host) = (&self.pve.settings, Host::default());
+        let Some(client) = DirectoryClient::of(&self.pve.store, config, &host, self.realm) else {
             return;
         };
         let Err(why) = client.check_search(server) else {
@@ -122,23 +126,23 @@ impl Subject<'_> {
         let what = |effect| {
             format!("realm {}: {server} cannot be searched, so {effect}: {why}", self.realm.name)
         };
-        let cure = self.modify("--bind_dn DN --password, with an account that may read the users");
-        found.about_the_store(|found| {
+        let fix = self.modify("--bind_dn DN --password, with an account that may read the users");
+        found.needing_quorum(|found| {
             if config.realm(&self.realm.name).access_filter.is_some() {
-                found.problem(what("access_filter denies its users"), cure);
+                found.problem(what("access_filter denies its users"), fix);
             } else if any_service_has(config, DirectoryCheck::Required) {
-                found.problem(what("logins by key are denied"), cure);
+                found.problem(what("logins by key are denied"), fix);
             } else if self.takes_keys() {
-                found.problem(what("it gives no SSH keys"), cure);
+                found.problem(what("it gives no SSH keys"), fix);
             } else if any_service_has(config, DirectoryCheck::IfReachable) {
-                found.note(what("users whom it has disabled still log in by key"), cure);
+                found.note(what("users whom it has disabled still log in by key"), fix);
             }
         });
     }
 
     fn examine_keys(&self, client: &DirectoryClient<'_>, server: &str, found: &mut Findings) {
         let realm = &self.realm.name;
-        let Some(attribute) = &self.site.settings.realm(realm).ssh_key_attribute else { return };
+        let Some(attribute) = &self.pve.settings.realm(realm).ssh_key_attribute else { return };
         if !client.shows_ssh_keys(server) {
             found.note(
                 format!("realm {realm}: {server} shows no user who has {attribute}"),
@@ -148,7 +152,7 @@ impl Subject<'_> {
     }
 
     fn takes_keys(&self) -> bool {
-        self.site.settings.realm(&self.realm.name).ssh_key_attribute.is_some()
+        self.pve.settings.realm(&self.realm.name).ssh_key_attribute.is_some()
     }
 
     fn modify(&self, options: &str) -> String {

@@ -1,4 +1,4 @@
-//! Examines /etc/nsswitch.conf, and whether glibc really reaches our module.
+//! Checks /etc/nsswitch.conf, and whether glibc really reaches our module.
 
 use std::ffi::CString;
 
@@ -8,12 +8,15 @@ use pveauth_common::index::{self, MappedIndex};
 use pveauth_common::text::records;
 
 use super::report::Findings;
+use crate::error::Failure;
 use crate::{Result, nss};
 
 const FILE: &str = "/etc/nsswitch.conf";
 
+/// Runs the check `nss`.
 pub fn examine(found: &mut Findings) -> Result<String> {
-    let bytes = std::fs::read(FILE).map_err(|error| format!("{FILE}: {error}; restore it"))?;
+    let bytes = std::fs::read(FILE)
+        .map_err(|error| Failure::new(format!("{FILE}: {error}"), "restore it"))?;
     let text = String::from_utf8_lossy(&bytes);
     let mut is_listed = true;
     for database in ["passwd", "group", "initgroups"] {
@@ -23,7 +26,7 @@ pub fn examine(found: &mut Findings) -> Result<String> {
             .last();
         let sources: Vec<&str> =
             line.iter().flat_map(|(_, (_, sources))| sources.split_whitespace()).collect();
-        let place = line.map_or(FILE.into(), |(number, _)| format!("{FILE}, line {number}"));
+        let location = line.map_or(FILE.into(), |(number, _)| format!("{FILE}, line {number}"));
         let files = sources.iter().position(|source| matches!(*source, "files" | "compat"));
         match sources.iter().position(|source| *source == "pve") {
             // Without this line, glibc uses the one for groups.
@@ -31,7 +34,7 @@ pub fn examine(found: &mut Findings) -> Result<String> {
             None => {
                 is_listed = false;
                 found.problem(
-                    format!("{place}: {database} does not use pve"),
+                    format!("{location}: {database} does not use pve"),
                     match line {
                         Some(_) => "add pve after files, and keep the other sources".into(),
                         None => format!("add the line '{database}: files pve'"),
@@ -40,7 +43,7 @@ pub fn examine(found: &mut Findings) -> Result<String> {
             }
             Some(ours) if files.is_none_or(|files| files > ours) => {
                 found.problem(
-                    format!("{place}: pve comes before the local files"),
+                    format!("{location}: pve comes before the local files"),
                     "put 'files' first",
                 );
             }
@@ -62,7 +65,7 @@ pub fn examine(found: &mut Findings) -> Result<String> {
     Ok("passwd and group use pve".into())
 }
 
-/// An action such as `[NOTFOUND=return]` can keep glibc from a source that is listed.
+/// Looks up one user, since an action such as `[NOTFOUND=return]` can hide a source that is listed.
 fn examine_a_user(found: &mut Findings) {
     let (Some(name), Ok(Some(group))) =
         (nss::our_user_names().into_iter().next(), nix::unistd::Group::from_name(ALL_USERS_GROUP))

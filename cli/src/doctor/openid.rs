@@ -8,19 +8,20 @@ use pveauth_common::settings::RealmSettings;
 
 use super::report::Findings;
 use crate::Result;
-use crate::context::Site;
+use crate::context::OpenStore;
 use crate::output::counted;
 
-pub fn examine(site: &Site, cluster: &UsersAndRealms, found: &mut Findings) -> Result<String> {
+/// Runs the check `openid`.
+pub fn examine(pve: &OpenStore, cluster: &UsersAndRealms, found: &mut Findings) -> Result<String> {
     let mut tried = 0;
-    for (name, own) in site.settings.realms().filter(|(_, own)| own.device_login) {
+    for (name, own) in pve.settings.realms().filter(|(_, own)| own.device_login) {
         let Some(realm) = cluster.domains.find(name).filter(|one| one.kind == RealmKind::OpenId)
         else {
             continue;
         };
         tried += 1;
-        let answer = OpenIdClient::of(realm, &site.settings, &site.store)
-            .and_then(|client| check_provider(&client, site.settings.login.timeout));
+        let answer = OpenIdClient::of(realm, &pve.settings, &pve.store)
+            .and_then(|client| check_provider(&client, pve.settings.login.timeout));
         match answer {
             Ok(()) => {}
             Err(Denial::ProviderFailed(why)) => found.problem(
@@ -42,7 +43,7 @@ pub fn examine(site: &Site, cluster: &UsersAndRealms, found: &mut Findings) -> R
                 "wait, or raise the limit at the provider; each login and each run of doctor \
                  asks for one code",
             ),
-            Err(why @ Denial::Store(_)) => found.about_the_store(|found| found.error(why)),
+            Err(why @ Denial::Store(_)) => found.needing_quorum(|found| found.error(why)),
             Err(why) => found.error(why),
         }
     }

@@ -1,4 +1,4 @@
-//! Examines the PAM services of the programs that people log in with.
+//! Checks the PAM services of the programs that people log in with.
 
 use std::path::Path;
 
@@ -8,9 +8,9 @@ use pveauth_common::tfa::{self, TfaCfg};
 
 use super::pam_stack::{self, Fault};
 use super::report::Findings;
-use crate::context::Site;
+use crate::context::OpenStore;
 use crate::pam::config::{self, Mistake, Phase, Service};
-use crate::pam::login::{Login, Who};
+use crate::pam::login::{AccountKind, Login};
 use crate::pam::modules::{Modules, OURS, SECOND_FACTOR_ONLY};
 use crate::pam::stack::Rule;
 use crate::pam::tables::{AccessTable, names_in_time_table};
@@ -22,7 +22,8 @@ const ARGUMENTS: [&str; 5] =
     ["debug", SECOND_FACTOR_ONLY, "try_first_pass", "use_authtok", "use_first_pass"];
 
 const LOGIN: &[Phase] = &[Phase::Auth, Phase::Account, Phase::Session];
-/// Each with the phases that it runs, and the program that uses it even if it has no file.
+/// The usual PAM services, each with its phases, and the program that uses it even if it has no
+/// file.
 const SERVICES: [(&str, &[Phase], Option<&str>); 8] = [
     (SSH_SERVICE, LOGIN, Some("/usr/sbin/sshd")),
     ("login", LOGIN, Some("/bin/login")),
@@ -34,10 +35,10 @@ const SERVICES: [(&str, &[Phase], Option<&str>); 8] = [
     ("cron", &[Phase::Account], None),
 ];
 
-/// `site` is `None` while the store or the settings cannot be read.
-pub fn examine(site: Option<&Site>, found: &mut Findings) -> Result<String> {
+/// Runs the check `pam`. `pve` is `None` while the store or the settings cannot be read.
+pub fn examine(pve: Option<&OpenStore>, found: &mut Findings) -> Result<String> {
     let (modules, users) = (Modules::default(), our_users());
-    let mut locals = site.map(local_accounts_with_factors).unwrap_or_default();
+    let mut locals = pve.map(local_accounts_with_factors).unwrap_or_default();
     if locals.is_empty() {
         locals.extend(nss::user("root"));
     }
@@ -81,19 +82,19 @@ pub fn session_modules(service: &str) -> Vec<String> {
 
 /// The local accounts whose Proxmox user in realm `pam` has an entry in tfa.cfg. The check of the
 /// files reports a tfa.cfg that cannot be read.
-pub fn local_accounts_with_factors(site: &Site) -> Vec<User> {
-    let Ok(text) = site.store.text(tfa::FILE) else { return Vec::new() };
+pub fn local_accounts_with_factors(pve: &OpenStore) -> Vec<User> {
+    let Ok(text) = pve.store.text(tfa::FILE) else { return Vec::new() };
     let Ok(factors) = TfaCfg::parse(&text) else { return Vec::new() };
     factors.users().into_iter().filter_map(|id| nss::user(id.strip_suffix("@pam")?)).collect()
 }
 
-/// Before the first sync, a stand-in.
+/// Our users, or an example user before the first sync.
 fn our_users() -> Vec<User> {
     let users = nss::our_users();
-    if users.is_empty() { vec![pam_stack::stand_in("user@pve", 2_000_200_000)] } else { users }
+    if users.is_empty() { vec![pam_stack::example_user("user@pve", 2_000_200_000)] } else { users }
 }
 
-/// The usual ones that are installed, and those that sshd and sudo are told to use.
+/// The usual PAM services that are installed, and those that sshd and sudo are configured to use.
 fn services() -> Vec<(String, &'static [Phase])> {
     let is_used = |name, program: Option<&str>| {
         config::file_of(name).is_some()
@@ -102,7 +103,7 @@ fn services() -> Vec<(String, &'static [Phase])> {
     let usual = SERVICES.into_iter().filter(|(name, _, program)| is_used(name, *program));
     let mut services: Vec<_> = usual.map(|(name, phases, _)| (name.to_owned(), phases)).collect();
     let mut others = Sudoers::read().map(|sudoers| sudoers.pam_services()).unwrap_or_default();
-    if let Ok(config) = ssh::config::Config::read() {
+    if let Ok(config) = ssh::config::SshdConfig::read() {
         others.extend(
             config.all("PAMServiceName").into_iter().flat_map(|line| line.arguments.clone()),
         );
@@ -126,15 +127,16 @@ fn examine_service(
 ) -> Vec<Fault> {
     let service = match Service::read(name) {
         Ok(service) => service,
-        Err(Mistake { place, what, fix }) => {
+        Err(Mistake { location, what, fix }) => {
             return vec![Fault::problem(
-                format!("{place}: {what}, so libpam refuses everyone, root too"),
+                format!("{location}: {what}, so libpam refuses everyone, root too"),
                 fix,
             )];
         }
     };
-    let mistake =
-        |Mistake { place, what, fix }: &Mistake| Fault::problem(format!("{place}: {what}"), fix);
+    let mistake = |Mistake { location, what, fix }: &Mistake| {
+        Fault::problem(format!("{location}: {what}"), fix)
+    };
     let mut faults: Vec<_> = service.mistakes.iter().map(mistake).collect();
     for &phase in phases {
         let rules = service.stack(phase).rules();
@@ -165,13 +167,13 @@ fn examine_arguments(rule: &Rule) -> impl Iterator<Item = Fault> {
             Some(_) => ("names no file by its full path", "correct the path"),
         };
         Some(Fault::problem(
-            format!("{}: '{argument}' {what}, so {OURS} denies all our users", rule.place),
+            format!("{}: '{argument}' {what}, so {OURS} denies all our users", rule.location),
             fix,
         ))
     })
 }
 
-/// Lines that are meant for one of our users, and never match.
+/// Finds lines in /etc/security that are meant for one of our users, and never match.
 fn examine_tables(rule: &Rule) -> Vec<Fault> {
     let realms = sshd_drop_in::exported_realms().unwrap_or_default();
     let is_ours = |name: &str| {
@@ -181,7 +183,8 @@ fn examine_tables(rule: &Rule) -> Vec<Fault> {
     };
     let module = rule.name();
     let mut faults = Vec::new();
-    for (place, name) in names_in_time_table(rule).into_iter().filter(|(_, name)| is_ours(name)) {
+    for (location, name) in names_in_time_table(rule).into_iter().filter(|(_, name)| is_ours(name))
+    {
         // Only one '*' is allowed in a name.
         let form = match name.split_once('@') {
             _ if module == "pam_group.so" => format!("%{name}"),
@@ -191,21 +194,21 @@ fn examine_tables(rule: &Rule) -> Vec<Fault> {
             _ => name.replace('@', ""),
         };
         faults.push(Fault::problem(
-            format!("{place}: {name} never matches, since {module} ends a name at its @"),
+            format!("{location}: {name} never matches, since {module} ends a name at its @"),
             format!("write {form}"),
         ));
     }
     let table = Some(rule).filter(|_| module == "pam_access.so").and_then(AccessTable::read);
     for line in table.into_iter().flat_map(|table| table.lines) {
         if line.is_skipped {
-            let what = format!("{}: {module} skips a line that has no line end", line.place);
+            let what = format!("{}: {module} skips a line that has no line end", line.location);
             faults.push(Fault::problem(what, "add one"));
         }
         for name in line.users.iter().filter(|name| is_ours(name)) {
             faults.push(Fault::problem(
                 format!(
                     "{}: {name} never matches, since {module} takes what follows an @ for a host",
-                    line.place
+                    line.location
                 ),
                 format!("write ({name}), which is the user's own group"),
             ));
@@ -217,7 +220,7 @@ fn examine_tables(rule: &Rule) -> Vec<Fault> {
 fn makes_homes(service: &str, users: &[User], modules: &Modules) -> bool {
     let Ok(service) = Service::read(service) else { return true };
     users.iter().take(1).any(|user| {
-        let login = Login::valid(&service, Phase::Session, user, Who::Ours);
+        let login = Login::valid(&service, Phase::Session, user, AccountKind::Ours);
         let runs = login.predict(modules).runs(login.stack());
         runs.iter().flat_map(|run| &run.steps).any(|step| step.rule.name().contains("mkhomedir"))
     })

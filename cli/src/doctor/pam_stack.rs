@@ -1,4 +1,4 @@
-//! Follows logins through one PAM stack: our users' and local accounts', valid and not.
+//! Simulates logins through one PAM stack: for our users and local accounts, valid and invalid.
 
 use std::collections::{BTreeSet, HashSet};
 use std::fmt::Display;
@@ -10,11 +10,11 @@ use pveauth_common::accounts::ALL_USERS_GROUP;
 use super::report::Fix;
 use crate::nss;
 use crate::pam::config::{Phase, Service};
-use crate::pam::login::{Login, Predictions, Who};
+use crate::pam::login::{AccountKind, Login, Predictions};
 use crate::pam::modules::{self, FAILLOCK, Modules, OURS, Prediction, SECOND_FACTOR_ONLY};
-use crate::pam::stack::{Action, Code, Control, Rule, Run, Stack, Step};
+use crate::pam::stack::{Action, Code, Control, ModuleCall, Rule, Run, Stack};
 
-/// Users differ only where a rule asks about them, so a few kinds cover a site.
+/// How many users are simulated. Users differ only where a rule asks about them, so a few suffice.
 const MAX_KINDS_OF_USER: usize = 16;
 
 const AS_IN_THE_MANUAL: &str = "write the rules as pam_pve(8) shows them";
@@ -22,14 +22,14 @@ const AS_IN_THE_MANUAL: &str = "write the rules as pam_pve(8) shows them";
 /// Something wrong in a stack.
 #[derive(PartialEq, Eq)]
 pub struct Fault {
-    /// If not, it works, and may be meant.
+    /// Whether it makes `doctor` fail. Otherwise the stack works, and may be meant as it is.
     pub is_problem: bool,
     pub what: String,
     pub fix: Fix,
 }
 
 impl Fault {
-    /// One that makes `doctor` fail.
+    /// A fault that makes `doctor` fail.
     pub fn problem(what: impl Display, fix: impl Into<Fix>) -> Self {
         Self { is_problem: true, what: what.to_string(), fix: fix.into() }
     }
@@ -40,7 +40,7 @@ impl Fault {
 }
 
 /// An account that is in no group but its own.
-pub fn stand_in(name: &str, id: u32) -> User {
+pub fn example_user(name: &str, id: u32) -> User {
     User {
         name: name.into(),
         passwd: Default::default(),
@@ -52,36 +52,42 @@ pub fn stand_in(name: &str, id: u32) -> User {
     }
 }
 
-/// `users` are ours. Unless the phase is the session, the stack has a rule of ours.
+/// Finds the faults of one stack. `users` are ours. Unless the phase is the session, the stack must
+/// have a rule of ours.
 pub fn examine(service: &Service, phase: Phase, users: &[User], modules: &Modules) -> Vec<Fault> {
-    let trace = |user, who| Trace { login: Login::valid(service, phase, user, who), modules };
+    let simulation =
+        |user, kind| Simulation { login: Login::valid(service, phase, user, kind), modules };
     let mut seen = HashSet::new();
-    let ours = users.iter().map(|user| trace(user, Who::Ours));
-    let ours: Vec<_> =
-        ours.filter(|trace| seen.insert(trace.predictions())).take(MAX_KINDS_OF_USER).collect();
+    let ours = users.iter().map(|user| simulation(user, AccountKind::Ours));
+    let ours: Vec<_> = ours
+        .filter(|simulation| seen.insert(simulation.predictions()))
+        .take(MAX_KINDS_OF_USER)
+        .collect();
     let locals =
-        [nss::user("root").unwrap_or_else(|| stand_in("root", 0)), stand_in("local", 1000)];
-    let locals = locals
-        .each_ref()
-        .map(|user| Trace { login: Login::valid(service, phase, user, Who::Local), modules });
+        [nss::user("root").unwrap_or_else(|| example_user("root", 0)), example_user("local", 1000)];
+    let locals = locals.each_ref().map(|user| Simulation {
+        login: Login::valid(service, phase, user, AccountKind::Local),
+        modules,
+    });
 
     let mut faults = Vec::new();
-    match ours.iter().find(|trace| trace.passing_run().is_some()) {
+    match ours.iter().find(|simulation| simulation.passing_run().is_some()) {
         Some(passing) => {
-            faults.extend(ours.iter().find_map(|trace| trace.skips_a_check_of(&locals[1])));
+            faults
+                .extend(ours.iter().find_map(|simulation| simulation.skips_a_check_of(&locals[1])));
             faults.extend(passing.escapes_faillock());
         }
-        None => faults.extend(ours.first().and_then(Trace::why_nobody_passes)),
+        None => faults.extend(ours.first().and_then(Simulation::why_nobody_passes)),
     }
-    faults.extend(ours.iter().find_map(Trace::overturns_a_denial));
-    faults.extend(locals.iter().find_map(Trace::harms_a_local_account));
+    faults.extend(ours.iter().find_map(Simulation::overturns_a_denial));
+    faults.extend(locals.iter().find_map(Simulation::harms_a_local_account));
     faults
 }
 
 /// Looks for a way in which a local account with the right password passes the auth stack without
 /// reaching its `second_factor_only` rule.
 pub fn skips_second_factor(service: &Service, user: &User, modules: &Modules) -> Option<Fault> {
-    Trace { login: Login::valid(service, Phase::Auth, user, Who::Local), modules }
+    Simulation { login: Login::valid(service, Phase::Auth, user, AccountKind::Local), modules }
         .skips_second_factor()
 }
 
@@ -95,34 +101,38 @@ pub struct RetryFault {
 }
 
 /// Looks for a [`RetryFault`] in this user's login.
-pub fn fails_after_a_password(service: &Service, user: &User, who: Who) -> Option<RetryFault> {
+pub fn fails_after_a_password(
+    service: &Service,
+    user: &User,
+    kind: AccountKind,
+) -> Option<RetryFault> {
     let modules = &Modules::default();
-    let valid = Trace { login: Login::valid(service, Phase::Auth, user, who), modules };
+    let valid = Simulation { login: Login::valid(service, Phase::Auth, user, kind), modules };
     valid.passing_run()?;
     let denied = valid.denied(Code::AUTH_ERR);
     let (rule, action) = denied.fails_in_replay(denied.login.stack())?;
     let control = rule.control.with_failures(Action::Done);
-    let mended = denied.login.stack().with_control(rule, control);
-    let is_mended = rule.name() == OURS
-        && denied.fails_in_replay(&mended).is_none()
-        && !denied.predictions().runs(&mended).iter().any(|run| denied.is_overturned(run));
+    let changed = denied.login.stack().with_control(rule, control);
+    let is_fixed = rule.name() == OURS
+        && denied.fails_in_replay(&changed).is_none()
+        && !denied.predictions().runs(&changed).iter().any(|run| denied.is_overturned(run));
     // Where failures go on to be counted, that must stay so.
     let counts_failures = denied.runs().iter().any(|run| calls_faillock(run, "authfail"));
-    let fix = (is_mended && !counts_failures).then(|| {
+    let fix = (is_fixed && !counts_failures).then(|| {
         format!("change default={action} to default=done, so that its control is '{control}'")
     });
     let what = "an SSH client that tries the method 'password' first is then denied by keyboard-interactive too";
-    Some(RetryFault { what: format!("{}: {what}", rule.place), fix })
+    Some(RetryFault { what: format!("{}: {what}", rule.location), fix })
 }
 
-/// One login, and the ways that it can take.
+/// One simulated login, and the paths that it can take through the stack.
 #[derive(Clone, Copy)]
-struct Trace<'a> {
+struct Simulation<'a> {
     login: Login<'a>,
     modules: &'a Modules,
 }
 
-impl<'a> Trace<'a> {
+impl<'a> Simulation<'a> {
     fn predictions(&self) -> Predictions {
         self.login.predict(self.modules)
     }
@@ -133,16 +143,16 @@ impl<'a> Trace<'a> {
 
     /// The same login, which our module denies.
     fn denied(&self, code: Code) -> Self {
-        let login = match self.login.who {
-            Who::Ours => Login { verdict: code, ..self.login },
-            Who::Local => Login { second_factor: code, ..self.login },
+        let login = match self.login.kind {
+            AccountKind::Ours => Login { own_result: code, ..self.login },
+            AccountKind::Local => Login { second_factor: code, ..self.login },
         };
         Self { login, ..*self }
     }
 
-    /// For one of our users, our module must have had its say.
+    /// Whether the run passes. For one of our users, our module must have been called.
     fn is_accepted(&self, run: &Run<'_>) -> bool {
-        let needs_ours = self.login.who == Who::Ours && self.login.phase != Phase::Session;
+        let needs_ours = self.login.kind == AccountKind::Ours && self.login.phase != Phase::Session;
         run.passes() && (!needs_ours || our_step(run).is_some())
     }
 
@@ -152,7 +162,7 @@ impl<'a> Trace<'a> {
 
     /// Whether the run passes, though our module has denied it.
     fn is_overturned(&self, run: &Run<'_>) -> bool {
-        let is_denial = |step: &Step<'_>| {
+        let is_denial = |step: &ModuleCall<'_>| {
             step.rule.name() == OURS && ![Code::SUCCESS, Code::IGNORE].contains(&step.code)
         };
         run.passes() && run.steps.iter().any(is_denial)
@@ -176,12 +186,12 @@ impl<'a> Trace<'a> {
     /// A reminder to add to a fix that adds, moves or removes a rule at one of these positions.
     fn jump_reminder(&self, rules: &[&Rule]) -> String {
         let jumps = rules.iter().flat_map(|rule| self.login.stack().jumps_over(rule));
-        let places: BTreeSet<_> = jumps.map(|jump| jump.place.to_string()).collect();
-        if places.is_empty() {
+        let locations: BTreeSet<_> = jumps.map(|jump| jump.location.to_string()).collect();
+        if locations.is_empty() {
             return String::new();
         }
-        let places = Vec::from_iter(places).join(" and at ");
-        format!(". The jump at {places} counts rules, so correct it too, or root may be denied")
+        let locations = Vec::from_iter(locations).join(" and at ");
+        format!(". The jump at {locations} counts rules, so correct it too, or root may be denied")
     }
 
     /// The fix that takes our users past a rule, and changes nothing for other accounts.
@@ -192,7 +202,7 @@ impl<'a> Trace<'a> {
         );
         let text = format!(
             "to exempt our users from that rule, add this line above {}{}",
-            rule.place,
+            rule.location,
             self.jump_reminder(&[rule])
         );
         Fix { text, lines: vec![exemption] }
@@ -201,7 +211,7 @@ impl<'a> Trace<'a> {
     fn why_nobody_passes(&self) -> Option<Fault> {
         let (mut runs, predictions) = (self.runs(), self.predictions());
         // A rule such as pam_nologin denies only at times, so it is never why nobody passes.
-        let denies_only_at_times = |step: Step<'_>| {
+        let denies_only_at_times = |step: ModuleCall<'_>| {
             step.code != Code::SUCCESS
                 && matches!(
                     predictions.of(step.rule),
@@ -214,50 +224,51 @@ impl<'a> Trace<'a> {
         let nobody = format!("none of our users passes the {phase} stack");
         let fix_for =
             |own| self.control_that_passes(own).map_or(AS_IN_THE_MANUAL.into(), change_to);
-        let Some(Step { rule, code, action }) = run.failed_at else {
+        let Some(ModuleCall { rule, code, action }) = run.failed_at else {
             let own = ours.filter(|_| !run.passes())?.rule;
             return Some(Fault::problem(
-                format!("{}: no rule counts after its success, so {nobody}", own.place),
+                format!("{}: no rule counts after its success, so {nobody}", own.location),
                 fix_for(own),
             ));
         };
-        let (place, module) = (&rule.place, rule.name());
+        let (location, module) = (&rule.location, rule.name());
         if code == Code::MODULE_UNKNOWN {
             return Some(Fault::problem(
-                format!("{place}: {module} is not installed, so {nobody}"),
+                format!("{location}: {module} is not installed, so {nobody}"),
                 format!("install it, or remove the rule{}", self.jump_reminder(&[rule])),
             ));
         }
         if modules::is_policy(rule) && !is_our_guard(rule) {
-            let what = format!("{place}: by {module}, {nobody}");
+            let what = format!("{location}: by {module}, {nobody}");
             let fault = Fault::note(what, self.exempt_our_users_from(rule));
             // It is usual to keep the console, su or cron to a few.
             return Some(Fault { is_problem: self.login.service.name == SSH_SERVICE, ..fault });
         }
         if module == OURS && rule.has("use_first_pass") && code != Code::SUCCESS {
             return Some(Fault::problem(
-                format!("{place}: no earlier rule asks for the password, so {nobody}"),
+                format!("{location}: no earlier rule asks for the password, so {nobody}"),
                 "remove use_first_pass",
             ));
         }
         let Some(own) = ours.map(|step| step.rule).filter(|own| own.index <= rule.index) else {
             let fix = format!("{AS_IN_THE_MANUAL}, with the rule for {OURS} above this one");
             return Some(Fault::problem(
-                format!("{place}: {module} denies them before {OURS} is asked, so {nobody}"),
+                format!("{location}: {module} denies them before {OURS} is asked, so {nobody}"),
                 fix,
             ));
         };
         let what = match action {
             _ if own.index != rule.index => {
-                format!("after its success the stack goes on to {} at {place}", with_mode(rule))
+                format!("after its success the stack goes on to {} at {location}", with_mode(rule))
             }
             Action::Jump(_) => "its jump goes past the end of the stack".into(),
             _ => "its control takes a success for a failure".into(),
         };
-        Some(Fault::problem(format!("{}: {what}, so {nobody}", own.place), fix_for(own)))
+        Some(Fault::problem(format!("{}: {what}, so {nobody}", own.location), fix_for(own)))
     }
 
-    /// In the account phase, this alone keeps out a disabled user who has an SSH key.
+    /// Finds a stack that ignores a denial by our module. In the account phase, only that denial
+    /// keeps out a disabled user who has an SSH key.
     fn overturns_a_denial(&self) -> Option<Fault> {
         let (denials, action): (&[Code], _) = match self.login.phase {
             Phase::Auth => (&[Code::AUTH_ERR, Code::AUTHINFO_UNAVAIL], Action::Done),
@@ -277,33 +288,33 @@ impl<'a> Trace<'a> {
                 .max_by_key(|fault| fault.is_problem);
         };
         let is_reset =
-            |step: &&Step<'_>| step.action == Action::Reset && step.rule.index >= own.index;
+            |step: &&ModuleCall<'_>| step.action == Action::Reset && step.rule.index >= own.index;
         Some(match run.steps.iter().find(is_reset) {
             Some(reset) => Fault::problem(
-                format!("{}: its action 'reset' can undo a denial by {OURS}", reset.rule.place),
+                format!("{}: its action 'reset' can undo a denial by {OURS}", reset.rule.location),
                 format!(
                     "remove that action, or give the rule at {} the control {}, outside any substack",
-                    own.place,
+                    own.location,
                     own.control.with_failures(Action::Die)
                 ),
             ),
             None => Fault::problem(
-                format!("{}: the stack takes no notice of a denial by {OURS}", own.place),
+                format!("{}: the stack takes no notice of a denial by {OURS}", own.location),
                 change_to(own.control.with_failures(action)),
             ),
         })
     }
 
-    /// `run` passes without our module.
+    /// Finds the rule by which `run` passes without our module.
     fn skips_our_module(&self, run: &Run<'_>) -> Option<Fault> {
         let own = self.login.stack().rules().into_iter().find(|rule| rule.name() == OURS)?;
-        let skips = |step: &&Step<'_>| {
+        let skips = |step: &&ModuleCall<'_>| {
             step.rule.index < own.index && matches!(step.action, Action::Done | Action::Jump(_))
         };
-        let Step { rule, code, .. } = run.steps.iter().rfind(skips)?;
+        let ModuleCall { rule, code, .. } = run.steps.iter().rfind(skips)?;
         let (phase, result) =
             (self.login.phase, if *code == Code::SUCCESS { "success" } else { "failure" });
-        let what = format!("{}: its {result} skips {OURS}", rule.place);
+        let what = format!("{}: its {result} skips {OURS}", rule.location);
         let fix = match phase {
             Phase::Account => self.check_the_account_first()?,
             _ => self.exempt_our_users_from(rule),
@@ -328,7 +339,7 @@ impl<'a> Trace<'a> {
     /// The fix that puts our account rules at the top, where no jump can pass them. Moving the
     /// existing rule would not do: its jump would then take root past another rule.
     fn check_the_account_first(&self) -> Option<Fix> {
-        let first = &self.login.stack().rules().into_iter().next()?.place;
+        let first = &self.login.stack().rules().into_iter().next()?.location;
         let lines = vec![
             format!("account [success=1 ignore=1 module_unknown=ignore default=die] {OURS}"),
             "account requisite pam_succeed_if.so quiet_success user !~ *@*".into(),
@@ -336,7 +347,8 @@ impl<'a> Trace<'a> {
         Some(Fix { text: format!("add these lines above {first}"), lines })
     }
 
-    /// Only what our rules have a part in: the rest is the administrator's policy.
+    /// Finds a way in which our rules affect local accounts. Other rules are the administrator's
+    /// policy.
     fn harms_a_local_account(&self) -> Option<Fault> {
         let phase = self.login.phase;
         let Some(run) = self.passing_run() else {
@@ -344,12 +356,12 @@ impl<'a> Trace<'a> {
         };
         let own = our_step(&run)?.rule;
         let wrong_password =
-            Self { login: Login { verdict: Code::AUTH_ERR, ..self.login }, ..*self };
+            Self { login: Login { own_result: Code::AUTH_ERR, ..self.login }, ..*self };
         let jumps = matches!(own.control.on(Code::IGNORE), Action::Jump(_));
         if phase == Phase::Auth && jumps && wrong_password.runs().first().is_some_and(Run::passes) {
             let what = format!(
                 "{}: its jump lets local accounts in with any password, root too",
-                own.place
+                own.location
             );
             let control = own.control.with(&[Code::IGNORE], Action::Ignore);
             let control = Some(control).filter(|&control| self.would_pass(own, control));
@@ -360,7 +372,7 @@ impl<'a> Trace<'a> {
             let rule = run.steps.iter().rfind(|step| step.rule.name() == OURS)?.rule;
             let what = format!(
                 "{}: the stack takes no notice of a local account's wrong second factor",
-                rule.place
+                rule.location
             );
             return Some(Fault::problem(what, change_to(rule.control.with_failures(Action::Done))));
         }
@@ -371,15 +383,15 @@ impl<'a> Trace<'a> {
         let own = self.login.stack().rules().into_iter().find(|rule| asks_second_factor(rule))?;
         let passing = self.runs().into_iter().filter(Run::passes);
         let (asked, skipping): (Vec<_>, Vec<_>) = passing.partition(reaches_second_factor);
-        let skips = |step: &&Step<'_>| {
+        let skips = |step: &&ModuleCall<'_>| {
             step.rule.index < own.index && matches!(step.action, Action::Done | Action::Jump(_))
         };
-        let fault = |step: &Step<'_>| {
+        let fault = |step: &ModuleCall<'_>| {
             let what = format!(
                 "{}: {} skips the {SECOND_FACTOR_ONLY} rule at {}, so {} is not asked for a second factor",
-                step.rule.place,
+                step.rule.location,
                 step.rule.name(),
-                own.place,
+                own.location,
                 self.login.user.name
             );
             let fix = self.control_that_asks(step).map_or_else(
@@ -397,8 +409,8 @@ impl<'a> Trace<'a> {
 
     /// A control for the skipping rule with which the account is asked for its second factor, passes
     /// with and without one, and is still denied with a wrong password.
-    fn control_that_asks(&self, skipping: &Step<'_>) -> Option<Control> {
-        let Step { rule, code, .. } = *skipping;
+    fn control_that_asks(&self, skipping: &ModuleCall<'_>) -> Option<Control> {
+        let ModuleCall { rule, code, .. } = *skipping;
         let is_asked = |run: &Run<'_>| {
             run.passes()
                 && reaches_second_factor(run)
@@ -406,8 +418,8 @@ impl<'a> Trace<'a> {
         };
         let works = |control: &Control| {
             let stack = self.login.stack().with_control(rule, *control);
-            let runs = |verdict, second_factor| {
-                Login { verdict, second_factor, ..self.login }.predict(self.modules).runs(&stack)
+            let runs = |own_result, second_factor| {
+                Login { own_result, second_factor, ..self.login }.predict(self.modules).runs(&stack)
             };
             [Code::SUCCESS, Code::IGNORE].into_iter().all(|second_factor| {
                 runs(Code::SUCCESS, second_factor).iter().any(is_asked)
@@ -430,35 +442,38 @@ impl<'a> Trace<'a> {
         let on_ignore = |action| own.control.with(&[Code::IGNORE], action);
         if self.would_pass(own, on_ignore(Action::Ignore)) {
             return Some(Fault::problem(
-                format!("{}: by its control, {nobody}", own.place),
+                format!("{}: by its control, {nobody}", own.location),
                 change_to(on_ignore(Action::Ignore)),
             ));
         }
         let unix = run.steps.iter().find(|step| step.rule.name() == "pam_unix.so")?;
         if unix.code != Code::SUCCESS {
-            let what =
-                format!("{}: {OURS} does not ask for their password, so {nobody}", unix.rule.place);
+            let what = format!(
+                "{}: {OURS} does not ask for their password, so {nobody}",
+                unix.rule.location
+            );
             return Some(Fault::problem(what, "remove use_first_pass"));
         }
         let failed = failed.filter(|rule| !modules::is_policy(rule))?;
         let control = self.control_that_passes(unix.rule)?;
         let what = format!(
             "{}: after its success the stack goes on to {} at {}, so {nobody}",
-            unix.rule.place,
+            unix.rule.location,
             with_mode(failed),
-            failed.place
+            failed.location
         );
         Some(Fault::problem(what, change_to(control)))
     }
 
-    /// A rule with `second_factor_only` is meant to.
+    /// Finds a rule that denies local accounts if our module is missing. A rule with
+    /// `second_factor_only` is meant to do that.
     fn depends_on_our_module(&self) -> Option<Fault> {
         let without = Self { login: Login { lacks_our_module: true, ..self.login }, ..*self };
         let runs = without.runs();
         let rule = runs.first()?.failed_at.filter(|_| !runs.iter().any(Run::passes))?.rule;
         (rule.name() == OURS && !rule.has(SECOND_FACTOR_ONLY)).then(|| {
             let what =
-                format!("{}: if {OURS} cannot be loaded, this rule denies root too", rule.place);
+                format!("{}: if {OURS} cannot be loaded, this rule denies root too", rule.location);
             Fault::note(
                 what,
                 "write the rules as pam_pve(8) shows them, with module_unknown=ignore",
@@ -470,7 +485,7 @@ impl<'a> Trace<'a> {
     fn fails_in_replay<'b>(&self, stack: &'b Stack) -> Option<(&'b Rule, Action)> {
         let runs = self.predictions().runs(stack);
         let attempt = runs.iter().find(|run| our_step(run).is_some())?;
-        let set_credentials = |rule: &Rule| self.modules.set_credentials(rule, self.login.who);
+        let set_credentials = |rule: &Rule| self.modules.set_credentials(rule, self.login.kind);
         let failed = stack.replay(Some(attempt), set_credentials).failed_at?;
         Some((failed.rule, failed.action))
     }
@@ -494,11 +509,11 @@ impl<'a> Trace<'a> {
         let rule = local_run.steps.iter().map(|step| step.rule).find(is_skipped)?;
         let what = format!(
             "{}: our users skip {}, which local accounts must pass",
-            rule.place,
+            rule.location,
             rule.name()
         );
         let reminder = self.jump_reminder(&[own, rule]);
-        let fix = format!("if it is meant for them too, move it above {}{reminder}", own.place);
+        let fix = format!("if it is meant for them too, move it above {}{reminder}", own.location);
         Some(Fault::note(what, fix))
     }
 
@@ -507,7 +522,8 @@ impl<'a> Trace<'a> {
         let counter =
             rules.into_iter().find(|rule| rule.name() == FAILLOCK && rule.has("authfail"))?;
         let manual = "see \"Counting failures with pam_faillock\" in pam_pve(8)";
-        let uncounted = format!("{}: {FAILLOCK} does not count our users' failures", counter.place);
+        let uncounted =
+            format!("{}: {FAILLOCK} does not count our users' failures", counter.location);
         if self.modules.is_for_local_users_only(counter) {
             let file = modules::faillock_file(counter);
             let fix =
@@ -537,7 +553,7 @@ impl<'a> Trace<'a> {
             return None;
         };
         Some(Fault::note(
-            format!("{}: {FAILLOCK} counts our users' failures, but {gap}", counter.place),
+            format!("{}: {FAILLOCK} counts our users' failures, but {gap}", counter.location),
             manual,
         ))
     }
@@ -549,7 +565,7 @@ fn change_to(control: Control) -> String {
     format!("change its control to '{control}'")
 }
 
-fn our_step<'a>(run: &Run<'a>) -> Option<Step<'a>> {
+fn our_step<'a>(run: &Run<'a>) -> Option<ModuleCall<'a>> {
     run.steps.iter().find(|step| step.rule.name() == OURS).copied()
 }
 

@@ -1,5 +1,6 @@
-//! What the checks found.
+//! The findings of `doctor`, and how they are printed.
 
+use std::error::Error;
 use std::fmt::{Display, Write};
 
 use pveauth_common::store::StoreError;
@@ -7,9 +8,10 @@ use pveauth_common::text::printable;
 use serde_json::{Value, json};
 
 use crate::Result;
-use crate::output::{BAD, DOUBTFUL, GOOD, HEADING, counted};
+use crate::error::Failure;
+use crate::output::{BAD, GOOD, HEADING, WARNING, counted};
 
-const AWAIT_QUORUM: &str = "restore quorum, and run this again: the cure writes to the cluster";
+const AWAIT_QUORUM: &str = "restore quorum, and run this again: the fix writes to the cluster";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Level {
@@ -23,7 +25,7 @@ enum Level {
 struct Finding {
     level: Level,
     what: String,
-    cure: Fix,
+    fix: Fix,
 }
 
 /// What to do about a finding.
@@ -41,12 +43,13 @@ impl<T: Display> From<T> for Fix {
     }
 }
 
-/// Those of one check.
+/// The findings of one check.
 pub struct Findings {
     all: Vec<Finding>,
     lacks_quorum: bool,
 }
 
+/// The findings of all checks.
 #[derive(Default)]
 pub struct Report {
     rows: Vec<(&'static str, Finding)>,
@@ -55,34 +58,35 @@ pub struct Report {
 }
 
 impl Findings {
-    pub fn problem(&mut self, what: impl Display, cure: impl Into<Fix>) {
-        self.add(Level::Problem, what, cure);
+    /// Adds a finding that makes `doctor` fail.
+    pub fn problem(&mut self, what: impl Display, fix: impl Into<Fix>) {
+        self.add(Level::Problem, what, fix);
     }
 
-    pub fn note(&mut self, what: impl Display, cure: impl Into<Fix>) {
-        self.add(Level::Note, what, cure);
+    /// Adds a finding that is worth knowing, but works and may be meant.
+    pub fn note(&mut self, what: impl Display, fix: impl Into<Fix>) {
+        self.add(Level::Note, what, fix);
     }
 
-    /// For one of our errors, whose message ends in its cure.
-    pub fn error(&mut self, error: impl Display) {
-        let message = error.to_string();
-        let (what, cure) =
-            message.split_once("; ").unwrap_or((&message, "mend that, and run this again"));
-        self.problem(what, cure);
+    /// Adds an error as a problem, with the fix that its type holds.
+    pub fn error(&mut self, error: impl Into<Box<dyn Error>>) {
+        let Failure { summary, fix } = Failure::of(&*error.into());
+        self.problem(summary, fix);
     }
 
-    /// For findings whose cures write to the store, which takes quorum.
-    pub fn about_the_store<T>(&mut self, examine: impl FnOnce(&mut Self) -> T) -> T {
+    /// Runs checks whose fixes write to the store. Without quorum, their fix is to restore it
+    /// first.
+    pub fn needing_quorum<T>(&mut self, examine: impl FnOnce(&mut Self) -> T) -> T {
         let first = self.all.len();
         let result = examine(self);
         if self.lacks_quorum {
-            self.all[first..].iter_mut().for_each(|finding| finding.cure = AWAIT_QUORUM.into());
+            self.all[first..].iter_mut().for_each(|finding| finding.fix = AWAIT_QUORUM.into());
         }
         result
     }
 
-    fn add(&mut self, level: Level, what: impl Display, cure: impl Into<Fix>) {
-        let finding = Finding { level, what: what.to_string(), cure: cure.into() };
+    fn add(&mut self, level: Level, what: impl Display, fix: impl Into<Fix>) {
+        let finding = Finding { level, what: what.to_string(), fix: fix.into() };
         // Several services or connections can come to the same line.
         if !self.all.contains(&finding) {
             self.all.push(finding);
@@ -91,7 +95,7 @@ impl Findings {
 }
 
 impl Report {
-    /// `examine` returns what to say if it finds no problem.
+    /// Runs one check. `examine` returns the text to show if it finds no problem.
     pub fn check(
         &mut self,
         name: &'static str,
@@ -100,19 +104,19 @@ impl Report {
         let mut found = Findings { all: Vec::new(), lacks_quorum: self.lacks_quorum };
         match examine(&mut found) {
             Err(error) if matches!(error.downcast_ref(), Some(StoreError::Damaged(_))) => {
-                found.about_the_store(|found| found.error(error));
+                found.needing_quorum(|found| found.error(error));
             }
             Err(error) => found.error(error),
             Ok(_) if found.all.iter().any(|finding| finding.level == Level::Problem) => {}
             Ok(what) => {
-                found.all.insert(0, Finding { level: Level::Ok, what, cure: Fix::default() })
+                found.all.insert(0, Finding { level: Level::Ok, what, fix: Fix::default() })
             }
         }
         self.rows.extend(found.all.into_iter().map(|finding| (name, finding)));
     }
 
-    /// A check whose result the later ones need.
-    pub fn need<T>(
+    /// Runs a check whose result the later checks need.
+    pub fn require<T>(
         &mut self,
         name: &'static str,
         summary: &str,
@@ -126,24 +130,27 @@ impl Report {
         result
     }
 
-    pub fn is_well(&self) -> bool {
+    /// Whether no check has found a problem.
+    pub fn is_ok(&self) -> bool {
         self.problems() == 0
     }
 
+    /// The findings as a JSON list.
     pub fn to_json(&self) -> Value {
-        let rows = self.rows.iter().map(|(check, Finding { level, what, cure })| {
-            let cure = cure.lines.iter().fold(cure.text.clone(), |text, line| text + "\n" + line);
-            json!({ "check": check, "level": level.name(), "finding": what, "cure": cure })
+        let rows = self.rows.iter().map(|(check, Finding { level, what, fix })| {
+            let fix = fix.lines.iter().fold(fix.text.clone(), |text, line| text + "\n" + line);
+            json!({ "check": check, "level": level.name(), "finding": what, "cure": fix })
         });
         rows.collect()
     }
 
+    /// The findings as text, followed by a summary.
     pub fn draw(&self) -> String {
         let mut text = String::new();
-        for (check, Finding { level, what, cure }) in &self.rows {
+        for (check, Finding { level, what, fix }) in &self.rows {
             let style = match level {
                 Level::Ok => GOOD,
-                Level::Note => DOUBTFUL,
+                Level::Note => WARNING,
                 Level::Problem => BAD,
             };
             let _ = writeln!(
@@ -152,12 +159,12 @@ impl Report {
                 level.name(),
                 printable(what)
             );
-            if !cure.text.is_empty() {
-                let fix = printable(&cure.text);
-                let _ = writeln!(text, "{:22}{HEADING}cure:{HEADING:#} {fix}", "");
+            if !fix.text.is_empty() {
+                let fix = printable(&fix.text);
+                let _ = writeln!(text, "{:22}{HEADING}fix:{HEADING:#} {fix}", "");
             }
-            for line in &cure.lines {
-                let _ = writeln!(text, "{:28}{}", "", printable(line));
+            for line in &fix.lines {
+                let _ = writeln!(text, "{:27}{}", "", printable(line));
             }
         }
         match self.problems() {

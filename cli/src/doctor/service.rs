@@ -1,4 +1,4 @@
-//! Examines the two ways in which the PAM module gets a verdict.
+//! Checks the two login engines that the PAM module can use: the service, and the program.
 
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::process::{Command, Stdio};
@@ -13,11 +13,14 @@ use pveauth_common::protocol::{
 
 use super::report::Findings;
 use crate::Result;
+use crate::error::{Failure, fail};
 
-/// More than the module has, so that a busy node is not taken for a broken one.
-const PATIENCE: Duration = Duration::from_secs(5);
+/// How long to wait for the service. It is longer than the module waits, so that a busy node is not
+/// taken for a broken one.
+const TIMEOUT: Duration = Duration::from_secs(5);
 const RESTART: &str = "run: systemctl restart pveauth-sync";
 
+/// Checks that the service answers on its socket.
 pub fn examine_service(found: &mut Findings) -> Result<String> {
     let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
     let socket = socket(AddressFamily::Unix, SockType::Stream, flags, None)?;
@@ -31,38 +34,39 @@ pub fn examine_service(found: &mut Findings) -> Result<String> {
                 ),
                 "run 'systemctl start pveauth-sync', whose command must be 'pveauth serve'",
             );
-            return Ok("logins do without it".into());
+            return Ok("logins work without it".into());
         }
     }
     examine_peer(&socket, found)?;
     let link = Link::new(socket, MAX_MESSAGE_BYTES);
-    let answer = protocol::open(&link, &idle_question(), PATIENCE);
+    let answer = protocol::open(&link, &probe_request(), TIMEOUT);
     link.hang_up();
     match answer {
         Ok(()) => Ok(format!("answers on {SOCKET}")),
         Err(ProtocolError::Silent) => Err(silent()),
         Err(ProtocolError::Declined | ProtocolError::Garbled) => {
-            Err(format!("it runs another version of pveauth; {RESTART}").into())
+            fail("it runs another version of pveauth", RESTART)
         }
         Err(ProtocolError::Ended) => {
             found.note(
                 "it turns logins away, so each starts a program of its own",
                 "if pve_dir is set, add it to ReadWritePaths= with 'systemctl edit pveauth-sync'",
             );
-            Ok("logins do without it".into())
+            Ok("logins work without it".into())
         }
     }
 }
 
 fn silent() -> Box<dyn std::error::Error> {
-    format!("{SOCKET} does not answer, so each login waits for a second; {RESTART}").into()
+    Failure::new(format!("{SOCKET} does not answer, so each login waits for a second"), RESTART)
+        .into()
 }
 
 fn examine_peer(socket: &OwnedFd, found: &mut Findings) -> Result<()> {
     let peer = getsockopt(socket, PeerCredentials)?;
     if peer.uid() != 0 {
         let what = format!("user {} holds {SOCKET}, so logins do not use it", peer.uid());
-        return Err(format!("{what}; end process {}, and {RESTART}", peer.pid()).into());
+        return fail(what, format!("end process {}, and {RESTART}", peer.pid()));
     }
     let network = |process: &str| std::fs::read_link(format!("/proc/{process}/ns/net")).ok();
     if network(&peer.pid().to_string()).zip(network("self")).is_some_and(|(its, own)| its != own) {
@@ -74,17 +78,17 @@ fn examine_peer(socket: &OwnedFd, found: &mut Findings) -> Result<()> {
     Ok(())
 }
 
-/// Whether root is ours: it reads nothing, and is logged nowhere.
-fn idle_question() -> LoginRequest {
+/// A request that reads nothing and is not logged: whether root is one of our users.
+fn probe_request() -> LoginRequest {
     LoginRequest::new(Task::Pam(Phase::Claim), b"root", "pveauth-doctor")
 }
 
-/// The one that the module starts whenever the service does not answer.
+/// Checks the program that the module starts when the service does not answer.
 pub fn examine_program(found: &mut Findings) -> Result<String> {
     let program = protocol::trusted_program()?;
     let ran = Command::new(program).arg("--version").env_clear().stdin(Stdio::null()).output();
     let Some(ran) = ran.ok().filter(|ran| ran.status.success()) else {
-        return Err(format!("{program} does not start; reinstall libpam-pve").into());
+        return fail(format!("{program} does not start"), "reinstall libpam-pve");
     };
     let version = String::from_utf8_lossy(&ran.stdout);
     if version.split_whitespace().last() != Some(env!("CARGO_PKG_VERSION")) {

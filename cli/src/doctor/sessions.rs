@@ -1,4 +1,4 @@
-//! Examines whether `end_sessions` can do its work.
+//! Checks whether `end_sessions` can do its work.
 
 use std::os::unix::net::UnixStream;
 use std::path::Path;
@@ -10,16 +10,22 @@ use pveauth_common::protocol::SOCKET;
 use super::pam;
 use super::report::Findings;
 use crate::Result;
-use crate::context::Site;
+use crate::context::OpenStore;
+use crate::error::Failure;
 
-/// Either marks a session, so that what it starts as root can be told from root's own.
+/// The modules that mark a session, so that what it starts as root can be told from root's own
+/// processes.
 const MARKING_MODULES: [&str; 2] = ["pam_loginuid.so", "pam_systemd.so"];
 
-pub fn examine(site: &Site, found: &mut Findings) -> Result<String> {
-    if !site.settings.end_sessions {
-        return Ok("a leaver's sessions stay open, since end_sessions is off".into());
+/// Runs the check `sessions`.
+pub fn examine(pve: &OpenStore, found: &mut Findings) -> Result<String> {
+    if !pve.settings.end_sessions {
+        return Ok(
+            "the sessions of disabled and deleted users stay open, since end_sessions is off"
+                .into(),
+        );
     }
-    found.about_the_store(|found| examine_store(site, found));
+    found.needing_quorum(|found| examine_store(pve, found));
     if UnixStream::connect(SOCKET).is_err() {
         found.problem(
             "end_sessions is on, but the service that ends them does not run",
@@ -28,36 +34,35 @@ pub fn examine(site: &Site, found: &mut Findings) -> Result<String> {
     }
     for service in ["sshd", "login"].into_iter().filter(|service| !marks_sessions(service)) {
         found.note(
-            format!("{service} does not mark its sessions, so a leaver's background jobs may stay"),
+            format!("{service} does not mark its sessions, so a disabled user's background jobs may stay"),
             format!("add 'session required pam_loginuid.so' to /etc/pam.d/{service}"),
         );
     }
-    Ok("a leaver's sessions are ended".into())
+    Ok("the sessions of disabled and deleted users are ended".into())
 }
 
-fn examine_store(site: &Site, found: &mut Findings) {
-    if let Err(error) = Ledger::read(&site.store) {
-        found.error(format!("no session is ended: {error}"));
+fn examine_store(pve: &OpenStore, found: &mut Findings) {
+    if let Err(error) = Ledger::read(&pve.store) {
+        found.error(Failure::of(&error).with_effect("no session is ended"));
     }
-    let complete = match CompleteStore::read(&site.settings, &site.store) {
+    let complete = match CompleteStore::read(&pve.settings, &pve.store) {
         Ok(complete) => complete,
-        Err(error) => return found.error(format!("no session is ended: {error}")),
+        Err(error) => return found.error(Failure::of(&error).with_effect("no session is ended")),
     };
     if let Some(damage) = complete.users().any_damage() {
-        let damage = site.store.locate(damage.clone());
-        found.error(format!(
-            "the sessions of users whom a bad line may concern stay open: {damage}"
-        ));
+        let damage = pve.store.locate(damage.clone());
+        let effect = "the sessions of users whom a bad line may concern stay open";
+        found.error(Failure::of(&damage).with_effect(effect));
     }
     let users = complete.as_read().0.cfg().users.keys();
     let lacks_a_realm = users.into_iter().any(|id| complete.as_read().1.find(id.realm()).is_none());
     if let Some(damage) = complete.domains().err().filter(|_| lacks_a_realm) {
-        let damage = site.store.locate(damage.clone());
-        found.error(format!("a deleted realm ends no session: {damage}"));
+        let damage = pve.store.locate(damage.clone());
+        found.error(Failure::of(&damage).with_effect("a deleted realm ends no session"));
     }
 }
 
-/// True of a service that is not installed.
+/// Whether a PAM service has one of [`MARKING_MODULES`], or is not installed.
 fn marks_sessions(service: &str) -> bool {
     let modules = pam::session_modules(service);
     let marks =

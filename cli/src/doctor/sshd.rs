@@ -1,4 +1,4 @@
-//! Examines the login methods that sshd would offer, for each kind of connection that its settings
+//! Checks the login methods that sshd would offer, for each kind of connection that its settings
 //! tell apart.
 
 use std::collections::BTreeMap;
@@ -10,40 +10,41 @@ use pveauth_common::settings::SecondFactor;
 use super::report::{Findings, Fix};
 use super::sshd_fix::{Audience, MatchFix};
 use super::{pam, pam_stack, sshd_users};
-use crate::context::Site;
+use crate::context::OpenStore;
 use crate::pam::config::{Phase, Service};
-use crate::pam::login::Who;
-use crate::ssh::config::{Config, MAIN_FILE, METHODS, PROMPTS};
+use crate::pam::login::AccountKind;
+use crate::ssh::config::{MAIN_FILE, METHODS, PROMPTS, SshdConfig};
 use crate::ssh::connection::Connection;
 use crate::ssh::prompts;
-use crate::ssh::sshd::{self, Effective, Method};
+use crate::ssh::sshd::{self, EffectiveSettings, Method};
 use crate::sshd_drop_in::{self, PATH as DROP_IN, POLICY_PATH};
 use crate::{Result, nss};
 
 const SET_UP: &str = "run: pveauth setup ssh";
 
-/// `site` is `None` while the store or the settings cannot be read.
-pub fn examine(site: Option<&Site>, found: &mut Findings) -> Result<String> {
+/// Runs the check `sshd`. `pve` is `None` while the store or the settings cannot be read.
+pub fn examine(pve: Option<&OpenStore>, found: &mut Findings) -> Result<String> {
     if !sshd::is_installed() {
         return Ok("is not installed".into());
     }
-    let config = &Config::read()?;
-    let for_root = Case::of(Connection::of("root", config), config, site)?;
+    let config = &SshdConfig::read()?;
+    let for_root = SampleConnection::of(Connection::of("root", config), config, pve)?;
     if !for_root.settings.is_on("UsePAM") {
         found.problem(
             "sshd does not use PAM, so it cannot check our passwords, and a key lets in a disabled user",
-            format!("set 'UsePAM yes' in {}", config.all("UsePAM").first().map_or(MAIN_FILE.into(), |line| line.place())),
+            format!("set 'UsePAM yes' in {}", config.all("UsePAM").first().map_or(MAIN_FILE.into(), |line| line.location())),
         );
     }
     for sample in Connection::samples_of("root", config) {
-        Case::of(sample, config, site)?.examine_root(found)?;
+        SampleConnection::of(sample, config, pve)?.examine_root(found)?;
     }
-    if let Some(site) = site {
-        examine_local_factors(config, site, found)?;
+    if let Some(pve) = pve {
+        examine_local_factors(config, pve, found)?;
     }
     sshd_users::examine_root(&for_root.settings, found);
-    let samples =
-        Connection::samples(config).into_iter().map(|sample| Case::of(sample, config, site));
+    let samples = Connection::samples(config)
+        .into_iter()
+        .map(|sample| SampleConnection::of(sample, config, pve));
     let cases = samples.collect::<Result<Vec<_>>>()?;
     let Some(ordinary) = cases.first() else {
         return Ok("accepts its settings; there is no user yet to try them for".into());
@@ -51,11 +52,11 @@ pub fn examine(site: Option<&Site>, found: &mut Findings) -> Result<String> {
     for case in &cases {
         case.examine_methods(found)?;
         case.examine_keys(found)?;
-        case.examine_password_first(Who::Ours, found)?;
+        case.examine_password_first(AccountKind::Ours, found)?;
     }
     sshd_users::examine_patterns(config, &for_root.settings, found);
     sshd_users::examine_lists(config, &ordinary.connection, &ordinary.settings, found)?;
-    examine_strangers(config, found)?;
+    examine_user_enumeration(config, found)?;
     let user = &ordinary.connection.user;
     if cases.iter().any(|case| case.settings.offers(Method::Prompts)) {
         return Ok(format!("asks for codes and cluster keys; tried for {user}"));
@@ -64,23 +65,27 @@ pub fn examine(site: Option<&Site>, found: &mut Findings) -> Result<String> {
 }
 
 /// One connection, with sshd's settings for it.
-struct Case<'a> {
+struct SampleConnection<'a> {
     connection: Connection,
-    settings: Effective,
-    config: &'a Config,
-    site: Option<&'a Site>,
+    settings: EffectiveSettings,
+    config: &'a SshdConfig,
+    pve: Option<&'a OpenStore>,
 }
 
-impl<'a> Case<'a> {
-    fn of(connection: Connection, config: &'a Config, site: Option<&'a Site>) -> Result<Self> {
+impl<'a> SampleConnection<'a> {
+    fn of(
+        connection: Connection,
+        config: &'a SshdConfig,
+        pve: Option<&'a OpenStore>,
+    ) -> Result<Self> {
         let settings = sshd::effective(Path::new(MAIN_FILE), &connection)?;
-        Ok(Self { connection, settings, config, site })
+        Ok(Self { connection, settings, config, pve })
     }
 
     /// The administrator's line for a keyword.
-    fn place_of(&self, keyword: &str) -> Result<String> {
+    fn location_of(&self, keyword: &str) -> Result<String> {
         let line = sshd::source(self.config, keyword, &self.connection)?;
-        Ok(line.map_or(MAIN_FILE.into(), |line| line.place()))
+        Ok(line.map_or(MAIN_FILE.into(), |line| line.location()))
     }
 
     fn pam_service(&self) -> &str {
@@ -89,54 +94,55 @@ impl<'a> Case<'a> {
 
     /// Whether a user with a second factor needs a prompt of its own for the code.
     fn needs_prompts(&self) -> bool {
-        let policy = self.site.map(|site| site.settings.login_for(self.pam_service()));
+        let policy = self.pve.map(|pve| pve.settings.login_for(self.pam_service()));
         policy.is_none_or(|policy| !policy.combined && policy.second_factor != SecondFactor::Never)
     }
 
     /// Starts a fix for this connection's user if that is a local account, and else for all of ours.
-    fn fix(&self, who: Who) -> MatchFix<'_> {
-        let audience = match who {
-            Who::Ours => Audience::OurUsers,
-            Who::Local => Audience::Local(&self.connection.user),
+    fn fix(&self, kind: AccountKind) -> MatchFix<'_> {
+        let audience = match kind {
+            AccountKind::Ours => Audience::OurUsers,
+            AccountKind::Local => Audience::Local(&self.connection.user),
         };
         MatchFix::new(self.config, &self.connection, audience)
     }
 
     /// The fix that lets sshd ask for a code wherever it takes a password now.
-    fn fix_for_codes(&self, who: Who) -> Result<Fix> {
+    fn fix_for_codes(&self, kind: AccountKind) -> Result<Fix> {
         let lists = self.settings.method_lists_without_password();
         // For our users, `setup ssh` turns the method on, unless a block turns it off.
         let line = sshd::source(self.config, PROMPTS, &self.connection)?;
-        let is_left_to_setup =
-            who == Who::Ours && lists.is_some() && line.is_none_or(|line| line.criteria.is_none());
+        let is_left_to_setup = kind == AccountKind::Ours
+            && lists.is_some()
+            && line.is_none_or(|line| line.criteria.is_none());
         let needs_turning_on = !self.settings.is_on(PROMPTS) && !is_left_to_setup;
-        self.fix(who)
+        self.fix(kind)
             .set_some(METHODS, lists)
             .set_some(PROMPTS, needs_turning_on.then_some("yes"))
             .build()
     }
 
     /// The fix that makes the first list of methods usable.
-    fn fix_for_first_list(&self, who: Who) -> Result<Fix> {
+    fn fix_for_first_list(&self, kind: AccountKind) -> Result<Fix> {
         let keywords = self.settings.keywords_missing_for_first_list();
         if keywords.is_empty() {
-            return self.fix_for_keys_alone(who);
+            return self.fix_for_keys_alone(kind);
         }
-        keywords.into_iter().fold(self.fix(who), |fix, keyword| fix.set(keyword, "yes")).build()
+        keywords.into_iter().fold(self.fix(kind), |fix, keyword| fix.set(keyword, "yes")).build()
     }
 
-    fn fix_for_keys_alone(&self, who: Who) -> Result<Fix> {
+    fn fix_for_keys_alone(&self, kind: AccountKind) -> Result<Fix> {
         let keys = (!self.settings.is_on("PubkeyAuthentication")).then_some("yes");
-        self.fix(who).set(METHODS, "publickey").set_some("PubkeyAuthentication", keys).build()
+        self.fix(kind).set(METHODS, "publickey").set_some("PubkeyAuthentication", keys).build()
     }
 
     /// The start of a finding about the methods that sshd accepts.
     fn under_the_method_lists(&self) -> Result<String> {
         let lists = self.settings.method_lists().join(" ");
         if lists.is_empty() {
-            return Ok(format!("{}: with this setting", self.place_of("PubkeyAuthentication")?));
+            return Ok(format!("{}: with this setting", self.location_of("PubkeyAuthentication")?));
         }
-        Ok(format!("{}: under '{METHODS} {lists}'", self.place_of(METHODS)?))
+        Ok(format!("{}: under '{METHODS} {lists}'", self.location_of(METHODS)?))
     }
 
     /// Checks that root has a method left, unless `PermitRootLogin no` says that it needs none.
@@ -149,9 +155,9 @@ impl<'a> Case<'a> {
             return Ok(());
         }
         let fix = if may_use_passwords {
-            self.fix_for_first_list(Who::Local)?
+            self.fix_for_first_list(AccountKind::Local)?
         } else {
-            self.fix_for_keys_alone(Who::Local)?
+            self.fix_for_keys_alone(AccountKind::Local)?
         };
         let start = self.under_the_method_lists()?;
         if logins.is_empty() {
@@ -169,7 +175,7 @@ impl<'a> Case<'a> {
         let without_ours = sshd::effective_by(&self.config.text, &self.connection)?;
         if settings.takes_a_password_alone() && !without_ours.takes_a_password_alone() {
             found.problem(
-                format!("{DROP_IN} lets our users log in by password, though {} turns that off", self.place_of("PasswordAuthentication")?),
+                format!("{DROP_IN} lets our users log in by password, though {} turns that off", self.location_of("PasswordAuthentication")?),
                 format!("run 'pveauth setup ssh' to end that; to keep it, first add 'Match Group pveusers' and '{PROMPTS} yes' at the end of {POLICY_PATH}"),
             );
         }
@@ -189,7 +195,7 @@ impl<'a> Case<'a> {
         if settings.logins().is_empty() {
             found.problem(
                 format!("{} sshd has no method left for our users", self.under_the_method_lists()?),
-                self.fix_for_first_list(Who::Ours)?,
+                self.fix_for_first_list(AccountKind::Ours)?,
             );
         } else if !settings.offers(Method::Password) {
             let refusals = prompts::refusals(&rules).into_iter();
@@ -197,9 +203,9 @@ impl<'a> Case<'a> {
             refusals.for_each(|(what, fix)| found.note(what, fix));
         } else if self.needs_prompts() {
             let what = if settings.method_lists().is_empty() {
-                let place = self.place_of(PROMPTS)?;
+                let location = self.location_of(PROMPTS)?;
                 format!(
-                    "{place}: keyboard-interactive is off for our users, so sshd cannot ask for a code"
+                    "{location}: keyboard-interactive is off for our users, so sshd cannot ask for a code"
                 )
             } else {
                 let start = self.under_the_method_lists()?;
@@ -207,7 +213,7 @@ impl<'a> Case<'a> {
                     "{start} sshd cannot ask for a code, so users with a second factor are denied"
                 )
             };
-            found.problem(what, self.fix_for_codes(Who::Ours)?);
+            found.problem(what, self.fix_for_codes(AccountKind::Ours)?);
         }
         Ok(())
     }
@@ -218,8 +224,8 @@ impl<'a> Case<'a> {
             let line = sshd::source(self.config, "AuthorizedKeysCommand", &self.connection)?;
             match line.filter(|line| line.criteria.is_some()).zip(sshd_drop_in::keys_command()) {
                 Some((line, command)) => found.problem(
-                    format!("{}: by this line, {what}", line.place()),
-                    self.fix(Who::Ours)
+                    format!("{}: by this line, {what}", line.location()),
+                    self.fix(AccountKind::Ours)
                         .set("AuthorizedKeysCommand", command)
                         .set("AuthorizedKeysCommandUser", "root")
                         .build()?,
@@ -227,17 +233,17 @@ impl<'a> Case<'a> {
                 None => found.problem(what, SET_UP),
             }
         } else if !self.settings.is_on("PubkeyAuthentication") {
-            let place = self.place_of("PubkeyAuthentication")?;
+            let location = self.location_of("PubkeyAuthentication")?;
             found.note(
-                format!("{place}: sshd takes no keys, so the cluster's SSH keys do not work"),
-                self.fix(Who::Ours).set("PubkeyAuthentication", "yes").build()?,
+                format!("{location}: sshd takes no keys, so the cluster's SSH keys do not work"),
+                self.fix(AccountKind::Ours).set("PubkeyAuthentication", "yes").build()?,
             );
         }
         Ok(())
     }
 
-    /// Only if the client has the choice.
-    fn examine_password_first(&self, who: Who, found: &mut Findings) -> Result<()> {
+    /// Checks that keyboard-interactive still works after a client has tried the method `password`.
+    fn examine_password_first(&self, kind: AccountKind, found: &mut Findings) -> Result<()> {
         if !self.settings.offers(Method::Password) || !self.settings.can_ask_for_a_code() {
             return Ok(());
         }
@@ -246,13 +252,13 @@ impl<'a> Case<'a> {
         else {
             return Ok(());
         };
-        let Some(fault) = pam_stack::fails_after_a_password(&service, &user, who) else {
+        let Some(fault) = pam_stack::fails_after_a_password(&service, &user, kind) else {
             return Ok(());
         };
         let fix = match fault.fix {
             Some(fix) => fix.into(),
             None => self
-                .fix(who)
+                .fix(kind)
                 .set("PasswordAuthentication", "no")
                 .set(PROMPTS, "yes")
                 .set_some(METHODS, self.settings.method_lists_without_password())
@@ -278,34 +284,34 @@ impl<'a> Case<'a> {
             && !settings.can_ask_for_a_code()
         {
             let start = if settings.method_lists().is_empty() {
-                format!("{}:", rule.place)
+                format!("{}:", rule.location)
             } else {
                 self.under_the_method_lists()?
             };
             found.problem(
                 format!("{start} sshd cannot ask {name} for a second factor, so that account cannot log in by password"),
-                self.fix_for_codes(Who::Local)?,
+                self.fix_for_codes(AccountKind::Local)?,
             );
         }
-        self.examine_password_first(Who::Local, found)
+        self.examine_password_first(AccountKind::Local, found)
     }
 }
 
 /// `setup ssh` leaves local accounts alone, so with `second_factor_only` they need a block of their own.
-fn examine_local_factors(config: &Config, site: &Site, found: &mut Findings) -> Result<()> {
-    for user in pam::local_accounts_with_factors(site) {
+fn examine_local_factors(config: &SshdConfig, pve: &OpenStore, found: &mut Findings) -> Result<()> {
+    for user in pam::local_accounts_with_factors(pve) {
         for sample in Connection::samples_of(&user.name, config) {
-            Case::of(sample, config, Some(site))?
+            SampleConnection::of(sample, config, Some(pve))?
                 .examine_local_factor(user.uid.is_root(), found)?;
         }
     }
     Ok(())
 }
 
-/// Compares one user of each realm with a name that is nobody's.
-fn examine_strangers(config: &Config, found: &mut Findings) -> Result<()> {
+/// Checks that sshd offers an unknown name the same methods as a real user of each realm.
+fn examine_user_enumeration(config: &SshdConfig, found: &mut Findings) -> Result<()> {
     if let Some(outdated) = sshd_drop_in::outdated() {
-        found.note(format!("{}: {}", outdated.file, outdated.what), outdated.cure);
+        found.note(format!("{}: {}", outdated.file, outdated.what), outdated.fix());
         return Ok(());
     }
     let members = nss::our_user_names();
@@ -314,8 +320,8 @@ fn examine_strangers(config: &Config, found: &mut Findings) -> Result<()> {
     let settings_of = |connection| sshd::effective(Path::new(MAIN_FILE), &connection);
     let mut leaks = Vec::new();
     for (realm, user) in one_of_each {
-        let stranger = settings_of(Connection::of_unknown_user(realm, config))?;
-        let differences = settings_of(Connection::of(user, config))?.differs_in_methods(&stranger);
+        let unknown = settings_of(Connection::of_unknown_user(realm, config))?;
+        let differences = settings_of(Connection::of(user, config))?.differs_in_methods(&unknown);
         if !differences.is_empty() {
             leaks.push((realm, user, differences));
         }
@@ -323,9 +329,12 @@ fn examine_strangers(config: &Config, found: &mut Findings) -> Result<()> {
     let Some((realm, user, differences)) = leaks.first() else { return Ok(()) };
     let alike = leaks.iter().filter(|(_, _, own)| own == differences);
     let realms: Vec<&str> = alike.map(|(realm, ..)| *realm).collect();
-    let stranger = Connection::of_unknown_user(realm, config);
-    let fix = MatchFix::new(config, &stranger, Audience::Realms(&realms));
+    let unknown = Connection::of_unknown_user(realm, config);
+    let fix = MatchFix::new(config, &unknown, Audience::Realms(&realms));
     let fix = differences.iter().fold(fix, |fix, (keyword, value)| fix.set(keyword, value));
-    found.note(format!("{} shows a stranger that {user} exists", differences[0].0), fix.build()?);
+    found.note(
+        format!("{} shows an unauthenticated client that {user} exists", differences[0].0),
+        fix.build()?,
+    );
     Ok(())
 }

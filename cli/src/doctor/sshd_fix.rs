@@ -9,7 +9,7 @@ use pveauth_common::accounts::ALL_USERS_GROUP;
 
 use super::report::Fix;
 use crate::Result;
-use crate::ssh::config::{Config, Directive, MAIN_FILE, METHODS, PROMPTS};
+use crate::ssh::config::{Directive, MAIN_FILE, METHODS, PROMPTS, SshdConfig};
 use crate::ssh::connection::Connection;
 use crate::ssh::sshd;
 use crate::sshd_drop_in::POLICY_PATH;
@@ -27,7 +27,7 @@ pub enum Audience<'a> {
 
 /// A `Match` block that overrides the settings which apply to a connection.
 pub struct MatchFix<'a> {
-    config: &'a Config,
+    config: &'a SshdConfig,
     connection: &'a Connection,
     audience: Audience<'a>,
     settings: Vec<(&'a str, String)>,
@@ -35,7 +35,7 @@ pub struct MatchFix<'a> {
 
 impl<'a> MatchFix<'a> {
     /// A block with no settings yet.
-    pub fn new(config: &'a Config, connection: &'a Connection, audience: Audience<'a>) -> Self {
+    pub fn new(config: &'a SshdConfig, connection: &'a Connection, audience: Audience<'a>) -> Self {
         Self { config, connection, audience, settings: Vec::new() }
     }
 

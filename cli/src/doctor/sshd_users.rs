@@ -1,4 +1,4 @@
-//! Examines whom sshd's `AllowUsers`, `DenyUsers`, `AllowGroups` and `DenyGroups` let in.
+//! Checks whom sshd's `AllowUsers`, `DenyUsers`, `AllowGroups` and `DenyGroups` let in.
 
 use std::ffi::CString;
 
@@ -8,13 +8,13 @@ use pveauth_common::accounts::ALL_USERS_GROUP;
 use super::report::Findings;
 use super::sshd_fix::{Audience, MatchFix};
 use crate::nss::{self, Groups};
-use crate::ssh::config::{Config, MAIN_FILE};
+use crate::ssh::config::{MAIN_FILE, SshdConfig};
 use crate::ssh::connection::Connection;
-use crate::ssh::sshd::{self, Effective};
+use crate::ssh::sshd::{self, EffectiveSettings};
 use crate::{Result, sshd_drop_in, wildcard};
 
-/// Patterns that are written as one of our names, and that sshd reads as `USER@HOST`.
-pub fn examine_patterns(config: &Config, for_root: &Effective, found: &mut Findings) {
+/// Finds patterns that are meant as one of our names, and that sshd reads as `USER@HOST`.
+pub fn examine_patterns(config: &SshdConfig, for_root: &EffectiveSettings, found: &mut Findings) {
     let realms = sshd_drop_in::exported_realms().unwrap_or_default();
     for (keyword, verb) in [("Allow", "let that user in"), ("Deny", "keep that user out")] {
         for line in config.all(&format!("{keyword}Users")) {
@@ -28,7 +28,7 @@ pub fn examine_patterns(config: &Config, for_root: &Effective, found: &mut Findi
                 if let Some(realm) = host.split('@').find(is_realm).filter(|_| !may_admit_root) {
                     let corrected = pattern.replacen(&format!("@{realm}"), &format!("?{realm}"), 1);
                     found.problem(
-                        format!("{}: '{keyword}Users {pattern}' does not {verb}: sshd reads it as {user}, from the host {host}", line.place()),
+                        format!("{}: '{keyword}Users {pattern}' does not {verb}: sshd reads it as {user}, from the host {host}", line.location()),
                         format!("write {corrected} in its place"),
                     );
                 }
@@ -37,15 +37,16 @@ pub fn examine_patterns(config: &Config, for_root: &Effective, found: &mut Findi
     }
 }
 
-/// Whether the lists leave any of our users. `settings` are those of an ordinary one.
+/// Checks that the lists allow some of our users. `settings` are those of an ordinary user.
 pub fn examine_lists(
-    config: &Config,
+    config: &SshdConfig,
     connection: &Connection,
-    settings: &Effective,
+    settings: &EffectiveSettings,
     found: &mut Findings,
 ) -> Result<()> {
     let (users, lists) = (nss::our_users(), Lists::of(settings));
-    let place = |keyword| config.all(keyword).first().map_or(MAIN_FILE.into(), |line| line.place());
+    let location =
+        |keyword| config.all(keyword).first().map_or(MAIN_FILE.into(), |line| line.location());
     for keyword in KEYWORDS {
         let mut is_kept_out = users.iter().map(|user| lists.keeps_out(keyword, user));
         if is_kept_out.clone().all(|is_kept_out| is_kept_out) {
@@ -56,13 +57,14 @@ pub fn examine_lists(
                 "AllowGroups" => format!("add {ALL_USERS_GROUP} to it").into(),
                 _ => "take them out of it".into(),
             };
-            found.problem(format!("{}: {keyword} admits none of our users", place(keyword)), fix);
+            found
+                .problem(format!("{}: {keyword} allows none of our users", location(keyword)), fix);
         } else if keyword == "AllowGroups" && is_kept_out.any(|is_kept_out| is_kept_out) {
             let groups = settings.all(keyword).collect::<Vec<_>>().join(", ");
             found.note(
                 format!(
-                    "{}: AllowGroups admits only those of our users who are in {groups}",
-                    place(keyword)
+                    "{}: AllowGroups allows only those of our users who are in {groups}",
+                    location(keyword)
                 ),
                 format!("add {ALL_USERS_GROUP} to it, to leave the choice to the ACL"),
             );
@@ -71,8 +73,8 @@ pub fn examine_lists(
     Ok(())
 }
 
-/// A list that was written for our users can forget root.
-pub fn examine_root(settings: &Effective, found: &mut Findings) {
+/// Checks that a list that was written for our users still allows root.
+pub fn examine_root(settings: &EffectiveSettings, found: &mut Findings) {
     let (Some(root), lists) = (nss::user("root"), Lists::of(settings)) else { return };
     for keyword in
         ["AllowUsers", "AllowGroups"].into_iter().filter(|keyword| lists.keeps_out(keyword, &root))
@@ -97,13 +99,13 @@ fn split(pattern: &str) -> Option<(&str, &str)> {
 }
 
 struct Lists<'a> {
-    settings: &'a Effective,
+    settings: &'a EffectiveSettings,
     realms: Vec<String>,
     groups: Groups,
 }
 
 impl<'a> Lists<'a> {
-    fn of(settings: &'a Effective) -> Self {
+    fn of(settings: &'a EffectiveSettings) -> Self {
         Self {
             settings,
             realms: sshd_drop_in::exported_realms().unwrap_or_default(),

@@ -1,4 +1,4 @@
-//! Examines how this node stands to the cluster's file system.
+//! Checks this node's connection to pmxcfs, and the state of the cluster's files.
 
 use std::time::Duration;
 
@@ -15,7 +15,7 @@ use pveauth_service::LOGGED_SERVICES;
 
 use super::report::Findings;
 use crate::Result;
-use crate::context::Site;
+use crate::context::OpenStore;
 use crate::output::counted;
 
 /// Room for ten more clients of pmxcfs.
@@ -36,7 +36,7 @@ const LOCKED_FILES: [&str; 8] = [
 /// After this many seconds Proxmox gives up waiting for a lock. A write takes a fraction of one.
 const TOO_LONG_SECONDS: u64 = 10;
 /// Another node's clock can make a new file look old. This much later it would be gone.
-const SECOND_LOOK: Duration = Duration::from_secs(2);
+const RECHECK_DELAY: Duration = Duration::from_secs(2);
 
 /// The files that grow with the number of users, each with a way to make room in it.
 const GROWING_FILES: [(&str, &str); 4] = [
@@ -47,6 +47,7 @@ const GROWING_FILES: [(&str, &str); 4] = [
 ];
 const NEARLY_FULL_PERCENT: usize = 80;
 
+/// Checks that the node has quorum.
 pub fn examine_quorum(store: &Store, found: &mut Findings) -> Result<String> {
     if !store.has_quorum()? {
         found.problem(
@@ -58,6 +59,7 @@ pub fn examine_quorum(store: &Store, found: &mut Findings) -> Result<String> {
         .into())
 }
 
+/// Checks that files are read through pmxcfs's IPC, and that /dev/shm has room for it.
 pub fn examine_ipc(store: &Store, found: &mut Findings) -> Result<String> {
     if store.is_fuse_without_ipc() {
         found.note(
@@ -83,24 +85,26 @@ pub fn examine_ipc(store: &Store, found: &mut Findings) -> Result<String> {
     Ok("connected to pmxcfs".into())
 }
 
-pub fn examine_log(site: &Site, found: &mut Findings) -> Result<String> {
+/// Checks that logins reach the cluster log.
+pub fn examine_log(pve: &OpenStore, found: &mut Findings) -> Result<String> {
     let mut services = LOGGED_SERVICES.into_iter();
-    if !services.any(|service| site.settings.cluster_log(service)) {
+    if !services.any(|service| pve.settings.cluster_log(service)) {
         return Ok("is turned off".into());
     }
-    if site.store.has_cluster_log() {
-        return Ok("gets admissions and lock-outs".into());
+    if pve.store.has_cluster_log() {
+        return Ok("gets logins and lock-outs".into());
     }
-    if !site.store.is_fuse_without_ipc() {
+    if !pve.store.is_fuse_without_ipc() {
         return Ok("only pmxcfs has one".into());
     }
     found.note(
         "cluster_log is on, but without pmxcfs's IPC no login reaches the log",
-        "follow the cure under 'ipc', or set login.cluster_log to false",
+        "follow the fix under 'ipc', or set login.cluster_log to false",
     );
     Ok("the system log has every login".into())
 }
 
+/// Looks for cluster locks that have been held too long.
 pub fn examine_locks(store: &Store, found: &mut Findings) -> Result<String> {
     for lock in LOCKED_FILES.map(path_of_lock) {
         let Some(age) = age_if_too_old(store, &lock)? else { continue };
@@ -121,6 +125,7 @@ pub fn examine_locks(store: &Store, found: &mut Findings) -> Result<String> {
     Ok("none holds up a write".into())
 }
 
+/// Looks for files that are close to pmxcfs's size limit.
 pub fn examine_sizes(store: &Store, found: &mut Findings) -> Result<String> {
     let mut fullest = 0;
     for (name, fix) in GROWING_FILES {
@@ -137,6 +142,7 @@ pub fn examine_sizes(store: &Store, found: &mut Findings) -> Result<String> {
     Ok(format!("the largest file is at {fullest}% of pmxcfs's limit"))
 }
 
+/// Looks for used TOTP codes that have not reached tfa.cfg.
 pub fn examine_used_codes(store: &Store, found: &mut Findings) -> Result<String> {
     // A damaged tfa.cfg is reported with the other files.
     let Ok(codes) = unwritten_codes(store) else { return Ok("could not be compared".into()) };
@@ -161,6 +167,6 @@ fn age_if_too_old(store: &Store, name: &str) -> Result<Option<u64>> {
     if age()?.is_none() {
         return Ok(None);
     }
-    std::thread::sleep(SECOND_LOOK);
+    std::thread::sleep(RECHECK_DELAY);
     age()
 }

@@ -1,4 +1,4 @@
-//! Examines whether sudo gives root to those whom the permissions name.
+//! Checks whether sudo gives root to those whom the permissions name.
 
 use std::collections::HashMap;
 
@@ -10,24 +10,25 @@ use pveauth_common::settings::Settings;
 use super::report::Findings;
 use super::sudo_defaults;
 use crate::Result;
-use crate::context::Site;
+use crate::context::OpenStore;
+use crate::error::{Failure, fail};
 use crate::output::{counted, shell_word};
 use crate::sudo::drop_in::{self, PATH};
-use crate::sudo::names::Names;
+use crate::sudo::names::OurNames;
 use crate::sudo::policy::UserPolicy;
 use crate::sudo::programs;
 use crate::sudo::sudoers::Sudoers;
 
-/// An administrator's own rule may shut out some of them.
+/// How many permitted users are tried, since an administrator's own rule may deny some of them.
 const USERS_TO_TRY: usize = 3;
 
-/// `site` is `None` while the store or the settings cannot be read.
-pub fn examine(site: Option<&Site>, found: &mut Findings) -> Result<String> {
-    let names = Names::of(
-        site.map_or_else(|| Settings::default().accounts, |site| site.settings.accounts.clone()),
+/// Runs the check `sudo`. `pve` is `None` while the store or the settings cannot be read.
+pub fn examine(pve: Option<&OpenStore>, found: &mut Findings) -> Result<String> {
+    let names = OurNames::of(
+        pve.map_or_else(|| Settings::default().accounts, |pve| pve.settings.accounts.clone()),
     );
-    if let Some(site) = site.filter(|_| programs::is_installed()) {
-        examine_names_that_differ_in_case(site, found)?;
+    if let Some(pve) = pve.filter(|_| programs::is_installed()) {
+        examine_names_that_differ_in_case(pve, found)?;
     }
     let Some(content) = drop_in::read()? else {
         // Rules of the administrator's own may be for our users all the same.
@@ -37,8 +38,8 @@ pub fn examine(site: Option<&Site>, found: &mut Findings) -> Result<String> {
         return Ok("is not set up; 'pveauth setup sudo' would give root by permission".into());
     };
     if !programs::is_installed() {
-        let cure = "install sudo, or run: pveauth setup sudo --undo";
-        return Err(format!("{PATH} is there, but sudo is not; {cure}").into());
+        let fix = "install sudo, or run: pveauth setup sudo --undo";
+        return fail(format!("{PATH} is there, but sudo is not"), fix);
     }
     let module = drop_in::module()?;
     let is_edited = drop_in::is_edited(&content);
@@ -48,28 +49,28 @@ pub fn examine(site: Option<&Site>, found: &mut Findings) -> Result<String> {
             "move them to another file, or they go with 'setup sudo --undo'",
         );
     } else if content != drop_in::text(&module) {
-        return Err(format!("{PATH} is out of date; run: pveauth setup sudo").into());
+        return fail(format!("{PATH} is out of date"), "run: pveauth setup sudo");
     }
-    programs::check("").map_err(|why| format!("{why}; mend that line with visudo"))?;
+    programs::check("").map_err(|why| Failure::new(why, "correct that line with visudo"))?;
     let sudoers = Sudoers::read()?;
     sudoers.check_no_other_plugin()?;
     if !is_edited {
         sudoers.check_order(&names)?;
     }
     programs::check_loads(&module)?;
-    let Some(site) = site.filter(|site| site.is_the_nodes) else {
+    let Some(pve) = pve.filter(|pve| pve.is_node_store) else {
         return Ok("loads pam_pve.so".into());
     };
-    let users = permitted_users(site)?;
+    let users = permitted_users(pve)?;
     sudo_defaults::examine(&sudoers, &names, &users, found)?;
     try_users(&sudoers, &users)
 }
 
-/// Those who pass `sudo.require`.
-fn permitted_users(site: &Site) -> Result<Vec<String>> {
+/// The users who pass `sudo.require`.
+fn permitted_users(pve: &OpenStore) -> Result<Vec<String>> {
     let (host, mut users) = (Host::default(), Vec::new());
-    let cluster = UsersAndRealms::read(&site.settings, &site.store)?;
-    site.access(&host, Purpose::Listing).assess_all(cluster, sudo::SERVICE, |user| {
+    let cluster = UsersAndRealms::read(&pve.settings, &pve.store)?;
+    pve.access(&host, Purpose::Listing).assess_all(cluster, sudo::SERVICE, |user| {
         users.extend(user.allowed_sudo().and(user.account()).map(|account| account.id.to_string()));
     })?;
     // Whom NSS does not know is another check's concern.
@@ -92,13 +93,13 @@ fn try_users(sudoers: &Sudoers, users: &[String]) -> Result<String> {
             return Ok(format!("gives root to {}; {how}", counted(users.len(), "user")));
         }
     }
-    let cure = format!("see 'sudo -l -U {}', and the system log", shell_word(first));
-    Err(format!("{first} passes sudo.require, but sudo refuses that user; {cure}").into())
+    let fix = format!("see 'sudo -l -U {}', and the system log", shell_word(first));
+    fail(format!("{first} passes sudo.require, but sudo refuses that user"), fix)
 }
 
 /// sudo ignores case by default, so a rule for `%pve-admins` is one for `pve-Admins` too.
-fn examine_names_that_differ_in_case(site: &Site, found: &mut Findings) -> Result<()> {
-    let cfg = UsersAndRealms::read(&site.settings, &site.store)?.cfg;
+fn examine_names_that_differ_in_case(pve: &OpenStore, found: &mut Findings) -> Result<()> {
+    let cfg = UsersAndRealms::read(&pve.settings, &pve.store)?.cfg;
     let users = cfg.users.keys().map(|id| ("user", id.as_str()));
     let mut seen = HashMap::new();
     for (kind, name) in users.chain(cfg.groups.keys().map(|name| ("group", name.as_str()))) {

@@ -1,23 +1,24 @@
-//! Examines the `Defaults` in sudoers that change what sudo asks of our users.
+//! Checks the `Defaults` in sudoers that change what sudo asks of our users.
 
 use std::collections::BTreeSet;
 
 use super::report::Findings;
 use crate::Result;
-use crate::sudo::names::Names;
+use crate::sudo::names::OurNames;
 use crate::sudo::policy::{AppliedSetting, UserPolicy, is_for_all_our_users};
 use crate::sudo::sudoers::{Scope, Sudoers, location_of_rule};
 
-/// Each costs a run of sudo.
+/// How many users are tried. Each costs a run of sudo.
 const MAX_USERS: usize = 12;
 
 /// With each of these, sudo runs PAM for somebody else than the user.
 const OTHERS_PASSWORDS: [&str; 3] = ["rootpw", "runaspw", "targetpw"];
 
-/// `permitted` are those who get root by our drop-in.
+/// Checks the `Defaults` that apply to our users. `permitted` are those who get root by our
+/// drop-in.
 pub fn examine(
     sudoers: &Sudoers,
-    names: &Names,
+    names: &OurNames,
     permitted: &[String],
     found: &mut Findings,
 ) -> Result<()> {
@@ -30,8 +31,12 @@ pub fn examine(
     Ok(())
 }
 
-/// One who is permitted, and for each user or group that sudoers names, one whom it means.
-fn users_to_try<'a>(sudoers: &Sudoers, names: &'a Names, permitted: &'a [String]) -> Vec<&'a str> {
+/// One permitted user, and one user for each name or group in sudoers.
+fn users_to_try<'a>(
+    sudoers: &Sudoers,
+    names: &'a OurNames,
+    permitted: &'a [String],
+) -> Vec<&'a str> {
     let scopes = sudoers.defaults().filter_map(|line| match line.scope {
         Scope::Users(users) => Some(users),
         _ => None,

@@ -7,18 +7,19 @@ use pveauth_common::user_cfg::UserCfg;
 use serde_json::json;
 
 use crate::change::edit_user_cfg;
-use crate::context::{Context, Site};
+use crate::context::{Context, OpenStore};
 use crate::options::{Boolean, example, items};
 use crate::output::Column::Plain;
 use crate::output::Format;
 use crate::{Result, names};
 
+/// The subcommands of `pveauth acl`.
 #[derive(Subcommand)]
 pub enum Command {
-    /// Give roles on a path
+    /// Grant roles on a path
     #[command(after_help = example("acl modify /nodes/node1 --users joe@pve --roles PVESysAdmin"))]
     Modify(Entries),
-    /// Take roles on a path away
+    /// Revoke roles on a path
     #[command(after_help = example("acl delete /nodes/node1 --users joe@pve --roles PVESysAdmin"))]
     Delete(Entries),
     /// List the ACL entries
@@ -26,6 +27,7 @@ pub enum Command {
     List(Format),
 }
 
+/// The arguments of `acl modify` and `acl delete`.
 #[derive(Args)]
 #[command(group = ArgGroup::new("subjects").required(true).multiple(true))]
 pub struct Entries {
@@ -44,40 +46,41 @@ pub struct Entries {
     /// For these API tokens
     #[arg(long, value_name = "LIST", group = "subjects")]
     tokens: Vec<String>,
-    /// Whether the roles reach the paths below [default: 1]
+    /// Whether the roles also apply to the paths below [default: 1]
     #[arg(long, boolean())]
     propagate: Option<bool>,
 }
 
 impl Command {
+    /// Runs the command.
     pub fn run(self, context: &Context) -> Result<()> {
-        let site = &context.open()?;
+        let pve = &context.open()?;
         match self {
-            Self::Modify(entries) => entries.grant(site),
-            Self::Delete(entries) => entries.revoke(site),
-            Self::List(format) => list(site, &format),
+            Self::Modify(entries) => entries.grant(pve),
+            Self::Delete(entries) => entries.revoke(pve),
+            Self::List(format) => list(pve, &format),
         }
     }
 }
 
 impl Entries {
-    fn grant(&self, site: &Site) -> Result<()> {
-        edit_user_cfg(site, |cfg, editor, change| {
+    fn grant(&self, pve: &OpenStore) -> Result<()> {
+        edit_user_cfg(pve, |cfg, editor, change| {
             let propagate = self.propagate != Some(false);
             for (subject, role) in self.pairs(cfg, false)? {
                 if self.propagation(cfg, &subject, role) != Some(propagate) {
                     editor.grant(&self.path, &subject, role, propagate)?;
                 }
             }
-            if let Some(warning) = names::unknown_in_acl_path(site, cfg, &self.path) {
+            if let Some(warning) = names::unknown_in_acl_path(pve, cfg, &self.path) {
                 change.warn(warning);
             }
             Ok(())
         })
     }
 
-    fn revoke(&self, site: &Site) -> Result<()> {
-        edit_user_cfg(site, |cfg, editor, change| {
+    fn revoke(&self, pve: &OpenStore) -> Result<()> {
+        edit_user_cfg(pve, |cfg, editor, change| {
             for (subject, role) in self.pairs(cfg, true)? {
                 if self.propagation(cfg, &subject, role).is_none() {
                     change
@@ -124,9 +127,9 @@ impl Entries {
     }
 }
 
-fn list(site: &Site, format: &Format) -> Result<()> {
+fn list(pve: &OpenStore, format: &Format) -> Result<()> {
     let mut rows = Vec::new();
-    for (path, entries) in &site.cluster()?.cfg.acl {
+    for (path, entries) in &pve.users_and_realms()?.cfg.acl {
         for (subject, roles) in entries {
             let (kind, name) = names::type_and_name(subject);
             rows.extend(roles.iter().map(|(role, propagate)| {

@@ -1,4 +1,4 @@
-//! Removes what proves a user's identity, from each file beside user.cfg that holds some of it.
+//! Removes a user's credentials: the password, second factors, token secrets and SSH keys.
 
 use pveauth_common::accounts::ssh_keys::{self, KeyFile};
 use pveauth_common::names::UserId;
@@ -19,11 +19,12 @@ pub enum Keys {
     SetAside,
 }
 
-/// Returns what there was. The factors go last, so that a crash never leaves a password alone.
+/// Removes the credentials, and returns the kinds that there were. The factors go last, so that a
+/// crash never leaves a password without its second factor.
 pub fn remove(change: &mut Change<'_>, id: &UserId, keys: Keys) -> Result<Vec<&'static str>> {
     let mut removed = Vec::new();
 
-    let mut file = KeyFile::read(&change.site.store)?;
+    let mut file = KeyFile::read(&change.pve.store)?;
     match keys {
         Keys::Remove => file.remove(|entry| entry.user == *id),
         Keys::SetAside => file.set_active(false, |entry| entry.user == *id),

@@ -5,12 +5,13 @@ use pveauth_common::names::UserId;
 use serde_json::json;
 
 use crate::change::edit_user_cfg;
-use crate::context::{Context, Site};
+use crate::context::{Context, OpenStore};
 use crate::options::example;
 use crate::output::Column::Plain;
 use crate::output::{Format, joined, without_empty};
 use crate::{Result, names};
 
+/// The subcommands of `pveauth group`.
 #[derive(Subcommand)]
 pub enum Command {
     /// Add a group
@@ -30,6 +31,7 @@ pub enum Command {
     List(Format),
 }
 
+/// The arguments of `group add` and `group modify`.
 #[derive(Args)]
 pub struct Group {
     /// The group's name
@@ -40,10 +42,11 @@ pub struct Group {
 }
 
 impl Command {
+    /// Runs the command.
     pub fn run(self, context: &Context) -> Result<()> {
-        let site = &context.open()?;
+        let pve = &context.open()?;
         match self {
-            Self::Add(Group { groupid, comment }) => edit_user_cfg(site, |cfg, editor, change| {
+            Self::Add(Group { groupid, comment }) => edit_user_cfg(pve, |cfg, editor, change| {
                 names::check_plain("group", &groupid)?;
                 names::check_free("group", &cfg.groups, &groupid)?;
                 if editor.remove_group(&groupid) {
@@ -52,23 +55,23 @@ impl Command {
                 editor.set_group(&groupid, comment.as_deref());
                 Ok(())
             }),
-            Self::Modify(Group { groupid, comment }) => edit_user_cfg(site, |cfg, editor, _| {
+            Self::Modify(Group { groupid, comment }) => edit_user_cfg(pve, |cfg, editor, _| {
                 names::existing("group", &cfg.groups, &groupid)?;
                 editor.set_group(&groupid, comment.as_deref());
                 Ok(())
             }),
-            Self::Delete { groupid } => edit_user_cfg(site, |cfg, editor, _| {
+            Self::Delete { groupid } => edit_user_cfg(pve, |cfg, editor, _| {
                 names::existing("group", &cfg.groups, &groupid)?;
                 editor.remove_group(&groupid);
                 Ok(())
             }),
-            Self::List(format) => list(site, &format),
+            Self::List(format) => list(pve, &format),
         }
     }
 }
 
-fn list(site: &Site, format: &Format) -> Result<()> {
-    let cfg = site.cluster()?.cfg;
+fn list(pve: &OpenStore, format: &Format) -> Result<()> {
+    let cfg = pve.users_and_realms()?.cfg;
     let rows = cfg.groups.iter().map(|(name, group)| {
         let mut row = without_empty(json!({ "groupid": name, "comment": group.comment }));
         row["users"] = joined(group.members.iter().map(UserId::as_str), ",").into();

@@ -11,17 +11,18 @@ use serde_json::json;
 
 use crate::Result;
 use crate::change::Change;
-use crate::context::{Context, Site};
+use crate::context::{Context, OpenStore};
 use crate::options::example;
 use crate::output::Column::Plain;
 use crate::output::{self, Format, counted, shell_word};
 
+/// The subcommands of `pveauth id`.
 #[derive(Subcommand)]
 pub enum Command {
-    /// List every number that was ever given out
+    /// List every UID and GID that was ever assigned
     #[command(after_help = example("id list --output-format json"))]
     List(Format),
-    /// Give a name a fresh number, for when it passes to another person
+    /// Give a name a new UID or GID, for when it passes to another person
     #[command(after_help = example("id retire joe@pve"))]
     Retire {
         /// A user or a group, as 'id list' shows it
@@ -30,18 +31,19 @@ pub enum Command {
 }
 
 impl Command {
+    /// Runs the command.
     pub fn run(self, context: &Context) -> Result<()> {
-        let site = &context.open()?;
+        let pve = &context.open()?;
         match self {
-            Self::List(format) => list(site, &format),
-            Self::Retire { name } => retire(site, &name),
+            Self::List(format) => list(pve, &format),
+            Self::Retire { name } => retire(pve, &name),
         }
     }
 }
 
-fn list(site: &Site, format: &Format) -> Result<()> {
-    let cfg = site.cluster()?.cfg;
-    let ledger = Ledger::read(&site.store)?;
+fn list(pve: &OpenStore, format: &Format) -> Result<()> {
+    let cfg = pve.users_and_realms()?.cfg;
+    let ledger = Ledger::read(&pve.store)?;
     let current = ledger.current().map(|(id, name)| (name, false, id));
     let mut all: Vec<_> =
         current.chain(ledger.retired().map(|(id, name)| (name, true, id))).collect();
@@ -49,7 +51,7 @@ fn list(site: &Site, format: &Format) -> Result<()> {
     let rows = all.into_iter().map(|(name, is_retired, id)| {
         let (kind, name, exists) = match name.strip_prefix('@').filter(|rest| !rest.contains('@')) {
             Some(group) => {
-                let prefix = &site.settings.accounts.group_prefix;
+                let prefix = &pve.settings.accounts.group_prefix;
                 ("group", format!("{prefix}{group}"), cfg.groups.contains_key(group))
             }
             None if name == ALL_USERS_GROUP => ("group", name.to_owned(), true),
@@ -65,30 +67,30 @@ fn list(site: &Site, format: &Format) -> Result<()> {
     format.list(rows.collect(), &["id", "name", "type", "state"].map(Plain))
 }
 
-fn retire(site: &Site, typed: &str) -> Result<()> {
-    let accounts = &site.settings.accounts;
-    let ledger = Ledger::read(&site.store)?;
+fn retire(pve: &OpenStore, typed: &str) -> Result<()> {
+    let accounts = &pve.settings.accounts;
+    let ledger = Ledger::read(&pve.store)?;
     let as_group = typed.strip_prefix(&accounts.group_prefix).map(ledger::group_name);
     let (name, old) = (std::iter::once(typed).chain(as_group.as_deref()))
         .find_map(|name| Some((name, ledger.id_of(name)?)))
-        .ok_or_else(|| format!("{} has no number; see 'pveauth id list'", quoted(typed)))?;
-    let new = Ledger::retire(&site.store, name, &accounts.id_range, &LocalAccounts::read()?)?
-        .ok_or("no number is left; widen accounts.id_range in the settings")?;
-    let handed_over = UserId::parse(name).map_or(Ok(()), |id| hand_over(site, &id));
-    site.refresh_index();
+        .ok_or_else(|| format!("{} has no UID or GID; see 'pveauth id list'", quoted(typed)))?;
+    let new = Ledger::retire(&pve.store, name, &accounts.id_range, &LocalAccounts::read()?)?
+        .ok_or("no UID or GID is left; widen accounts.id_range in the settings")?;
+    let handed_over = UserId::parse(name).map_or(Ok(()), |id| hand_over(pve, &id));
+    pve.refresh_index();
     output::print(&format!(
-        "{} now has the number {new}. Files of the old number, {old}, keep it: move an old home \
+        "{} now has the ID {new}. Existing files keep the old ID, {old}: move an old home \
          away on each node.\n",
         printable(typed)
     ))?;
     handed_over
 }
 
-/// Sets the old holder's SSH keys aside, and warns of what else would still open the name.
-fn hand_over(site: &Site, id: &UserId) -> Result<()> {
+/// Sets the previous holder's SSH keys aside, and warns of the other credentials that still work.
+fn hand_over(pve: &OpenStore, id: &UserId) -> Result<()> {
     let user = shell_word(id.as_str());
-    let mut change = Change::begin(site, &[ssh_keys::FILE])?;
-    let mut file = KeyFile::read(&site.store)?;
+    let mut change = Change::begin(pve, &[ssh_keys::FILE])?;
+    let mut file = KeyFile::read(&pve.store)?;
     let count = file.set_active(false, |entry| entry.user == *id);
     if change.write_keys(&file)? {
         let keys = counted(count, "SSH key");

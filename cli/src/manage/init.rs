@@ -14,8 +14,9 @@ use crate::{Result, output};
 /// Either shows that pmxcfs owns /etc/pve, even while that is not mounted.
 const CLUSTER_FILES: [&str; 2] = ["/usr/bin/pmxcfs", "/var/lib/pve-cluster/config.db"];
 
+/// Runs the command.
 pub fn run(context: &Context) -> Result<()> {
-    if context.is_the_nodes() {
+    if context.is_node_store() {
         require_root()?;
     }
     let settings = context.settings()?;
@@ -44,7 +45,7 @@ pub fn run(context: &Context) -> Result<()> {
     ))
 }
 
-/// The built-in realms need no domains.cfg.
+/// Creates an empty store. The built-in realms need no domains.cfg.
 fn create(dir: &Path) -> io::Result<()> {
     DirBuilder::new().recursive(true).mode(0o755).create(dir)?;
     DirBuilder::new().recursive(true).mode(0o700).create(dir.join("priv"))?;

@@ -8,14 +8,15 @@ use pveauth_common::user_cfg::{Pool, UserCfg, UserCfgEditor};
 use serde_json::{Value, json};
 
 use crate::change::edit_user_cfg;
-use crate::context::{Context, Site};
+use crate::context::{Context, OpenStore};
 use crate::options::{Boolean, example, items};
-use crate::output::Column::{Made, Plain};
+use crate::output::Column::{Computed, Plain};
 use crate::output::{Format, joined, plain, without_empty};
 use crate::{Result, names};
 
 const VM_IDS: std::ops::RangeInclusive<u64> = 100..=999_999_999;
 
+/// The subcommands of `pveauth pool`.
 #[derive(Subcommand)]
 pub enum Command {
     /// Add a pool
@@ -41,6 +42,7 @@ pub enum Command {
     List(List),
 }
 
+/// The arguments of `pool modify`.
 #[derive(Args)]
 pub struct Modify {
     /// The pool's name
@@ -48,7 +50,7 @@ pub struct Modify {
     /// A note about the pool
     #[arg(long, value_name = "TEXT")]
     comment: Option<String>,
-    /// Guests to add, by number
+    /// Guests to add, by VM ID
     #[arg(long, value_name = "LIST")]
     vms: Vec<String>,
     /// Storages to add
@@ -62,12 +64,13 @@ pub struct Modify {
     allow_move: Option<bool>,
 }
 
+/// The arguments of `pool list`.
 #[derive(Args)]
 pub struct List {
-    /// Only this pool, with its members
+    /// List only this pool, with its members
     #[arg(long, value_name = "POOL")]
     poolid: Option<String>,
-    /// Only members of this type
+    /// List only members of this type
     #[arg(long, requires = "poolid", value_parser = ["qemu", "lxc", "storage"])]
     r#type: Option<String>,
     #[command(flatten)]
@@ -75,10 +78,11 @@ pub struct List {
 }
 
 impl Command {
+    /// Runs the command.
     pub fn run(self, context: &Context) -> Result<()> {
-        let site = &context.open()?;
+        let pve = &context.open()?;
         match self {
-            Self::Add { poolid, comment } => edit_user_cfg(site, |cfg, editor, _| {
+            Self::Add { poolid, comment } => edit_user_cfg(pve, |cfg, editor, _| {
                 if !is_pool_name(&poolid) {
                     let rule = "use letters, digits and '._-', nested at most 3 deep";
                     return Err(format!("{} is no pool name; {rule}", quoted(&poolid)).into());
@@ -90,33 +94,38 @@ impl Command {
                 editor.set_pool(&poolid, comment.as_deref());
                 Ok(())
             }),
-            Self::Modify(modify) => edit_user_cfg(site, |cfg, editor, _| {
+            Self::Modify(modify) => edit_user_cfg(pve, |cfg, editor, _| {
                 let pool = names::existing("pool", &cfg.pools, &modify.poolid)?;
                 editor.set_pool(&modify.poolid, modify.comment.as_deref());
                 match modify.delete {
                     Some(true) => modify.remove_members(pool, editor),
-                    _ => modify.add_members(site, cfg, editor),
+                    _ => modify.add_members(pve, cfg, editor),
                 }
             }),
-            Self::Delete { poolid } => edit_user_cfg(site, |cfg, editor, _| {
+            Self::Delete { poolid } => edit_user_cfg(pve, |cfg, editor, _| {
                 check_empty(cfg, &poolid)?;
                 editor.remove_pool(&poolid);
                 Ok(())
             }),
-            Self::List(list) => list.run(site),
+            Self::List(list) => list.run(pve),
         }
     }
 }
 
 impl Modify {
-    fn add_members(&self, site: &Site, cfg: &UserCfg, editor: &mut UserCfgEditor) -> Result<()> {
-        let guests = guests(site)?;
+    fn add_members(
+        &self,
+        pve: &OpenStore,
+        cfg: &UserCfg,
+        editor: &mut UserCfgEditor,
+    ) -> Result<()> {
+        let guests = guests(pve)?;
         for typed in items(&self.vms) {
             let vm = number(typed).filter(|vm| VM_IDS.contains(vm)).ok_or_else(|| {
-                format!("{} is no guest's number; write 100 to 999999999", quoted(typed))
+                format!("{} is not a VM ID; write 100 to 999999999", quoted(typed))
             })?;
             if guests.is_object() && guests.get(vm.to_string()).is_none() {
-                return Err(format!("the cluster has no guest {vm}; check the number").into());
+                return Err(format!("the cluster has no guest {vm}; check the VM ID").into());
             }
             match cfg.pools.iter().find(|(_, pool)| pool.vms.contains(&vm)) {
                 Some((name, _)) if *name == self.poolid => {}
@@ -127,7 +136,7 @@ impl Modify {
             }
         }
         for storage in items(&self.storage) {
-            if !is_storage_name(storage) || !may_be_a_storage(site, storage)? {
+            if !is_storage_name(storage) || !may_be_a_storage(pve, storage)? {
                 return Err(
                     format!("there is no storage {}; check the name", quoted(storage)).into()
                 );
@@ -138,7 +147,7 @@ impl Modify {
     }
 
     fn remove_members(&self, pool: &Pool, editor: &mut UserCfgEditor) -> Result<()> {
-        let stranger = |typed: &str| {
+        let not_a_member = |typed: &str| {
             let pool = &self.poolid;
             format!(
                 "{} is not in pool {pool}; see 'pveauth pool list --poolid {pool}'",
@@ -147,27 +156,27 @@ impl Modify {
         };
         for typed in items(&self.vms) {
             let vm = number(typed).filter(|vm| pool.vms.contains(vm));
-            editor.move_vm(vm.ok_or_else(|| stranger(typed))?, None);
+            editor.move_vm(vm.ok_or_else(|| not_a_member(typed))?, None);
         }
         for typed in items(&self.storage) {
             editor.remove_storage(
                 &self.poolid,
-                pool.storages.get(typed).ok_or_else(|| stranger(typed))?,
+                pool.storages.get(typed).ok_or_else(|| not_a_member(typed))?,
             );
         }
         Ok(())
     }
 }
 
-/// pmxcfs's list of guests by number. It is null on a host without Proxmox VE.
-fn guests(site: &Site) -> Result<Value> {
-    let list: Value = serde_json::from_str(&site.store.text(".vmlist")?).unwrap_or_default();
+/// pmxcfs's list of guests by VM ID. It is null on a host without Proxmox VE.
+fn guests(pve: &OpenStore) -> Result<Value> {
+    let list: Value = serde_json::from_str(&pve.store.text(".vmlist")?).unwrap_or_default();
     Ok(if list.is_null() { list } else { list.get("ids").cloned().unwrap_or(json!({})) })
 }
 
 /// Without a storage.cfg any name will do. `local` needs no section there.
-fn may_be_a_storage(site: &Site, name: &str) -> Result<bool> {
-    let text = site.store.text("storage.cfg")?;
+fn may_be_a_storage(pve: &OpenStore, name: &str) -> Result<bool> {
+    let text = pve.store.text("storage.cfg")?;
     let defines = |line: &str| line.split_once(':').is_some_and(|(_, id)| id.trim() == name);
     Ok(text.is_empty() || name == "local" || records(&text).any(|(_, line)| defines(line)))
 }
@@ -178,15 +187,15 @@ fn check_empty(cfg: &UserCfg, name: &str) -> Result<()> {
         return Err(format!("pool {name} holds pool {child}; delete that first").into());
     }
     if !pool.vms.is_empty() || !pool.storages.is_empty() {
-        let cure = "remove its members with 'pveauth pool modify --delete'";
-        return Err(format!("pool {name} is not empty; {cure}").into());
+        let fix = "remove its members with 'pveauth pool modify --delete'";
+        return Err(format!("pool {name} is not empty; {fix}").into());
     }
     Ok(())
 }
 
 impl List {
-    fn run(&self, site: &Site) -> Result<()> {
-        let pools = site.cluster()?.cfg.pools;
+    fn run(&self, pve: &OpenStore) -> Result<()> {
+        let pools = pve.users_and_realms()?.cfg.pools;
         let row = |name: &str, pool: &Pool| {
             without_empty(json!({ "poolid": name, "comment": pool.comment }))
         };
@@ -195,7 +204,7 @@ impl List {
             return self.format.list(rows.collect(), &[Plain("poolid"), Plain("comment")]);
         };
         let pool = names::existing("pool", &pools, name)?;
-        let guests = guests(site)?;
+        let guests = guests(pve)?;
         let vms = pool.vms.iter().map(|vm| {
             let guest = &guests[vm.to_string()];
             let kind = guest["type"].as_str().unwrap_or("guest");
@@ -209,7 +218,7 @@ impl List {
             |member: &Value| self.r#type.as_ref().is_none_or(|kind| member["type"] == *kind);
         let mut row = row(name, pool);
         row["members"] = vms.chain(storages).filter(is_wanted).collect();
-        let members = Made("members", |row| {
+        let members = Computed("members", |row| {
             joined(
                 row["members"].as_array().into_iter().flatten().map(|one| plain(&one["id"])),
                 ",",

@@ -17,12 +17,13 @@ use sha1::{Digest, Sha1};
 
 use super::realm_options::{self, RealmOptions, has_key, required_keys};
 use crate::change::Change;
-use crate::context::{Context, Site};
+use crate::context::{Context, OpenStore};
 use crate::options::{Boolean, example, items};
 use crate::output::Column::Plain;
 use crate::output::{Format, counted, without_empty};
 use crate::{Result, names, prompt};
 
+/// The subcommands of `pveauth realm`.
 #[derive(Subcommand)]
 pub enum Command {
     /// Add a realm
@@ -30,22 +31,22 @@ pub enum Command {
         "realm add corp --type ad --domain corp.example.com --server1 dc1 --mode ldaps"
     ))]
     Add {
-        /// What checks the realm's passwords
+        /// The type of the realm
         #[arg(long, value_parser = PossibleValuesParser::new(["ldap", "ad", "openid"])
             .try_map(|name| RealmKind::parse(&name).ok_or("no type of realm")), ignore_case = true)]
         r#type: RealmKind,
         #[command(flatten)]
-        settings: Settings,
+        settings: RealmArgs,
     },
     /// Change a realm's settings
     #[command(after_help = example("realm modify corp --verify 1 --delete server2"))]
     Modify {
         #[command(flatten)]
-        settings: Settings,
+        settings: RealmArgs,
         /// Settings to remove
         #[arg(long, value_name = "LIST")]
         delete: Vec<String>,
-        /// Refuse unless domains.cfg has this SHA-1
+        /// Fail unless domains.cfg has this SHA-1 digest
         #[arg(long, value_name = "SHA1")]
         digest: Option<String>,
     },
@@ -60,8 +61,9 @@ pub enum Command {
     List(Format),
 }
 
+/// The arguments that `realm add` and `realm modify` share.
 #[derive(Args)]
-pub struct Settings {
+pub struct RealmArgs {
     /// The realm's name
     realm: String,
     #[command(flatten)]
@@ -69,45 +71,46 @@ pub struct Settings {
     /// The password of bind_dn. Without a value it is asked for
     #[arg(long, value_name = "PASSWORD")]
     password: Option<Option<String>>,
-    /// Refuse unless a server answers with these settings
+    /// Fail unless a server answers with these settings
     #[arg(long, boolean())]
     check_connection: Option<bool>,
 }
 
-/// What sets `add` and `modify` apart.
-enum Goal {
+/// Whether a realm is added or modified.
+enum Operation {
     Add(RealmKind),
     Modify { delete: Vec<String>, digest: Option<String> },
 }
 
 impl Command {
+    /// Runs the command.
     pub fn run(self, context: &Context) -> Result<()> {
-        let site = &context.open()?;
+        let pve = &context.open()?;
         match self {
-            Self::Add { r#type, settings } => settings.store(site, &Goal::Add(r#type)),
+            Self::Add { r#type, settings } => settings.store(pve, &Operation::Add(r#type)),
             Self::Modify { settings, delete, digest } => {
-                settings.store(site, &Goal::Modify { delete, digest })
+                settings.store(pve, &Operation::Modify { delete, digest })
             }
-            Self::Delete { realm } => delete(site, &realm),
-            Self::List(format) => list(site, &format),
+            Self::Delete { realm } => delete(pve, &realm),
+            Self::List(format) => list(pve, &format),
         }
     }
 }
 
-impl Settings {
-    fn store(&self, site: &Site, goal: &Goal) -> Result<()> {
+impl RealmArgs {
+    fn store(&self, pve: &OpenStore, operation: &Operation) -> Result<()> {
         // A dry run first, so that no lock is held over the prompt or the connection.
-        let (_, realm) = self.edit(site, goal)?;
+        let (_, realm) = self.edit(pve, operation)?;
         let password = self.bind_password(&realm)?;
         if self.check_connection == Some(true) {
-            check_connection(site, &realm, password.as_ref())?;
+            check_connection(pve, &realm, password.as_ref())?;
         }
-        let mut change = Change::begin(site, &[domains::FILE])?;
-        let (editor, _) = self.edit(site, goal)?;
+        let mut change = Change::begin(pve, &[domains::FILE])?;
+        let (editor, _) = self.edit(pve, operation)?;
         let [current, older] = bind_password_files(&self.realm);
-        let drops_password = match goal {
-            Goal::Add(_) => true,
-            Goal::Modify { delete, .. } => items(delete).any(|key| key == "password"),
+        let drops_password = match operation {
+            Operation::Add(_) => true,
+            Operation::Modify { delete, .. } => items(delete).any(|key| key == "password"),
         };
         if drops_password || password.is_some() {
             change.remove(&older);
@@ -119,37 +122,37 @@ impl Settings {
         }
         change.write(domains::FILE, editor.to_bytes())?;
         for (key, value) in &self.options.0 {
-            if let Some(warning) = realm_options::warning(key, value.trim(), &site.store) {
+            if let Some(warning) = realm_options::warning(key, value.trim(), &pve.store) {
                 change.warn(format!("--{key}: {warning}"));
             }
         }
-        if let Goal::Add(_) = goal {
+        if let Operation::Add(_) = operation {
             warn_of_users(&mut change, &self.realm, "can log in through it now")?;
         }
         change.commit()
     }
 
     /// domains.cfg as it would be, and the realm in it.
-    fn edit(&self, site: &Site, goal: &Goal) -> Result<(DomainsEditor, Realm)> {
+    fn edit(&self, pve: &OpenStore, operation: &Operation) -> Result<(DomainsEditor, Realm)> {
         let name = &self.realm;
-        let (bytes, mut editor) = read(site)?;
+        let (bytes, mut editor) = read(pve)?;
         let before = editor.domains().realms;
-        let kind = match goal {
-            Goal::Add(_) if !is_realm_name(name) => {
+        let kind = match operation {
+            Operation::Add(_) if !is_realm_name(name) => {
                 let rule = "start with a letter, and add letters, digits or '._-'";
                 return Err(format!("{} is no realm name; {rule}", quoted(name)).into());
             }
-            Goal::Add(kind) => names::check_free("realm", &before, name).map(|()| *kind)?,
-            Goal::Modify { digest: Some(digest), .. }
+            Operation::Add(kind) => names::check_free("realm", &before, name).map(|()| *kind)?,
+            Operation::Modify { digest: Some(digest), .. }
                 if *digest != HEXLOWER.encode(&Sha1::digest(&*bytes)) =>
             {
                 return Err("domains.cfg has changed since that digest; look at it again".into());
             }
-            Goal::Modify { delete, .. } => {
+            Operation::Modify { delete, .. } => {
                 let realm = names::existing("realm", &before, name)?;
                 // A section of its own would hide the stray line that is meant for this realm.
                 if let (0, Err(problem)) = (realm.section.line, &realm.login) {
-                    return Err(site.store.damaged(problem.clone()).into());
+                    return Err(pve.store.damaged(problem.clone()).into());
                 }
                 for key in items(delete).filter(|key| *key != "password") {
                     if !realm.section.settings.contains_key(key) {
@@ -191,9 +194,9 @@ impl Settings {
     }
 }
 
-fn read(site: &Site) -> Result<(Secret, DomainsEditor)> {
-    let bytes = site.store.read(domains::FILE)?.unwrap_or_default();
-    Text::decode(domains::FILE, bytes.clone()).map_err(|problem| site.store.damaged(problem))?;
+fn read(pve: &OpenStore) -> Result<(Secret, DomainsEditor)> {
+    let bytes = pve.store.read(domains::FILE)?.unwrap_or_default();
+    Text::decode(domains::FILE, bytes.clone()).map_err(|problem| pve.store.damaged(problem))?;
     let editor = DomainsEditor::new(&bytes);
     Ok((bytes, editor))
 }
@@ -230,11 +233,11 @@ fn check_complete(realm: &Realm) -> Result<()> {
     Err(format!("{}, so {} would refuse logins; {}", error.cause, error.subject, error.fix).into())
 }
 
-fn check_connection(site: &Site, realm: &Realm, password: Option<&Secret>) -> Result<()> {
+fn check_connection(pve: &OpenStore, realm: &Realm, password: Option<&Secret>) -> Result<()> {
     let directory = realm.login.as_ref().ok().and_then(|login| login.directory.as_ref());
     let directory = directory.ok_or("only ldap and ad realms have a connection to check")?;
-    let timeout = site.settings.login.timeout;
-    let client = RealmServers { store: &site.store, realm: &realm.name, directory, timeout };
+    let timeout = pve.settings.login.timeout;
+    let client = RealmServers { store: &pve.store, realm: &realm.name, directory, timeout };
     let mut failures = Vec::new();
     for server in &directory.servers {
         match client.probe_with(server, password) {
@@ -245,9 +248,9 @@ fn check_connection(site: &Site, realm: &Realm, password: Option<&Secret>) -> Re
     Err(failures.join("; ").into())
 }
 
-fn delete(site: &Site, name: &str) -> Result<()> {
-    let mut change = Change::begin(site, &[domains::FILE])?;
-    let (_, mut editor) = read(site)?;
+fn delete(pve: &OpenStore, name: &str) -> Result<()> {
+    let mut change = Change::begin(pve, &[domains::FILE])?;
+    let (_, mut editor) = read(pve)?;
     names::existing("realm", &editor.domains().realms, name)?;
     if matches!(name, "pam" | "pve") {
         return Err(format!("realm {name} is built in, and cannot be deleted").into());
@@ -265,18 +268,20 @@ fn delete(site: &Site, name: &str) -> Result<()> {
     change.commit()
 }
 
-fn warn_of_users(change: &mut Change<'_>, realm: &str, fate: &str) -> Result<()> {
-    let cfg = UsersAndRealms::read(&change.site.settings, &change.site.store)?.cfg;
+fn warn_of_users(change: &mut Change<'_>, realm: &str, effect: &str) -> Result<()> {
+    let cfg = UsersAndRealms::read(&change.pve.settings, &change.pve.store)?.cfg;
     let users = cfg.users.keys().filter(|id| id.realm() == realm).count();
     if users > 0 {
-        change
-            .warn(format!("user.cfg has {} in realm {realm}, who {fate}", counted(users, "user")));
+        change.warn(format!(
+            "user.cfg has {} in realm {realm}, who {effect}",
+            counted(users, "user")
+        ));
     }
     Ok(())
 }
 
-fn list(site: &Site, format: &Format) -> Result<()> {
-    let realms = site.cluster()?.domains.realms;
+fn list(pve: &OpenStore, format: &Format) -> Result<()> {
+    let realms = pve.users_and_realms()?.domains.realms;
     let rows = realms.values().map(|realm| {
         let default = realm.section.settings.get("default");
         without_empty(json!({

@@ -25,30 +25,30 @@ const KEYS: [Key; 39] = [
     ("tfa", "FACTOR", &[Pam, Pve, Ldap, Ad], "The second factor that all users need: type=oath[,digits=N][,step=S] or type=yubico,id=ID,key=KEY[,url=URL]"),
     ("server1", "HOST", DIRECTORIES, "The server"),
     ("server2", "HOST", DIRECTORIES, "The server to ask if the first fails"),
-    ("port", "PORT", DIRECTORIES, "Their port [default: 389, or 636 with ldaps]"),
+    ("port", "PORT", DIRECTORIES, "The servers' port [default: 389, or 636 with ldaps]"),
     ("mode", "MODE", DIRECTORIES, "ldap, ldaps or ldap+starttls [default: ldap]"),
     ("secure", BOOLEAN, DIRECTORIES, "The older way to say --mode ldaps"),
     ("verify", BOOLEAN, DIRECTORIES, "Check the server's certificate [default: 0]"),
     ("capath", "PATH", DIRECTORIES, "The file or directory with the CAs to trust [default: /etc/ssl/certs]"),
     ("cert", "FILE", DIRECTORIES, "The client certificate"),
-    ("certkey", "FILE", DIRECTORIES, "Its key"),
+    ("certkey", "FILE", DIRECTORIES, "The key of the client certificate"),
     ("sslversion", "VERSION", DIRECTORIES, "tlsv1, tlsv1_1, tlsv1_2 or tlsv1_3 [default: tlsv1_2]"),
     ("base_dn", "DN", DIRECTORIES, "Where users are searched for"),
     ("user_attr", "ATTRIBUTE", DIRECTORIES, "The attribute that holds a user's name"),
-    ("bind_dn", "DN", DIRECTORIES, "The account that searches"),
+    ("bind_dn", "DN", DIRECTORIES, "The account that binds to search the directory"),
     ("domain", "DOMAIN", DIRECTORIES, "The Active Directory domain"),
-    ("case-sensitive", BOOLEAN, DIRECTORIES, "Whether letter case counts in a user's name [default: 1]"),
-    ("filter", "FILTER", DIRECTORIES, "For Proxmox's realm sync: which users to take"),
+    ("case-sensitive", BOOLEAN, DIRECTORIES, "Whether user names are case-sensitive [default: 1]"),
+    ("filter", "FILTER", DIRECTORIES, "For Proxmox's realm sync: which users to import"),
     ("user_classes", "LIST", DIRECTORIES, "For realm sync: the users' object classes"),
     ("sync_attributes", "LIST", DIRECTORIES, "For realm sync: pairs such as email=mail"),
     ("group_dn", "DN", DIRECTORIES, "For realm sync: where groups are searched for"),
-    ("group_filter", "FILTER", DIRECTORIES, "For realm sync: which groups to take"),
+    ("group_filter", "FILTER", DIRECTORIES, "For realm sync: which groups to import"),
     ("group_classes", "LIST", DIRECTORIES, "For realm sync: the groups' object classes"),
     ("group_name_attr", "ATTRIBUTE", DIRECTORIES, "For realm sync: the attribute that holds a group's name"),
     ("sync-defaults-options", "OPTIONS", DIRECTORIES, "For realm sync: its defaults"),
-    ("issuer-url", "URL", &[OpenId], "OpenID: the provider"),
-    ("client-id", "ID", &[OpenId], "OpenID: our name at the provider"),
-    ("client-key", "KEY", &[OpenId], "OpenID: our secret at the provider"),
+    ("issuer-url", "URL", &[OpenId], "OpenID: the provider's issuer URL"),
+    ("client-id", "ID", &[OpenId], "OpenID: the client ID"),
+    ("client-key", "KEY", &[OpenId], "OpenID: the client secret"),
     ("username-claim", "CLAIM", &[OpenId], "OpenID: the claim that holds a user's name"),
     ("autocreate", BOOLEAN, &[OpenId], "OpenID: add users at their first login to the web interface"),
     ("groups-claim", "CLAIM", &[OpenId], "OpenID: the claim that holds a user's groups"),
@@ -64,11 +64,12 @@ const KEYS: [Key; 39] = [
 /// The keys that were given, with their values as typed.
 pub struct RealmOptions(pub Vec<(&'static str, String)>);
 
+/// Whether a realm of this type has the key.
 pub fn has_key(kind: RealmKind, key: &str) -> bool {
     KEYS.iter().any(|(name, _, kinds, _)| *name == key && kinds.contains(&kind))
 }
 
-/// Proxmox drops a section that lacks one of these.
+/// The keys without which Proxmox ignores a realm of this type.
 pub fn required_keys(kind: RealmKind) -> &'static [&'static str] {
     match kind {
         Ldap => &["server1", "base_dn", "user_attr"],
@@ -125,7 +126,7 @@ pub fn warning(key: &str, value: &str, store: &Store) -> Option<String> {
         }
         "capath" | "cert" | "certkey" if is_missing() => Some("this node has no such file".into()),
         "certkey" => secret_files::check_private_key(path, store)
-            .map(|problem| format!("{}; {}", problem.what, problem.cure)),
+            .map(|problem| format!("{}; {}", problem.what, problem.fix())),
         _ => None,
     }
 }

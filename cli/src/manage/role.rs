@@ -6,12 +6,13 @@ use pveauth_common::user_cfg::UserCfg;
 use serde_json::json;
 
 use crate::change::edit_user_cfg;
-use crate::context::{Context, Site};
+use crate::context::{Context, OpenStore};
 use crate::options::{Boolean, example, items};
 use crate::output::Column::Plain;
 use crate::output::Format;
 use crate::{Result, names};
 
+/// The subcommands of `pveauth role`.
 #[derive(Subcommand)]
 pub enum Command {
     /// Add a role
@@ -19,7 +20,7 @@ pub enum Command {
     Add {
         /// The role's name
         roleid: String,
-        /// Its privileges
+        /// The role's privileges
         #[arg(long, value_name = "LIST")]
         privs: Vec<String>,
     },
@@ -28,10 +29,10 @@ pub enum Command {
     Modify {
         /// The role's name
         roleid: String,
-        /// Its privileges from now on
+        /// The role's new privileges
         #[arg(long, value_name = "LIST", required = true)]
         privs: Vec<String>,
-        /// Keep the privileges that it has, too
+        /// Add to the privileges, instead of replacing them
         #[arg(long, boolean())]
         append: Option<bool>,
     },
@@ -47,10 +48,11 @@ pub enum Command {
 }
 
 impl Command {
+    /// Runs the command.
     pub fn run(self, context: &Context) -> Result<()> {
-        let site = &context.open()?;
+        let pve = &context.open()?;
         match self {
-            Self::Add { roleid, privs } => edit_user_cfg(site, |cfg, editor, change| {
+            Self::Add { roleid, privs } => edit_user_cfg(pve, |cfg, editor, change| {
                 names::check_plain("role", &roleid)?;
                 names::check_free("role", &cfg.roles, &roleid)?;
                 if roleid.to_ascii_uppercase().starts_with("PVE") {
@@ -64,17 +66,17 @@ impl Command {
                 editor.set_role(&roleid, privileges(cfg, &privs)?, false);
                 Ok(())
             }),
-            Self::Modify { roleid, privs, append } => edit_user_cfg(site, |cfg, editor, _| {
+            Self::Modify { roleid, privs, append } => edit_user_cfg(pve, |cfg, editor, _| {
                 check_custom(cfg, &roleid)?;
                 editor.set_role(&roleid, privileges(cfg, &privs)?, append == Some(true));
                 Ok(())
             }),
-            Self::Delete { roleid } => edit_user_cfg(site, |cfg, editor, _| {
+            Self::Delete { roleid } => edit_user_cfg(pve, |cfg, editor, _| {
                 check_custom(cfg, &roleid)?;
                 editor.remove_role(&roleid);
                 Ok(())
             }),
-            Self::List(format) => list(site, &format),
+            Self::List(format) => list(pve, &format),
         }
     }
 }
@@ -85,14 +87,14 @@ fn privileges(cfg: &UserCfg, typed: &[String]) -> Result<Privileges> {
 
 fn check_custom(cfg: &UserCfg, name: &str) -> Result<()> {
     if names::existing("role", &cfg.roles, name)?.built_in {
-        let cure = "make your own with 'pveauth role add'";
-        return Err(format!("{name} is built in, and cannot be changed or deleted; {cure}").into());
+        let fix = "make your own with 'pveauth role add'";
+        return Err(format!("{name} is built in, and cannot be changed or deleted; {fix}").into());
     }
     Ok(())
 }
 
-fn list(site: &Site, format: &Format) -> Result<()> {
-    let cfg = site.cluster()?.cfg;
+fn list(pve: &OpenStore, format: &Format) -> Result<()> {
+    let cfg = pve.users_and_realms()?.cfg;
     let rows = cfg.roles.iter().map(|(name, role)| {
         let (privs, special) = (role.privileges.to_string(), u8::from(role.built_in));
         json!({ "roleid": name, "privs": privs, "special": special })

@@ -4,13 +4,14 @@ use clap::Subcommand;
 use pveauth_common::user_cfg::User;
 use serde_json::{Value, json};
 
-use crate::answers::permissions::Permissions;
-use crate::context::Site;
+use crate::context::OpenStore;
 use crate::options::example;
 use crate::output::Column::{Plain, Time};
 use crate::output::{Format, without_empty};
+use crate::query::permissions::Permissions;
 use crate::{Result, names};
 
+/// The subcommands of `pveauth user token`.
 #[derive(Subcommand)]
 pub enum Command {
     /// List a user's API tokens
@@ -34,19 +35,21 @@ pub enum Command {
 }
 
 impl Command {
-    pub fn run(self, site: &Site) -> Result<()> {
+    /// Runs the command.
+    pub fn run(self, pve: &OpenStore) -> Result<()> {
         match self {
             Self::List { userid, format } => format.list(
-                rows(names::user(&site.cluster()?.cfg, &userid)?.1),
+                rows(names::user(&pve.users_and_realms()?.cfg, &userid)?.1),
                 &[Plain("tokenid"), Time("expire"), Plain("privsep"), Plain("comment")],
             ),
             Self::Permissions { userid, tokenid, permissions } => {
-                permissions.run(site, &format!("{userid}!{tokenid}"))
+                permissions.run(pve, &format!("{userid}!{tokenid}"))
             }
         }
     }
 }
 
+/// A user's API tokens, as pveum's JSON.
 pub fn rows(user: &User) -> Vec<Value> {
     let rows = user.tokens.iter().map(|(name, token)| {
         without_empty(json!({

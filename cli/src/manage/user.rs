@@ -15,13 +15,14 @@ use pveauth_common::{clock, shadow, tfa};
 
 use super::credentials::{self, Keys};
 use super::{passwd, token, user_list};
-use crate::answers::permissions::Permissions;
 use crate::change::Change;
-use crate::context::{Context, Site};
+use crate::context::{Context, OpenStore};
 use crate::options::{Boolean, example, items};
 use crate::output::shell_word;
+use crate::query::permissions::Permissions;
 use crate::{Result, expiry, names, prompt};
 
+/// The subcommands of `pveauth user`.
 #[derive(Subcommand)]
 pub enum Command {
     /// Add a user
@@ -38,7 +39,7 @@ pub enum Command {
     Modify {
         #[command(flatten)]
         fields: Fields,
-        /// Keep the groups that the user is in, too
+        /// Add to the user's groups, instead of replacing them
         #[arg(long, boolean(), requires = "groups")]
         append: Option<bool>,
     },
@@ -60,7 +61,7 @@ pub enum Command {
         #[command(flatten)]
         permissions: Permissions,
     },
-    /// Manage second factors
+    /// Manage second factors (two-factor authentication, 2FA, MFA)
     #[command(subcommand, after_help = example("user tfa add joe@pve --type totp"))]
     Tfa(super::tfa::Command),
     /// Show API tokens. pveum adds, changes and deletes them
@@ -68,6 +69,7 @@ pub enum Command {
     Token(token::Command),
 }
 
+/// The arguments that `user add` and `user modify` share.
 #[derive(Args)]
 pub struct Fields {
     /// The user, as NAME@REALM
@@ -81,7 +83,7 @@ pub struct Fields {
     /// Whether the user may log in at all
     #[arg(long, boolean())]
     enable: Option<bool>,
-    /// When the account ends: a date such as 2040-01-31 (at the start of that day, in UTC), an
+    /// When the account expires: a date such as 2040-01-31 (at the start of that day, in UTC), an
     /// ISO 8601 time, or seconds since 1970; 0 is never
     #[arg(long, value_name = "TIME", value_parser = expiry::parse)]
     expire: Option<u64>,
@@ -94,7 +96,7 @@ pub struct Fields {
     /// All groups that the user is in
     #[arg(long, value_name = "LIST")]
     groups: Vec<String>,
-    /// Keys for the second factor that the realm requires, in the older form
+    /// Keys for the second factor that the realm requires, in the legacy format
     #[arg(long, value_name = "KEYS")]
     keys: Option<String>,
 }
@@ -107,34 +109,35 @@ fn email(typed: &str) -> std::result::Result<String, &'static str> {
 }
 
 impl Command {
+    /// Runs the command.
     pub fn run(self, context: &Context) -> Result<()> {
-        let site = &context.open()?;
+        let pve = &context.open()?;
         match self {
-            Self::Add { fields, password } => add(site, &fields, password),
-            Self::Modify { fields, append } => modify(site, &fields, append == Some(true)),
-            Self::Delete { userid } => delete(site, &userid),
-            Self::List(list) => list.run(site),
-            Self::Permissions { userid, permissions } => permissions.run(site, &userid),
-            Self::Tfa(command) => command.run(site),
-            Self::Token(command) => command.run(site),
+            Self::Add { fields, password } => add(pve, &fields, password),
+            Self::Modify { fields, append } => modify(pve, &fields, append == Some(true)),
+            Self::Delete { userid } => delete(pve, &userid),
+            Self::List(list) => list.run(pve),
+            Self::Permissions { userid, permissions } => permissions.run(pve, &userid),
+            Self::Tfa(command) => command.run(pve),
+            Self::Token(command) => command.run(pve),
         }
     }
 }
 
-fn add(site: &Site, fields: &Fields, password: Option<Option<String>>) -> Result<()> {
+fn add(pve: &OpenStore, fields: &Fields, password: Option<Option<String>>) -> Result<()> {
     let id = names::user_id(&fields.userid)?;
     let mut hash = None;
     if let Some(value) = password {
         passwd::check_realm(&id)?;
         hash = Some(password::hash(&prompt::given_password(value.as_deref())?)?);
     }
-    let mut change = Change::begin(site, &credentials::FILES)?;
+    let mut change = Change::begin(pve, &credentials::FILES)?;
     let (cfg, mut editor) = change.user_cfg()?;
     let domains = Domains::parse(&change.text(domains::FILE)?);
     check_new(&cfg, &domains, &id)?;
     if let Some(line) = editor.line_of_user(&id) {
         let what = format!("{id} has a line here, which is skipped");
-        let problem = Problem::new(user_cfg::FILE, what, "mend it, or delete the user");
+        let problem = Problem::new(user_cfg::FILE, what, "correct it, or delete the user");
         return change.located(Err(problem.at(line)));
     }
     let mut left_over = credentials::remove(&mut change, &id, Keys::SetAside)?;
@@ -173,23 +176,23 @@ fn check_new(cfg: &UserCfg, domains: &Domains, id: &UserId) -> Result<()> {
 }
 
 fn warn_about_the_account(change: &mut Change<'_>, domains: &Domains, id: &UserId) {
-    let site = change.site;
-    if let Err(why @ NotExported::UnsafeName) = check_user(&site.settings.accounts, domains, id) {
+    let pve = change.pve;
+    if let Err(why @ NotExported::UnsafeName) = check_user(&pve.settings.accounts, domains, id) {
         change.warn(format!("{id} will be no Linux account: {why}"));
     }
-    if let Some(number) = Ledger::read(&site.store).ok().and_then(|all| all.id_of(id.as_str())) {
+    if let Some(uid) = Ledger::read(&pve.store).ok().and_then(|all| all.id_of(id.as_str())) {
         change.warn(format!(
-            "an earlier {id} had the number {number}, and the new one owns its files; if this is \
+            "an earlier {id} had the UID {uid}, and the new one owns its files; if this is \
              another person, run 'pveauth id retire {}'",
             shell_word(id.as_str())
         ));
     }
 }
 
-fn modify(site: &Site, fields: &Fields, append: bool) -> Result<()> {
+fn modify(pve: &OpenStore, fields: &Fields, append: bool) -> Result<()> {
     let files: &[&str] =
         if fields.keys.is_some() { &[tfa::FILE, user_cfg::FILE] } else { &[user_cfg::FILE] };
-    let mut change = Change::begin(site, files)?;
+    let mut change = Change::begin(pve, files)?;
     let (cfg, mut editor) = change.user_cfg()?;
     let (id, _) = names::user(&cfg, &fields.userid)?;
     fields.apply(&mut change, &cfg, &mut editor, id, append)?;
@@ -197,8 +200,8 @@ fn modify(site: &Site, fields: &Fields, append: bool) -> Result<()> {
     change.commit()
 }
 
-fn delete(site: &Site, typed: &str) -> Result<()> {
-    let mut change = Change::begin(site, &credentials::FILES)?;
+fn delete(pve: &OpenStore, typed: &str) -> Result<()> {
+    let mut change = Change::begin(pve, &credentials::FILES)?;
     let (cfg, mut editor) = change.user_cfg()?;
     let id = match UserId::parse(typed).filter(|id| editor.line_of_user(id).is_some()) {
         Some(id) => id,
@@ -216,8 +219,8 @@ fn delete(site: &Site, typed: &str) -> Result<()> {
     editor.remove_user(&id);
     change.write(user_cfg::FILE, editor.to_bytes())?;
     change.commit()?;
-    if site.is_the_nodes {
-        super::tfa::forget_failures(site, &id)?;
+    if pve.is_node_store {
+        super::tfa::forget_failures(pve, &id)?;
     }
     Ok(())
 }

@@ -9,17 +9,18 @@ use serde_json::json;
 
 use super::token;
 use crate::Result;
-use crate::context::Site;
+use crate::context::OpenStore;
 use crate::options::Boolean;
-use crate::output::Column::{Made, Plain, Time};
+use crate::output::Column::{Computed, Plain, Time};
 use crate::output::{self, Format, joined, plain, without_empty};
 
+/// The arguments of `pveauth user list`.
 #[derive(Args)]
 pub struct List {
-    /// Only the users who are enabled, or with 0 those who are not
+    /// List only enabled users, or with 0 only disabled users
     #[arg(long, boolean())]
     enabled: Option<bool>,
-    /// With each user's groups and tokens
+    /// Also list each user's groups and tokens
     #[arg(long, boolean())]
     full: Option<bool>,
     #[command(flatten)]
@@ -27,11 +28,12 @@ pub struct List {
 }
 
 impl List {
-    pub fn run(&self, site: &Site) -> Result<()> {
-        let cluster = site.cluster()?;
-        let text = site.store.text(tfa::FILE).inspect_err(|error| output::warn(error));
+    /// Runs the command.
+    pub fn run(&self, pve: &OpenStore) -> Result<()> {
+        let cluster = pve.users_and_realms()?;
+        let text = pve.store.text(tfa::FILE).inspect_err(|error| output::warn(error));
         let factors = TfaCfg::parse(text.as_deref().unwrap_or_default())
-            .inspect_err(|problem| output::warn(site.store.locate(problem.clone())));
+            .inspect_err(|problem| output::warn(pve.store.locate(problem.clone())));
         let mut groups: HashMap<&UserId, Vec<&str>> = HashMap::new();
         for (name, group) in &cluster.cfg.groups {
             group.members.iter().for_each(|member| groups.entry(member).or_default().push(name));
@@ -65,7 +67,7 @@ impl List {
         let mut columns = vec![Plain("userid"), Plain("enable"), Time("expire")];
         columns.extend(["firstname", "lastname", "email", "comment"].map(Plain));
         if self.full == Some(true) {
-            columns.push(Made("tokens", |row| {
+            columns.push(Computed("tokens", |row| {
                 let tokens = row["tokens"].as_array().into_iter().flatten();
                 joined(tokens.map(|token| plain(&token["tokenid"])), ",")
             }));

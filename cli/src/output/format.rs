@@ -1,30 +1,31 @@
-//! The options that choose the form of an answer.
+//! The options that choose the output format.
 
 use clap::{Args, ValueEnum};
 use serde_json::Value;
 
-use super::data::Syntax;
-use super::streams::{print, print_pieces};
+use super::json_yaml::Syntax;
 use super::table::{self, Column, Table};
+use super::terminal::{print, print_pieces};
 use crate::Result;
 use crate::options::Boolean;
 
+/// The options of each command that prints an answer.
 #[derive(Args)]
 #[command(about = None, long_about = None)]
 pub struct Format {
-    /// How to print the answer
+    /// The output format
     #[arg(long, value_name = "FORMAT", default_value = "text", display_order = 90)]
-    output_format: Kind,
-    /// Leave out a table's first line
+    output_format: OutputFormat,
+    /// Leave out a table's headings
     #[arg(long, boolean(), display_order = 91)]
     noheader: Option<bool>,
-    /// Taken for pveum's sake: our tables have no borders.
+    /// Accepted as in pveum. Our tables have no borders.
     #[arg(long, boolean(), hide = true)]
     noborder: Option<bool>,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
-enum Kind {
+enum OutputFormat {
     Text,
     Json,
     JsonPretty,
@@ -32,19 +33,20 @@ enum Kind {
 }
 
 impl Format {
-    /// A list of objects, of which the table shows some fields.
+    /// Prints a list of objects. The table shows only `columns`.
     pub fn list(&self, rows: Vec<Value>, columns: &[Column]) -> Result<()> {
-        self.either(&Value::Array(rows), |rows| {
+        self.print_with(&Value::Array(rows), |rows| {
             self.table(&Table::of(rows.as_array().into_iter().flatten(), columns))
         })
     }
 
-    /// `text` makes the form for people.
-    pub fn either(&self, value: &Value, text: impl FnOnce(&Value) -> String) -> Result<()> {
+    /// Prints a value as JSON or YAML, or else the text that `text` makes of it.
+    pub fn print_with(&self, value: &Value, text: impl FnOnce(&Value) -> String) -> Result<()> {
         print(&self.syntax().map_or_else(|| text(value), |syntax| syntax.text(value)))
     }
 
-    /// An object that may be too large to hold. `rows` makes a field's rows in the table.
+    /// Prints an object that may be too large to hold in memory. `rows` makes a field's rows in the
+    /// table.
     pub fn large_object<Fields: Iterator<Item = (String, Value)>>(
         &self,
         fields: impl Fn() -> Fields,
@@ -59,6 +61,7 @@ impl Format {
         print_pieces(table::lines(headings, || all_rows().map(|row| table::cells(&row, columns))))
     }
 
+    /// Renders a table, with its headings unless `--noheader` was given.
     pub fn table(&self, table: &Table) -> String {
         table.render(self.has_headings())
     }
@@ -67,13 +70,13 @@ impl Format {
         self.noheader != Some(true)
     }
 
-    /// `None` for the form for people.
+    /// The syntax for programs, or `None` for text.
     fn syntax(&self) -> Option<Syntax> {
         match self.output_format {
-            Kind::Text => None,
-            Kind::Json => Some(Syntax::Json),
-            Kind::JsonPretty => Some(Syntax::JsonPretty),
-            Kind::Yaml => Some(Syntax::Yaml),
+            OutputFormat::Text => None,
+            OutputFormat::Json => Some(Syntax::Json),
+            OutputFormat::JsonPretty => Some(Syntax::JsonPretty),
+            OutputFormat::Yaml => Some(Syntax::Yaml),
         }
     }
 }

@@ -1,14 +1,16 @@
 //! What the command prints: tables, JSON, YAML and warnings.
 
-mod data;
 mod format;
-mod streams;
-mod style;
+mod json_yaml;
+mod terminal;
+
 mod table;
-mod words;
+mod text;
 
 pub use format::Format;
-pub use streams::{aside, print, remark, warn, warn_of};
-pub use style::{BAD, DOUBTFUL, FAINT, GOOD, HEADING};
+pub use terminal::{
+    BAD, FAINT, GOOD, HEADING, WARNING, notice, print, print_stderr, warn, warn_of,
+};
+
 pub use table::{Column, Table, plain};
-pub use words::{YEAR_10000, counted, joined, shell_word, time, without_empty};
+pub use text::{YEAR_10000, counted, joined, shell_word, time, without_empty};

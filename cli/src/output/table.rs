@@ -6,46 +6,52 @@ use pveauth_common::text::printable;
 use serde_json::Value;
 use unicode_width::UnicodeWidthStr;
 
-use super::style::HEADING;
-use super::words::{joined, time};
+use super::terminal::HEADING;
+use super::text::{joined, time};
 
 /// One long cell does not push its whole column wider than this.
 const MAX_WIDTH: usize = 72;
 
-/// Each names the field that it shows.
+/// A column of a table, named after the field that it shows.
 #[derive(Clone, Copy)]
 pub enum Column {
     Plain(&'static str),
     /// Unix time, in which 0 is never.
     Time(&'static str),
     /// A heading, and a way to get the cell from the whole row.
-    Made(&'static str, fn(&Value) -> String),
+    Computed(&'static str, fn(&Value) -> String),
 }
 
+/// A table whose cells are ready to print.
 pub struct Table {
     headings: Vec<String>,
     rows: Vec<Vec<String>>,
 }
 
 impl Table {
+    /// Makes a table of JSON objects.
     pub fn of<'a>(rows: impl IntoIterator<Item = &'a Value>, columns: &[Column]) -> Self {
         let rows = rows.into_iter().map(|row| cells(row, columns)).collect();
         Self { headings: headings(columns), rows }
     }
 
+    /// The table as aligned text.
     pub(super) fn render(&self, with_headings: bool) -> String {
         let headings = with_headings.then(|| self.headings.clone());
         lines(headings, || self.rows.iter()).collect()
     }
 }
 
+/// The headings of these columns.
 pub(super) fn headings(columns: &[Column]) -> Vec<String> {
-    let heading = |(Column::Plain(name) | Column::Time(name) | Column::Made(name, _)): Column| {
-        name.to_uppercase()
-    };
+    let heading =
+        |(Column::Plain(name) | Column::Time(name) | Column::Computed(name, _)): Column| {
+            name.to_uppercase()
+        };
     columns.iter().copied().map(heading).collect()
 }
 
+/// The cells of one row.
 pub(super) fn cells(row: &Value, columns: &[Column]) -> Vec<String> {
     columns.iter().map(|column| column.cell(row)).collect()
 }
@@ -84,12 +90,13 @@ impl Column {
             Self::Time(field) => {
                 row[field].as_u64().filter(|at| *at > 0).map(time).unwrap_or_default()
             }
-            Self::Made(_, make) => make(row),
+            Self::Computed(_, make) => make(row),
         };
         if text.is_empty() { "-".into() } else { printable(&text).into_owned() }
     }
 }
 
+/// A JSON value as text, without quotes. The items of a list are joined with commas.
 pub fn plain(value: &Value) -> String {
     match value {
         Value::Null => String::new(),

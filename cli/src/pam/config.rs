@@ -3,7 +3,7 @@
 use std::fmt;
 use std::path::{Path, PathBuf};
 
-use super::stack::{Action, CODE_NAMES, Code, Control, Entry, Place, Rule, Stack};
+use super::stack::{Action, CODE_NAMES, Code, Control, Entry, Location, Rule, Stack};
 
 /// Where the administrator's files are. Only these can be included by name.
 pub const DIRECTORY: &str = "/etc/pam.d";
@@ -43,7 +43,7 @@ impl fmt::Display for Phase {
 /// A line that libpam cannot read as it was meant.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Mistake {
-    pub place: Place,
+    pub location: Location,
     pub what: String,
     pub fix: &'static str,
 }
@@ -60,7 +60,7 @@ pub struct Service {
 impl Service {
     /// Reads the service. The error is a mistake for which `pam_start` fails, for every user.
     pub fn read(name: &str) -> Result<Self, Mistake> {
-        let (mut own, fallback) = (Reader::service(name)?, Reader::service(FALLBACK)?);
+        let (mut own, fallback) = (Parser::service(name)?, Parser::service(FALLBACK)?);
         let stacks = Phase::ALL.map(|phase| {
             let mut entries = own.entries(phase);
             if entries.is_empty() {
@@ -86,19 +86,19 @@ pub fn file_of(service: &str) -> Option<PathBuf> {
 }
 
 #[derive(Default)]
-struct Reader {
+struct Parser {
     entries: Vec<(Phase, Entry)>,
     mistakes: Vec<Mistake>,
     depth: usize,
 }
 
-impl Reader {
+impl Parser {
     fn service(name: &str) -> Result<Self, Mistake> {
-        let mut reader = Self::default();
+        let mut parser = Self::default();
         if let Some((text, file)) = file_of(name).and_then(|file| Some((text_of(&file)?, file))) {
-            reader.file(&file, &text, None)?;
+            parser.file(&file, &text, None)?;
         }
-        Ok(reader)
+        Ok(parser)
     }
 
     fn entries(&self, phase: Phase) -> Vec<Entry> {
@@ -108,42 +108,51 @@ impl Reader {
 
     /// `only` is the phase for which the file is included.
     fn file(&mut self, file: &Path, text: &str, only: Option<Phase>) -> Result<(), Mistake> {
-        let mut unfinished: Option<(Place, String)> = None;
+        let mut unfinished: Option<(Location, String)> = None;
         for (line, number) in text.split_terminator('\n').zip(1..) {
             let (content, has_comment) =
                 line.split_once('#').map_or((line, false), |(c, _)| (c, true));
             let content = content.trim_end_matches([' ', '\t']);
             if content.is_empty() {
-                if let Some((place, _)) = &unfinished {
+                if let Some((location, _)) = &unfinished {
                     let what = "a blank line or a comment follows its backslash, which ends the \
                                 rule on Debian 13 and not on Debian 12";
-                    self.note(place, what, "remove that line, or the backslash");
+                    self.note(location, what, "remove that line, or the backslash");
                 }
                 continue;
             }
-            let here = || (Place { file: file.into(), line: number }, String::new());
-            let (place, mut rule) = unfinished.take().unwrap_or_else(here);
+            let here = || (Location { file: file.into(), line: number }, String::new());
+            let (location, mut rule) = unfinished.take().unwrap_or_else(here);
             match content.strip_suffix('\\').filter(|_| !has_comment) {
-                Some(start) => unfinished = Some((place, rule + start + " ")),
+                Some(start) => unfinished = Some((location, rule + start + " ")),
                 None => {
                     rule += content;
-                    self.rule(&place, &rule, only)?;
+                    self.rule(&location, &rule, only)?;
                 }
             }
         }
-        unfinished.map_or(Ok(()), |(place, _)| {
-            Err(Mistake { place, what: "the file ends with a backslash".into(), fix: "remove it" })
+        unfinished.map_or(Ok(()), |(location, _)| {
+            Err(Mistake {
+                location,
+                what: "the file ends with a backslash".into(),
+                fix: "remove it",
+            })
         })
     }
 
-    fn rule(&mut self, place: &Place, text: &str, only: Option<Phase>) -> Result<(), Mistake> {
+    fn rule(
+        &mut self,
+        location: &Location,
+        text: &str,
+        only: Option<Phase>,
+    ) -> Result<(), Mistake> {
         let mut words = words(text).into_iter();
         let kind = words.next().unwrap_or_default().to_ascii_lowercase();
         let kind = kind.strip_prefix('-').unwrap_or(&kind);
         if kind == "@include" {
-            let included = self.include(place, words.next(), only);
+            let included = self.include(location, words.next(), only);
             let Some(phase) = only else { return included };
-            self.fail_unless(included, place, phase);
+            self.fail_unless(included, location, phase);
             return Ok(());
         }
         let named = Phase::ALL.into_iter().find(|phase| phase.name() == kind);
@@ -152,51 +161,51 @@ impl Reader {
             return Ok(());
         }
         if text.len() > MAX_RULE_BYTES {
-            self.note(place, "the rule is longer than Debian 12's libpam reads", "shorten it");
+            self.note(location, "the rule is longer than Debian 12's libpam reads", "shorten it");
         }
         if named.is_none() {
             let what = format!(
                 "'{kind}' is no module type, so libpam makes it an {phase} rule that fails"
             );
-            self.note(place, what, "start it with auth, account, password or session");
+            self.note(location, what, "start it with auth, account, password or session");
         }
         let (control, module) = (words.next().unwrap_or_default(), words.next());
         if control.eq_ignore_ascii_case("include") {
-            let included = self.include(place, module, Some(phase));
-            self.fail_unless(included, place, phase);
+            let included = self.include(location, module, Some(phase));
+            self.fail_unless(included, location, phase);
         } else if control.eq_ignore_ascii_case("substack") {
             let first = self.entries.len();
-            let included = self.include(place, module, Some(phase));
+            let included = self.include(location, module, Some(phase));
             let inner = self.entries.drain(first..).map(|(_, entry)| entry).collect();
             self.entries.push((phase, Entry::Substack(inner)));
-            self.fail_unless(included, place, phase);
+            self.fail_unless(included, location, phase);
         } else {
             let parsed = parse_control(&control);
             if named.is_some() && parsed.is_none() {
                 let what = format!(
                     "'{control}' is no control, so libpam takes every result for a failure"
                 );
-                self.note(place, what, "correct it: see pam.conf(5)");
+                self.note(location, what, "correct it: see pam.conf(5)");
             } else if named.is_some() && module.is_none() {
                 self.note(
-                    place,
+                    location,
                     "the rule names no module, so it fails",
                     "complete it, or remove it",
                 );
             }
             let module = module.filter(|_| named.is_some());
-            self.add(place, phase, parsed.unwrap_or(ALWAYS_BAD), module, words.collect());
+            self.add(location, phase, parsed.unwrap_or(ALWAYS_BAD), module, words.collect());
         }
         Ok(())
     }
 
     fn include(
         &mut self,
-        place: &Place,
+        location: &Location,
         name: Option<String>,
         only: Option<Phase>,
     ) -> Result<(), Mistake> {
-        let mistake = |what: String, fix| Mistake { place: place.clone(), what, fix };
+        let mistake = |what: String, fix| Mistake { location: location.clone(), what, fix };
         let file = Path::new(DIRECTORY).join(name.unwrap_or_default());
         let text = text_of(&file).ok_or_else(|| {
             let what = format!("it includes {}, which cannot be read", file.display());
@@ -215,27 +224,27 @@ impl Reader {
     }
 
     /// libpam puts a rule that fails in the place of an include that has failed.
-    fn fail_unless(&mut self, included: Result<(), Mistake>, place: &Place, phase: Phase) {
+    fn fail_unless(&mut self, included: Result<(), Mistake>, location: &Location, phase: Phase) {
         if let Err(mistake) = included {
             self.mistakes.push(mistake);
-            self.add(place, phase, ALWAYS_BAD, None, Vec::new());
+            self.add(location, phase, ALWAYS_BAD, None, Vec::new());
         }
     }
 
     fn add(
         &mut self,
-        place: &Place,
+        location: &Location,
         phase: Phase,
         control: Control,
         module: Option<String>,
         arguments: Vec<String>,
     ) {
-        let rule = Rule { index: 0, place: place.clone(), control, module, arguments };
+        let rule = Rule { index: 0, location: location.clone(), control, module, arguments };
         self.entries.push((phase, Entry::Rule(Box::new(rule))));
     }
 
-    fn note(&mut self, place: &Place, what: impl Into<String>, fix: &'static str) {
-        self.mistakes.push(Mistake { place: place.clone(), what: what.into(), fix });
+    fn note(&mut self, location: &Location, what: impl Into<String>, fix: &'static str) {
+        self.mistakes.push(Mistake { location: location.clone(), what: what.into(), fix });
     }
 }
 

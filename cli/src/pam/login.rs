@@ -1,4 +1,4 @@
-//! The ways in which one login can go through a stack.
+//! The paths that one login can take through a PAM stack.
 
 use std::collections::VecDeque;
 
@@ -13,7 +13,7 @@ const MAX_RUNS: usize = 4096;
 
 /// Whose account a login is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Who {
+pub enum AccountKind {
     Ours,
     Local,
 }
@@ -24,9 +24,9 @@ pub struct Login<'a> {
     pub service: &'a Service,
     pub phase: Phase,
     pub user: &'a User,
-    pub who: Who,
+    pub kind: AccountKind,
     /// What the user's own module says: ours for our user, and pam_unix for a local one.
-    pub verdict: Code,
+    pub own_result: Code,
     /// What a `second_factor_only` rule says of a local account.
     pub second_factor: Code,
     /// As if pam_pve.so could not be loaded.
@@ -35,9 +35,9 @@ pub struct Login<'a> {
 
 impl<'a> Login<'a> {
     /// A login with the right credentials, by a user who is permitted.
-    pub fn valid(service: &'a Service, phase: Phase, user: &'a User, who: Who) -> Self {
-        let (verdict, second_factor) = (Code::SUCCESS, Code::IGNORE);
-        Self { service, phase, user, who, verdict, second_factor, lacks_our_module: false }
+    pub fn valid(service: &'a Service, phase: Phase, user: &'a User, kind: AccountKind) -> Self {
+        let (own_result, second_factor) = (Code::SUCCESS, Code::IGNORE);
+        Self { service, phase, user, kind, own_result, second_factor, lacks_our_module: false }
     }
 
     /// The service's stack for this phase.
@@ -58,12 +58,12 @@ impl<'a> Login<'a> {
 pub struct Predictions(Vec<Prediction>);
 
 impl Predictions {
-    /// That of one rule.
+    /// The prediction for one rule.
     pub fn of(&self, rule: &Rule) -> Prediction {
         self.0[rule.index]
     }
 
-    /// The ways through the stack, or through a copy with other controls. The likeliest is first.
+    /// The paths through the stack, or through a copy with other controls. The likeliest is first.
     pub fn runs<'a>(&self, stack: &'a Stack) -> Vec<Run<'a>> {
         let mut runs = Vec::new();
         // For each run, the rules that give their less likely code, in order.

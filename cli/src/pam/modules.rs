@@ -8,9 +8,9 @@ use std::path::{Path, PathBuf};
 use pveauth_common::text::records;
 
 use super::config::Phase;
-use super::login::{Login, Who};
+use super::login::{AccountKind, Login};
 use super::stack::{Code, Rule};
-use super::tables::{Access, AccessTable};
+use super::tables::{AccessResult, AccessTable};
 use crate::nss::Groups;
 use crate::wildcard;
 
@@ -21,7 +21,7 @@ pub const SECOND_FACTOR_ONLY: &str = "second_factor_only";
 /// The module that counts failed logins.
 pub const FAILLOCK: &str = "pam_faillock.so";
 
-/// They check the passwords of users who are neither local nor ours.
+/// Modules that check the passwords of users who are neither local nor ours.
 const OTHER_SOURCES: [&str; 8] = [
     "pam_extrausers.so",
     "pam_himmelblau.so",
@@ -33,7 +33,7 @@ const OTHER_SOURCES: [&str; 8] = [
     "pam_winbind.so",
 ];
 
-/// They authenticate nobody, but may refuse a login.
+/// Modules that authenticate nobody, but may refuse a login.
 const RESTRICTIONS: [&str; 9] = [
     "pam_cracklib.so",
     "pam_group.so",
@@ -46,8 +46,8 @@ const RESTRICTIONS: [&str; 9] = [
     "pam_time.so",
 ];
 
-/// In the auth phase, they leave the result to others.
-const BYSTANDERS: [&str; 5] =
+/// Modules that return `PAM_IGNORE` in the auth phase.
+const NEUTRAL_MODULES: [&str; 5] =
     ["pam_cap.so", "pam_env.so", "pam_faildelay.so", "pam_issue.so", "pam_warn.so"];
 
 /// What a module may return.
@@ -88,17 +88,17 @@ impl Modules {
     pub fn predict(&self, rule: &Rule, earlier: &[&Rule], login: &Login<'_>) -> Prediction {
         use Prediction::{Certain, NotItsUser, Restriction, Unknown};
 
-        let (name, phase, is_ours) = (rule.name(), login.phase, login.who == Who::Ours);
+        let (name, phase, is_ours) = (rule.name(), login.phase, login.kind == AccountKind::Ours);
         if !self.is_installed(rule) || (name == OURS && login.lacks_our_module) {
             return Certain(Code::MODULE_UNKNOWN);
         }
         let lacks_password = phase == Phase::Auth
             && rule.has("use_first_pass")
-            && !earlier.iter().any(|rule| may_ask_for_password(rule, login.who));
+            && !earlier.iter().any(|rule| may_ask_for_password(rule, login.kind));
         match name {
             OURS if phase == Phase::Session => Certain(Code::IGNORE),
             OURS if is_ours && lacks_password => Certain(Code::AUTH_ERR),
-            OURS if is_ours => Certain(login.verdict),
+            OURS if is_ours => Certain(login.own_result),
             OURS if rule.has(SECOND_FACTOR_ONLY) && phase == Phase::Auth => {
                 Certain(login.second_factor)
             }
@@ -106,7 +106,7 @@ impl Modules {
             "pam_unix.so" => Certain(match phase {
                 Phase::Auth if is_ours || lacks_password => Code::AUTH_ERR,
                 Phase::Password if is_ours => Code::USER_UNKNOWN,
-                Phase::Auth | Phase::Password => login.verdict,
+                Phase::Auth | Phase::Password => login.own_result,
                 Phase::Account | Phase::Session => Code::SUCCESS,
             }),
             "pam_permit.so" => Certain(Code::SUCCESS),
@@ -126,7 +126,7 @@ impl Modules {
             "pam_shells.so" => Certain(self.shells(login)),
             _ if OTHER_SOURCES.contains(&name) => NotItsUser,
             _ if RESTRICTIONS.contains(&name) => Restriction(Code::AUTH_ERR),
-            _ if BYSTANDERS.contains(&name) => Certain(Code::IGNORE),
+            _ if NEUTRAL_MODULES.contains(&name) => Certain(Code::IGNORE),
             _ => Unknown,
         }
     }
@@ -145,10 +145,10 @@ impl Modules {
     }
 
     /// What the rule's module returns to `pam_setcred`.
-    pub fn set_credentials(&self, rule: &Rule, who: Who) -> Code {
+    pub fn set_credentials(&self, rule: &Rule, kind: AccountKind) -> Code {
         match rule.name() {
             _ if !self.is_installed(rule) => Code::MODULE_UNKNOWN,
-            OURS if who == Who::Local => Code::IGNORE,
+            OURS if kind == AccountKind::Local => Code::IGNORE,
             "pam_deny.so" => Code::CRED_ERR,
             "pam_access.so" | "pam_succeed_if.so" | "pam_nologin.so" | "pam_faildelay.so" => {
                 Code::IGNORE
@@ -162,9 +162,9 @@ impl Modules {
         let table = tables.entry(rule.arguments.clone()).or_insert_with(|| AccessTable::read(rule));
         match table.as_ref().map(|table| table.access(login.user, &self.groups)) {
             None => Prediction::Certain(Code::ABORT),
-            Some(Access::Allowed) => Prediction::Certain(Code::SUCCESS),
-            Some(Access::Denied) => Prediction::Certain(Code::PERM_DENIED),
-            Some(Access::Either) => Prediction::Restriction(Code::PERM_DENIED),
+            Some(AccessResult::Allowed) => Prediction::Certain(Code::SUCCESS),
+            Some(AccessResult::Denied) => Prediction::Certain(Code::PERM_DENIED),
+            Some(AccessResult::Either) => Prediction::Restriction(Code::PERM_DENIED),
         }
     }
 
@@ -281,12 +281,12 @@ pub fn faillock_file(rule: &Rule) -> &str {
     rule.value("conf").unwrap_or("/etc/security/faillock.conf")
 }
 
-fn may_ask_for_password(rule: &Rule, who: Who) -> bool {
+fn may_ask_for_password(rule: &Rule, kind: AccountKind) -> bool {
     let name = rule.name();
     let never_asks = is_policy(rule)
         || RESTRICTIONS.contains(&name)
-        || BYSTANDERS.contains(&name)
+        || NEUTRAL_MODULES.contains(&name)
         || [FAILLOCK, "pam_rootok.so", "pam_wheel.so"].contains(&name)
-        || (name == OURS && who == Who::Local);
+        || (name == OURS && kind == AccountKind::Local);
     !never_asks && !rule.has("use_first_pass")
 }

@@ -44,18 +44,31 @@ pub const CODE_NAMES: [&str; 32] = [
 pub struct Code(pub usize);
 
 impl Code {
+    /// `PAM_SUCCESS`.
     pub const SUCCESS: Self = Self(0);
+    /// `PAM_SERVICE_ERR`.
     pub const SERVICE_ERR: Self = Self(3);
+    /// `PAM_PERM_DENIED`.
     pub const PERM_DENIED: Self = Self(6);
+    /// `PAM_AUTH_ERR`.
     pub const AUTH_ERR: Self = Self(7);
+    /// `PAM_AUTHINFO_UNAVAIL`.
     pub const AUTHINFO_UNAVAIL: Self = Self(9);
+    /// `PAM_USER_UNKNOWN`.
     pub const USER_UNKNOWN: Self = Self(10);
+    /// `PAM_NEW_AUTHTOK_REQD`.
     pub const NEW_AUTHTOK_REQD: Self = Self(12);
+    /// `PAM_ACCT_EXPIRED`.
     pub const ACCT_EXPIRED: Self = Self(13);
+    /// `PAM_CRED_ERR`.
     pub const CRED_ERR: Self = Self(17);
+    /// `PAM_AUTHTOK_ERR`.
     pub const AUTHTOK_ERR: Self = Self(20);
+    /// `PAM_IGNORE`.
     pub const IGNORE: Self = Self(25);
+    /// `PAM_ABORT`.
     pub const ABORT: Self = Self(26);
+    /// `PAM_MODULE_UNKNOWN`.
     pub const MODULE_UNKNOWN: Self = Self(28);
 }
 
@@ -129,12 +142,12 @@ impl fmt::Display for Control {
 
 /// A line of a configuration file. For a continued rule it is the first.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Place {
+pub struct Location {
     pub file: PathBuf,
     pub line: usize,
 }
 
-impl fmt::Display for Place {
+impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}, line {}", self.file.display(), self.line)
     }
@@ -145,7 +158,7 @@ impl fmt::Display for Place {
 pub struct Rule {
     /// Its position in [`Stack::rules`].
     pub index: usize,
-    pub place: Place,
+    pub location: Location,
     pub control: Control,
     /// The module's path as written. A malformed rule has none, and its result is `perm_denied`.
     pub module: Option<String>,
@@ -183,7 +196,7 @@ pub struct Stack(Vec<Entry>);
 
 /// One call of a module.
 #[derive(Clone, Copy, Debug)]
-pub struct Step<'a> {
+pub struct ModuleCall<'a> {
     pub rule: &'a Rule,
     pub code: Code,
     pub action: Action,
@@ -194,9 +207,9 @@ pub struct Step<'a> {
 pub struct Run<'a> {
     /// What the application gets.
     pub result: Code,
-    pub steps: Vec<Step<'a>>,
+    pub steps: Vec<ModuleCall<'a>>,
     /// The step that made it fail. A stack also fails if no step counts.
-    pub failed_at: Option<Step<'a>>,
+    pub failed_at: Option<ModuleCall<'a>>,
 }
 
 impl<'a> Run<'a> {
@@ -206,7 +219,7 @@ impl<'a> Run<'a> {
     }
 
     /// The call of this rule's module, if the run came to it.
-    pub fn step_of(&self, rule: &Rule) -> Option<Step<'a>> {
+    pub fn step_of(&self, rule: &Rule) -> Option<ModuleCall<'a>> {
         self.steps.iter().find(|step| step.rule.index == rule.index).copied()
     }
 }
@@ -235,7 +248,7 @@ impl Stack {
     pub fn with_control(&self, rule: &Rule, control: Control) -> Self {
         let mut changed = self.clone();
         visit(&mut changed.0, &mut |own| {
-            if own.place == rule.place {
+            if own.location == rule.location {
                 own.control = control;
             }
         });
@@ -254,13 +267,13 @@ impl Stack {
 
     /// What libpam does if the modules return these codes.
     pub fn run(&self, module: impl Fn(&Rule) -> Code) -> Run<'_> {
-        Pass { module: &module, earlier: None, steps: Vec::new() }.through(self)
+        Evaluator { module: &module, earlier: None, steps: Vec::new() }.through(self)
     }
 
     /// What `pam_setcred` does. libpam takes each rule's action from the code that its module gave in
     /// the handle's last `pam_authenticate`, if there was one, even if that failed.
     pub fn replay(&self, earlier: Option<&Run<'_>>, module: impl Fn(&Rule) -> Code) -> Run<'_> {
-        Pass { module: &module, earlier, steps: Vec::new() }.through(self)
+        Evaluator { module: &module, earlier, steps: Vec::new() }.through(self)
     }
 }
 
@@ -275,33 +288,37 @@ fn visit(entries: &mut [Entry], visitor: &mut impl FnMut(&mut Rule)) {
 
 /// The stack's result so far.
 #[derive(Clone, Copy)]
-enum State<'a> {
+enum PartialResult<'a> {
     Undecided,
     /// By `ok` or `done`, which pass on a failure's code too.
-    Taken(Step<'a>),
+    Taken(ModuleCall<'a>),
     /// By `bad`, `die`, or a jump past the end.
-    Failed(Step<'a>, Code),
+    Failed(ModuleCall<'a>, Code),
 }
 
-struct Pass<'a, 'b> {
+struct Evaluator<'a, 'b> {
     module: &'b dyn Fn(&Rule) -> Code,
     earlier: Option<&'b Run<'b>>,
-    steps: Vec<Step<'a>>,
+    steps: Vec<ModuleCall<'a>>,
 }
 
-impl<'a> Pass<'a, '_> {
+impl<'a> Evaluator<'a, '_> {
     fn through(mut self, stack: &'a Stack) -> Run<'a> {
-        let (result, failed_at) = match self.walk(&stack.0, State::Undecided) {
-            State::Undecided => (Code::PERM_DENIED, None),
-            State::Taken(step) => (step.code, Some(step).filter(|_| step.code != Code::SUCCESS)),
-            State::Failed(step, Code::SUCCESS | Code::IGNORE) => (Code::PERM_DENIED, Some(step)),
-            State::Failed(step, code) => (code, Some(step)),
+        let (result, failed_at) = match self.walk(&stack.0, PartialResult::Undecided) {
+            PartialResult::Undecided => (Code::PERM_DENIED, None),
+            PartialResult::Taken(step) => {
+                (step.code, Some(step).filter(|_| step.code != Code::SUCCESS))
+            }
+            PartialResult::Failed(step, Code::SUCCESS | Code::IGNORE) => {
+                (Code::PERM_DENIED, Some(step))
+            }
+            PartialResult::Failed(step, code) => (code, Some(step)),
         };
         Run { result, steps: self.steps, failed_at }
     }
 
     /// `done`, `die`, `reset` and jumps reach no further than the substack that they are in.
-    fn walk(&mut self, entries: &'a [Entry], at_start: State<'a>) -> State<'a> {
+    fn walk(&mut self, entries: &'a [Entry], at_start: PartialResult<'a>) -> PartialResult<'a> {
         let (mut state, mut rest) = (at_start, entries);
         while let [entry, following @ ..] = rest {
             rest = following;
@@ -314,26 +331,26 @@ impl<'a> Pass<'a, '_> {
             };
             let code = if rule.module.is_some() { (self.module)(rule) } else { Code::PERM_DENIED };
             let deciding = self.earlier.and_then(|run| run.step_of(rule)).map_or(code, |s| s.code);
-            let step = Step { rule, code, action: rule.control.on(deciding) };
+            let step = ModuleCall { rule, code, action: rule.control.on(deciding) };
             self.steps.push(step);
 
             let is_open = match state {
-                State::Undecided => true,
-                State::Taken(taken) => taken.code == Code::SUCCESS,
-                State::Failed(..) => false,
+                PartialResult::Undecided => true,
+                PartialResult::Taken(taken) => taken.code == Code::SUCCESS,
+                PartialResult::Failed(..) => false,
             };
             // Debian's libpam never counts a jump, though pam.conf(5) says that pam_setcred does.
             let counts = matches!(step.action, Action::Ok | Action::Done);
             if counts && is_open && (code != Code::IGNORE || deciding == code) {
-                state = State::Taken(step);
+                state = PartialResult::Taken(step);
             }
             match step.action {
                 Action::Ignore | Action::Ok => {}
-                Action::Done if matches!(state, State::Taken(_)) => break,
+                Action::Done if matches!(state, PartialResult::Taken(_)) => break,
                 Action::Done => {}
                 Action::Bad | Action::Die => {
-                    if !matches!(state, State::Failed(..)) {
-                        state = State::Failed(step, code);
+                    if !matches!(state, PartialResult::Failed(..)) {
+                        state = PartialResult::Failed(step, code);
                     }
                     if step.action == Action::Die {
                         break;
@@ -342,7 +359,7 @@ impl<'a> Pass<'a, '_> {
                 Action::Reset => state = at_start,
                 Action::Jump(count) => match rest.get(count..) {
                     Some(later) => rest = later,
-                    None => return State::Failed(step, Code::PERM_DENIED),
+                    None => return PartialResult::Failed(step, Code::PERM_DENIED),
                 },
             }
         }

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use nix::unistd::User;
 
-use super::stack::{Place, Rule};
+use super::stack::{Location, Rule};
 use crate::nss::Groups;
 
 const ACCESS_FILE: &str = "/etc/security/access.conf";
@@ -18,9 +18,9 @@ pub struct AccessTable {
     nodefgroup: bool,
 }
 
-/// `PERMISSION:USERS:ORIGINS`.
+/// One line of access.conf: `PERMISSION:USERS:ORIGINS`.
 pub struct AccessLine {
-    pub place: Place,
+    pub location: Location,
     pub allows: bool,
     pub users: Vec<String>,
     is_for_all_origins: bool,
@@ -30,14 +30,14 @@ pub struct AccessLine {
 
 /// What a table can do to a user, depending on where the login comes from.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Access {
+pub enum AccessResult {
     Allowed,
     Denied,
     Either,
 }
 
 impl AccessTable {
-    /// `None` if the rule's `accessfile` cannot be read, which fails every login.
+    /// Reads the rule's files. `None` if its `accessfile` cannot be read, which fails every login.
     pub fn read(rule: &Rule) -> Option<Self> {
         let files = match rule.value("accessfile") {
             Some(file) => vec![Some(PathBuf::from(file)).filter(|file| file.exists())?],
@@ -51,12 +51,12 @@ impl AccessTable {
                 .map(str::to_owned)
                 .collect()
         };
-        let parse = |(place, line): (Place, String)| {
+        let parse = |(location, line): (Location, String)| {
             let (permission, rest) = line.trim_end().split_once(&between_fields[..])?;
             let (users, origins) = rest.split_once(&between_fields[..])?;
             let has_origin = |word| items(origins).iter().any(|own| own.eq_ignore_ascii_case(word));
             permission.starts_with(['+', '-']).then(|| AccessLine {
-                place,
+                location,
                 allows: permission.starts_with('+'),
                 users: items(users),
                 is_for_all_origins: has_origin("ALL") && !has_origin("EXCEPT"),
@@ -67,8 +67,9 @@ impl AccessTable {
         Some(Self { lines, nodefgroup: rule.has("nodefgroup") })
     }
 
-    /// The first line that matches counts, and without one the user is allowed.
-    pub fn access(&self, user: &User, groups: &Groups) -> Access {
+    /// What the table does to a user. The first line that matches decides, and without one the user
+    /// is allowed.
+    pub fn access(&self, user: &User, groups: &Groups) -> AccessResult {
         let (mut may_allow, mut may_deny) = (false, false);
         for line in self.lines.iter().filter(|line| !line.is_skipped) {
             let is_listed = self.lists(&line.users, user, groups);
@@ -79,12 +80,12 @@ impl AccessTable {
             may_deny |= !line.allows;
             if is_listed == Some(true) && line.is_for_all_origins {
                 if !may_allow {
-                    return Access::Denied;
+                    return AccessResult::Denied;
                 }
                 break;
             }
         }
-        if may_deny { Access::Either } else { Access::Allowed }
+        if may_deny { AccessResult::Either } else { AccessResult::Allowed }
     }
 
     /// `None` if that depends on something that is not examined.
@@ -130,28 +131,28 @@ fn default_access_files() -> Vec<PathBuf> {
 
 /// The names in the file of a pam_time or pam_group rule, whose lines are `SERVICES;TTYS;USERS;…`.
 /// Groups and netgroups are left out. For another module there are none.
-pub fn names_in_time_table(rule: &Rule) -> Vec<(Place, String)> {
+pub fn names_in_time_table(rule: &Rule) -> Vec<(Location, String)> {
     let file = match rule.name() {
         "pam_time.so" => rule.value("conffile").unwrap_or("/etc/security/time.conf"),
         "pam_group.so" => "/etc/security/group.conf",
         _ => return Vec::new(),
     };
     let mut names = Vec::new();
-    for (place, line) in lines_of(Path::new(file)) {
+    for (location, line) in lines_of(Path::new(file)) {
         let fields = line.split('#').next().unwrap_or_default();
         let users = fields.split(';').nth(2).unwrap_or_default().trim();
         if !users.starts_with(['%', '@']) {
             let listed = users.split(['|', '&', '!', ' ', '\t']).filter(|name| !name.is_empty());
-            names.extend(listed.map(|name| (place.clone(), name.to_owned())));
+            names.extend(listed.map(|name| (location.clone(), name.to_owned())));
         }
     }
     names
 }
 
-/// Each with its line end. Comments are left out.
-fn lines_of(file: &Path) -> Vec<(Place, String)> {
+/// The lines of a file, each with its line end. Comments are left out.
+fn lines_of(file: &Path) -> Vec<(Location, String)> {
     let bytes = fs::read(file).unwrap_or_default();
     let text = String::from_utf8_lossy(&bytes);
     let lines = text.split_inclusive('\n').zip(1..).filter(|(text, _)| !text.starts_with('#'));
-    lines.map(|(text, line)| (Place { file: file.into(), line }, text.to_owned())).collect()
+    lines.map(|(text, line)| (Location { file: file.into(), line }, text.to_owned())).collect()
 }

@@ -9,9 +9,9 @@ use pveauth_common::text::printable;
 use toml_edit::{DocumentMut, Item, Table, TableLike, Value};
 
 use super::key;
-use super::statements::{self, Kind, Statement};
+use super::statements::{self, Statement, StatementKind};
 
-/// `None` if the key has no line yet, and a mistake in the syntax hides where it belongs.
+/// Sets a key. `None` if the key has no line yet, and a syntax error hides where it belongs.
 pub fn set(text: &str, key: &[String], value: &Value) -> Option<String> {
     let text = if is_emptied_settings_file(text) { &new_file() } else { text };
     let Ok(mut document) = text.parse::<DocumentMut>() else {
@@ -39,6 +39,7 @@ pub fn set(text: &str, key: &[String], value: &Value) -> Option<String> {
     Some(document.to_string())
 }
 
+/// The text of a cluster settings file that sets nothing.
 pub fn new_file() -> String {
     format!("{CLUSTER_FILE_HEADER}\nversion = {CLUSTER_FILE_VERSION}\n")
 }
@@ -56,7 +57,7 @@ fn replace_lines(text: &str, key: &[String], value: &Value) -> Option<String> {
     let lines = lines_of(text);
     let mut own = statements::of(&lines);
     own.retain(|statement| statement.key.as_ref().is_some_and(|own| key::is_same(own, key)));
-    let Statement { lines: first, kind: Kind::Pair(spelling), .. } = own.first()? else {
+    let Statement { lines: first, kind: StatementKind::Pair(spelling), .. } = own.first()? else {
         return None;
     };
     // The indentation may be what is wrong with the line.
@@ -64,7 +65,7 @@ fn replace_lines(text: &str, key: &[String], value: &Value) -> Option<String> {
     Some(rewrite(&lines, &own, |at, _| if at == first.start { new.clone() } else { String::new() }))
 }
 
-/// Takes out a key, or a table with all that is in it. `None` if there is no such.
+/// Removes a key, or a table with all that is in it. `None` if it is not there.
 pub fn unset(text: &str, key: &[String]) -> Option<String> {
     let lines = lines_of(text);
     let mut own = statements::of(&lines);
@@ -90,13 +91,15 @@ pub fn comment_out(text: &str, line: usize) -> Option<(String, Range<usize>)> {
     let all = statements::of(&lines);
     let line = line.checked_sub(1)?;
     let first = all.iter().position(|statement| statement.lines.contains(&line))?;
-    let below = all[first + 1..].iter().take_while(|statement| statement.kind != Kind::Header);
-    let last = first + if all[first].kind == Kind::Header { below.count() } else { 0 };
+    let below =
+        all[first + 1..].iter().take_while(|statement| statement.kind != StatementKind::Header);
+    let last = first + if all[first].kind == StatementKind::Header { below.count() } else { 0 };
     let as_comment = |_, line: &str| format!("# {}\n", printable(line.trim_end()));
     let changed = rewrite(&lines, &all[first..=last], as_comment);
     Some((changed, all[first].lines.start..all[last].lines.end))
 }
 
+/// The lines of a text, each with its line end.
 pub fn lines_of(text: &str) -> Vec<&str> {
     text.split_inclusive('\n').collect()
 }

@@ -1,4 +1,4 @@
-//! A key with its tables, as it is typed and shown.
+//! The keys of settings, as they are typed and shown.
 
 use pveauth_common::problem::quoted;
 use pveauth_common::settings::Layers;
@@ -6,21 +6,25 @@ use pveauth_common::settings::Layers;
 use crate::Result;
 use crate::output::joined;
 
+/// The tables that a setting is in, followed by its name.
 pub type Key = Vec<String>;
 
+/// The top-level tables, in the order in which they are listed.
 pub const TABLES: [&str; 6] = ["accounts", "login", "ssh", "sudo", "api", "realm"];
 
-/// In TOML's syntax.
+/// Parses a dotted key in TOML's syntax.
 pub fn parse(dotted: &str) -> Option<Key> {
     let parts = toml_edit::Key::parse(dotted.trim()).ok()?;
     Some(parts.iter().map(|part| part.get().to_owned()).collect())
 }
 
+/// Parses a key from the command line.
 pub fn typed(dotted: &str) -> Result<Key> {
-    let cure = "write one such as login.second_factor";
-    Ok(parse(dotted).ok_or_else(|| format!("{} is no key; {cure}", quoted(dotted)))?)
+    let fix = "write one such as login.second_factor";
+    Ok(parse(dotted).ok_or_else(|| format!("{} is no key; {fix}", quoted(dotted)))?)
 }
 
+/// A key in TOML's syntax.
 pub fn shown(key: &[impl AsRef<str>]) -> String {
     joined(key.iter().map(|part| toml_edit::Key::new(part.as_ref()).to_string()), ".")
 }
@@ -60,6 +64,7 @@ pub fn is_within(key: &[String], table: &[String]) -> bool {
         })
 }
 
+/// Whether two keys name the same setting.
 pub fn is_same(one: &[String], other: &[String]) -> bool {
     one.len() == other.len() && is_within(one, other)
 }

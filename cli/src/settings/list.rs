@@ -7,17 +7,18 @@ use pveauth_common::settings::{Layer, Layers, Setting};
 use serde_json::{Value, json};
 
 use super::key::{self, Key};
-use super::mend;
+use super::repair;
 use crate::Result;
-use crate::context::{Context, Site};
-use crate::output::Column::{Made, Plain};
+use crate::context::{Context, OpenStore};
+use crate::output::Column::{Computed, Plain};
 use crate::output::{Format, plain};
 
+/// Lists the settings that apply on this node.
 pub fn run(context: &Context, format: &Format) -> Result<()> {
     let (own, store) = context.open_store()?;
-    let layers = mend::with_cluster(own, &store).map_err(mend::Broken::into_error)?;
-    let site = context.site(&layers, store)?;
-    let mut keys = defaults(&site)?;
+    let layers = repair::with_cluster(own, &store).map_err(repair::InvalidSettings::into_error)?;
+    let pve = context.apply_settings(&layers, store)?;
+    let mut keys = defaults(&pve)?;
     for setting in [&layers.cluster, &layers.node].into_iter().flat_map(|layer| &layer.settings) {
         let is_listed = keys.iter().any(|(key, _)| key::is_same(key, &setting.key));
         if !is_listed && !setting.value.is_object() {
@@ -33,7 +34,8 @@ pub fn run(context: &Context, format: &Format) -> Result<()> {
         }
         _ => row(&layers, &key, &default),
     });
-    format.list(rows.collect(), &[Plain("key"), Made("source", source), Made("value", value)])
+    format
+        .list(rows.collect(), &[Plain("key"), Computed("source", source), Computed("value", value)])
 }
 
 fn row(layers: &Layers, key: &[String], default: &Value) -> Value {
@@ -59,7 +61,7 @@ fn find<'a>(layer: &'a Layer, key: &[String]) -> Option<&'a Setting> {
     layer.settings.iter().find(|setting| key::is_same(&setting.key, key))
 }
 
-/// As `set` takes it.
+/// A row's value, in the form that `settings set` takes.
 fn value(row: &Value) -> String {
     if row["value"].is_null() { String::new() } else { row["value"].to_string() }
 }
@@ -70,12 +72,12 @@ fn source(row: &Value) -> String {
 }
 
 /// Each key that is listed even if no file sets it. `Null` if it then has no value.
-fn defaults(site: &Site) -> Result<Vec<(Key, Value)>> {
-    let domains = Domains::parse(&site.store.text(domains::FILE)?);
-    let version = if node::pve_version(&site.settings) == PveVersion::V8 { 8 } else { 9 };
+fn defaults(pve: &OpenStore) -> Result<Vec<(Key, Value)>> {
+    let domains = Domains::parse(&pve.store.text(domains::FILE)?);
+    let version = if node::pve_version(&pve.settings) == PveVersion::V8 { 8 } else { 9 };
     let fixed = json!({
         "pve_dir": "/etc/pve",
-        "node": node::name(&site.settings, &site.store)?,
+        "node": node::name(&pve.settings, &pve.store)?,
         "pve_version": version,
         "accounts.realms": null,
         "accounts.id_range": [2_000_200_000, 2_147_352_575],

@@ -1,5 +1,5 @@
-//! Cuts a settings file into its statements. A TOML parser gives up at the first mistake, and
-//! this does not, so that a broken file can be mended.
+//! Splits a settings file into its statements. Unlike a TOML parser, it goes on after a syntax
+//! error, so that an invalid file can be repaired.
 
 use std::ops::Range;
 
@@ -10,23 +10,25 @@ use super::key::{self, Key};
 /// How many of a list's lines are tried as its last.
 const MAX_TRIES: usize = 200;
 
+/// A table header or a key with its value.
 pub struct Statement {
-    /// Counted from 0.
+    /// The statement's lines, counted from 0.
     pub lines: Range<usize>,
-    pub kind: Kind,
-    /// With its tables. `None` if that cannot be told.
+    pub kind: StatementKind,
+    /// The full key, or `None` if it cannot be told.
     pub key: Option<Key>,
 }
 
+/// What a statement is.
 #[derive(PartialEq, Eq)]
-pub enum Kind {
+pub enum StatementKind {
     Header,
     /// With the key as the line spells it.
     Pair(String),
     Junk,
 }
 
-/// Leaves out comments and empty lines.
+/// The statements in these lines, without comments and empty lines.
 pub fn of(lines: &[&str]) -> Vec<Statement> {
     let mut statements = Vec::new();
     let mut table = Some(Key::new());
@@ -35,23 +37,27 @@ pub fn of(lines: &[&str]) -> Vec<Statement> {
         next = start + 1;
         let (kind, key) = if let Some((spelling, own)) = pair(lines[start]) {
             next = start + length_of_pair(&lines[start..]);
-            (Kind::Pair(spelling.to_owned()), table.clone().map(|table| [table, own].concat()))
+            (
+                StatementKind::Pair(spelling.to_owned()),
+                table.clone().map(|table| [table, own].concat()),
+            )
         } else if looks_like_a_header(lines[start]) {
             table = header(lines[start]);
-            (Kind::Header, table.clone())
+            (StatementKind::Header, table.clone())
         } else {
-            (Kind::Junk, None)
+            (StatementKind::Junk, None)
         };
         statements.push(Statement { lines: start..next, kind, key });
     }
     statements
 }
 
+/// Whether these lines are valid TOML.
 pub fn is_toml(lines: &[&str]) -> bool {
     lines.concat().parse::<DocumentMut>().is_ok()
 }
 
-/// A comment with a control character in it is not.
+/// Whether a line is empty or a valid comment, which has no control character.
 fn is_blank(line: &str) -> bool {
     (line.trim().is_empty() || line.trim().starts_with('#')) && is_toml(&[line])
 }
@@ -61,7 +67,8 @@ fn pair(line: &str) -> Option<(&str, Key)> {
     Some((spelling.trim_end(), key::parse(spelling)?))
 }
 
-/// Also one that lacks a bracket. The keys below it must not pass to the table above.
+/// Whether a line is a header, even one that lacks a bracket. The keys below it must not pass to
+/// the table above.
 fn looks_like_a_header(line: &str) -> bool {
     let line = line.split('#').next().unwrap_or_default().trim();
     !line.contains(',') && line != "]" && (line.starts_with('[') || line.ends_with(']'))

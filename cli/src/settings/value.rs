@@ -23,8 +23,8 @@ const SECONDS: [(&str, u64); 8] = [
 const DAYS: [(&str, u64); 6] =
     [("d", 1), ("day", 1), ("days", 1), ("w", 7), ("week", 7), ("weeks", 7)];
 
-/// The first reading that the key takes: TOML, then plain text, then the other ways in which
-/// people write booleans, durations and lists. The problem has no place.
+/// Returns the first reading that the key accepts: TOML, then plain text, then the other ways in
+/// which people write booleans, durations and lists. The problem has no file or line.
 pub fn parse(key: &[String], typed: &str) -> Result<Value, Problem> {
     let refusal = |what, fix| Err(Problem::new("", what, fix));
     let first = toml(typed).unwrap_or_else(|| typed.into());
@@ -63,7 +63,7 @@ pub fn parse(key: &[String], typed: &str) -> Result<Value, Problem> {
     }
 }
 
-/// The key alone, whatever else is in the file.
+/// Validates the key and its value alone, whatever else is in the file.
 fn check(key: &[String], value: &Value) -> Result<(), Problem> {
     let alone = format!("{} = {value}", key::shown(key));
     Layers::default().with_cluster_text("", &alone).map(drop)
@@ -75,12 +75,12 @@ fn toml(text: &str) -> Option<Value> {
     Some(value)
 }
 
-/// `Required`, `if_enrolled`.
+/// Reads a keyword such as `Required` or `if_enrolled`.
 fn keyword(text: &str) -> Value {
     text.to_ascii_lowercase().replace(['_', ' '], "-").into()
 }
 
-/// `30s`, `2 min`, `7d`, `07`.
+/// Reads a duration such as `30s`, `2 min`, `7d` or `07`.
 fn duration(key: &str, text: &str) -> Option<Value> {
     let units: &[(&str, u64)] = match key {
         "timeout" => &SECONDS,
@@ -98,7 +98,7 @@ fn duration(key: &str, text: &str) -> Option<Value> {
     }
 }
 
-/// `20000-59999`, `20000,59999`.
+/// Reads a range such as `20000-59999` or `20000,59999`.
 fn numbers(text: &str) -> Option<Value> {
     let text = without_brackets(text).replace("..", ",").replace('-', ",");
     let numbers: Option<Vec<i64>> = list(&text).map(|item| number(item)?.try_into().ok()).collect();

@@ -59,16 +59,16 @@ const FOREIGN_PLACEHOLDERS: [(&str, &str); 13] = [
 /// The usual ways to say that an account has no home.
 const NO_HOME: [&str; 3] = ["/nonexistent", "/dev/null", "/var/empty"];
 
-/// What is doubtful about one setting.
+/// What is probably wrong with one setting.
 pub struct Warning {
     pub what: String,
-    pub fix: Fix,
+    pub fix: SettingFix,
     /// False if the setting may be meant as it is.
     pub is_certain: bool,
 }
 
 /// What to do about a [`Warning`].
-pub enum Fix {
+pub enum SettingFix {
     Remove,
     ChangeValue(String),
     ChangeKey(Key),
@@ -77,17 +77,17 @@ pub enum Fix {
 }
 
 impl Warning {
-    fn certain(what: String, fix: Fix) -> Self {
+    fn certain(what: String, fix: SettingFix) -> Self {
         Self { what, fix, is_certain: true }
     }
 
-    fn possible(what: String, fix: Fix) -> Self {
+    fn possible(what: String, fix: SettingFix) -> Self {
         Self { what, fix, is_certain: false }
     }
 }
 
-impl Fix {
-    /// For a setting in the cluster's file, which commands change.
+impl SettingFix {
+    /// The fix for a setting in the cluster's file, which is changed with commands.
     pub fn in_the_cluster(&self, setting: &Setting) -> String {
         let word = |key: &Key| shell_word(&key::shown(key)).into_owned();
         let set =
@@ -103,7 +103,7 @@ impl Fix {
         }
     }
 
-    /// For a setting in a node's file, which an editor changes.
+    /// The fix for a setting in a node's file, which is changed with an editor.
     pub fn on_the_node(&self) -> String {
         match self {
             Self::Remove => "correct that line, or remove it".into(),
@@ -117,15 +117,15 @@ impl Fix {
 }
 
 /// Checks settings against the cluster's files and this node's.
-pub struct Reviewer<'a> {
+pub struct SettingsChecker<'a> {
     layers: &'a Layers,
     store: &'a Store,
     /// `None` if domains.cfg cannot be read, which other checks report.
     domains: Option<Domains>,
 }
 
-impl<'a> Reviewer<'a> {
-    /// `layers` must be valid.
+impl<'a> SettingsChecker<'a> {
+    /// A checker for these settings, which must be valid.
     pub fn new(layers: &'a Layers, store: &'a Store) -> Self {
         let domains = store.text(domains::FILE).ok().map(|text| Domains::parse(&text));
         Self { layers, store, domains }
@@ -159,14 +159,14 @@ impl<'a> Reviewer<'a> {
                 stray_characters(text?).or_else(|| {
                     let problem = secret_files::check_client_secret(Path::new(text?), self.store)?;
                     let what = format!("{}: {}", problem.file, problem.what);
-                    Some(Warning::certain(what, Fix::Other(problem.cure)))
+                    Some(Warning::certain(what, SettingFix::Other(problem.fix())))
                 })
             }
             _ => None,
         })
     }
 
-    /// A key for a realm that is none, or that has another type.
+    /// Warns of a key for a realm that does not exist, or that has another type.
     fn realm_key(&self, realm: &str, key: &str) -> Option<Warning> {
         let is_for_openid = matches!(key, "device_login" | "client_id" | "client_secret_file");
         let why = match (self.domains.as_ref()?.find(realm).map(|realm| realm.kind), is_for_openid)
@@ -175,7 +175,7 @@ impl<'a> Reviewer<'a> {
             (Some(kind), _) => format!("{realm} has type {}", kind.as_str()),
             (None, _) => format!("there is no realm {realm}"),
         };
-        Some(Warning::certain(format!("{key} has no effect, since {why}"), Fix::Remove))
+        Some(Warning::certain(format!("{key} has no effect, since {why}"), SettingFix::Remove))
     }
 
     /// With `{name}` alone, users of one name in two realms get one home, as may a local account.
@@ -203,25 +203,25 @@ impl<'a> Reviewer<'a> {
             let what = format!("{other} and {id} share the home {home}");
             Some(Warning::certain(
                 what,
-                Fix::ChangeValue(accounts.home.replace("{name}", "{user}")),
+                SettingFix::ChangeValue(accounts.home.replace("{name}", "{user}")),
             ))
         })
     }
 }
 
 /// Why a policy for a service of some name may never apply.
-pub enum ServiceDoubt {
+pub enum UnknownService {
     /// The name of the service that was probably meant.
     Meant(&'static str),
     NotALogin(&'static str),
     NotInstalled,
 }
 
-impl ServiceDoubt {
-    /// `service` is in lower case.
+impl UnknownService {
+    /// Checks a service's name, which must be in lower case. `None` if logins use that service.
     pub fn of(service: &str) -> Option<Self> {
         if service == PROXMOX_SERVICE {
-            return Some(Self::NotALogin("pveauth has no say in Proxmox's own service"));
+            return Some(Self::NotALogin("pveauth does not handle Proxmox's own service"));
         }
         if service == "other" || service.starts_with("common-") {
             return Some(Self::NotALogin(
@@ -243,35 +243,35 @@ impl ServiceDoubt {
 /// A key for a service that no login has.
 fn service_key(layer: &Layer, service: &str, name: &str, value: &Value) -> Option<Warning> {
     let service = service.to_ascii_lowercase();
-    let (what, meant) = match ServiceDoubt::of(&service)? {
-        ServiceDoubt::NotALogin(why) => {
+    let (what, meant) = match UnknownService::of(&service)? {
+        UnknownService::NotALogin(why) => {
             return Some(Warning::certain(
                 format!("{name} has no effect, since {why}"),
-                Fix::Remove,
+                SettingFix::Remove,
             ));
         }
-        ServiceDoubt::NotInstalled => {
+        UnknownService::NotInstalled => {
             let what = format!(
                 "this node has no PAM service {}, so {name} has no effect here",
                 quoted(&service)
             );
             let fix = "name the service as its file in /etc/pam.d is named, unless only other nodes have it";
-            return Some(Warning::possible(what, Fix::Other(fix.into())));
+            return Some(Warning::possible(what, SettingFix::Other(fix.into())));
         }
-        ServiceDoubt::Meant(meant) => {
+        UnknownService::Meant(meant) => {
             (format!("the PAM service is called {meant}, not {}", quoted(&service)), meant)
         }
     };
     let right_key = key::service_key(meant, name);
     if let Some(own) = layer.settings.iter().find(|own| key::is_same(&own.key, &right_key)) {
         let what = format!("{what}, and {meant} has a {name} of its own, {}", own.value);
-        return Some(Warning::certain(what, Fix::Remove));
+        return Some(Warning::certain(what, SettingFix::Remove));
     }
     let effect = match service == "ssh" && name == "second_factor" && value == "required" {
         true => "nodes before pveauth 0.3 do not require a second factor".into(),
         false => format!("{name} has no effect"),
     };
-    Some(Warning::certain(format!("{what}, so {effect}"), Fix::ChangeKey(right_key)))
+    Some(Warning::certain(format!("{what}, so {effect}"), SettingFix::ChangeKey(right_key)))
 }
 
 /// Characters that came along when the value was pasted.
@@ -282,7 +282,10 @@ fn stray_characters(text: &str) -> Option<Warning> {
         None => return None,
     };
     let plain = Lookalike::replace_all(text);
-    Some(Warning::certain(what, Fix::ChangeValue(plain.trim().trim_matches(['"', '\'']).into())))
+    Some(Warning::certain(
+        what,
+        SettingFix::ChangeValue(plain.trim().trim_matches(['"', '\'']).into()),
+    ))
 }
 
 fn home(pattern: &str) -> Option<Warning> {
@@ -305,7 +308,7 @@ fn home(pattern: &str) -> Option<Warning> {
             format!("{theirs} is not filled in, so it is part of each home's name")
         }
     };
-    Some(Warning::certain(what, Fix::ChangeValue(fixed)))
+    Some(Warning::certain(what, SettingFix::ChangeValue(fixed)))
 }
 
 fn shell(path: &str) -> Option<Warning> {
@@ -319,13 +322,13 @@ fn shell(path: &str) -> Option<Warning> {
         format!("the shell {path} {state} on this node, so sshd and login refuse Proxmox's users");
     Some(Warning::certain(
         what,
-        Fix::Other("install it on every node, or set another accounts.shell".into()),
+        SettingFix::Other("install it on every node, or set another accounts.shell".into()),
     ))
 }
 
 fn no_realms(realms: &Value) -> Option<Warning> {
     let what = "the list of realms is empty, so no Proxmox user is an account";
-    realms.as_array()?.is_empty().then(|| Warning::possible(what.into(), Fix::Remove))
+    realms.as_array()?.is_empty().then(|| Warning::possible(what.into(), SettingFix::Remove))
 }
 
 /// A check on a mistyped path passes only those whose role on `/` propagates.
@@ -335,7 +338,7 @@ fn check_paths(check: &Value) -> Option<Warning> {
             let what = names::unknown_acl_tree(path)?;
             Some(Warning::possible(
                 what,
-                Fix::Other("correct the path, unless it is your own".into()),
+                SettingFix::Other("correct the path, unless it is your own".into()),
             ))
         }
         checks => checks.iter().find_map(check_paths),

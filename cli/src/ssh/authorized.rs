@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use pveauth_auth::internal::{Access, Purpose, SSH_SERVICE, Target, is_another_modules_name};
 use pveauth_auth::{Denial, Host};
 
-use crate::context::{Context, Site};
+use crate::context::{Context, OpenStore};
 use crate::{Result, output};
 
 /// Prints the keys that the access decision lets in, and none for a user who is denied.
@@ -18,7 +18,7 @@ pub fn run(context: &Context, name: &OsStr) -> Result<()> {
     if is_another_modules_name(name.as_bytes(), &host) {
         return Ok(());
     }
-    let Site { settings, store, .. } = context.open()?;
+    let OpenStore { settings, store, .. } = context.open()?;
     let access = Access::new(&settings, &store, &host).with(Purpose::Login, target);
     let keys = match access.assess(typed, SSH_SERVICE)?.authorized_keys() {
         Ok(keys) => keys,

@@ -29,7 +29,7 @@ const AS_IN_A_SHELL: MatchOptions = MatchOptions {
 
 /// sshd's settings, without our drop-in.
 #[derive(Default)]
-pub struct Config {
+pub struct SshdConfig {
     directives: Vec<Directive>,
     /// The criteria that our drop-in has copied, from blocks that may be gone by now.
     copied: Vec<Vec<Criterion>>,
@@ -68,7 +68,7 @@ pub struct Criterion {
     pub patterns: String,
 }
 
-impl Config {
+impl SshdConfig {
     /// Reads the main file, and those that it includes.
     pub fn read() -> Result<Self> {
         let (mut config, mut ours) = (Self::default(), Self::default());
@@ -163,7 +163,7 @@ impl Config {
 
 impl Directive {
     /// Its file and line.
-    pub fn place(&self) -> String {
+    pub fn location(&self) -> String {
         format!("{}, line {}", self.file.display(), self.line)
     }
 
@@ -213,7 +213,7 @@ impl fmt::Display for Criterion {
 }
 
 /// The criteria as in a `Match` line, each with a space before it.
-pub fn spelt_out(criteria: &[Criterion]) -> String {
+pub fn format_criteria(criteria: &[Criterion]) -> String {
     criteria.iter().map(Criterion::to_string).collect()
 }
 

@@ -4,7 +4,7 @@ use std::fmt;
 
 use nix::unistd::User;
 
-use super::config::{Config, Criterion};
+use super::config::{Criterion, SshdConfig};
 use crate::nss::{self, Groups};
 use crate::wildcard;
 
@@ -24,8 +24,8 @@ pub struct Connection {
 }
 
 impl Connection {
-    /// This user's, from nowhere in particular.
-    pub fn of(user: &str, config: &Config) -> Self {
+    /// A connection of this user, from an address that no `Match` block is likely to name.
+    pub fn of(user: &str, config: &SshdConfig) -> Self {
         let port = config.all("Port").first().and_then(|port| port.arguments.first());
         Self {
             user: user.into(),
@@ -36,14 +36,14 @@ impl Connection {
         }
     }
 
-    /// That of a name in the realm that is no user's: Proxmox allows no `/` in one.
-    pub fn of_unknown_user(realm: &str, config: &Config) -> Self {
+    /// A connection of a name in the realm that no user can have: Proxmox allows no `/` in one.
+    pub fn of_unknown_user(realm: &str, config: &SshdConfig) -> Self {
         Self::of(&format!("no/body@{realm}"), config)
     }
 
     /// Connections of our users that, between them, meet and miss each `Match` block. The first is
     /// the most ordinary. There are none while NSS knows none of our users.
-    pub fn samples(config: &Config) -> Vec<Self> {
+    pub fn samples(config: &SshdConfig) -> Vec<Self> {
         let (users, groups, blocks) = (nss::our_users(), Groups::default(), config.blocks());
         let is_singled_out = |user: &User| {
             let mut criteria = blocks.iter().copied().flatten();
@@ -58,7 +58,7 @@ impl Connection {
 
     /// Connections of this one user that, between them, meet and miss each `Match` block. The first
     /// is the most ordinary.
-    pub fn samples_of(user: &str, config: &Config) -> Vec<Self> {
+    pub fn samples_of(user: &str, config: &SshdConfig) -> Vec<Self> {
         Self::of(user, config).variations(&config.blocks(), &[], &Groups::default())
     }
 

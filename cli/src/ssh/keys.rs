@@ -14,17 +14,18 @@ use pveauth_common::names::UserId;
 use pveauth_common::public_key::{self, KeyFileError, SshKey};
 use pveauth_common::store::PMXCFS_FILE_LIMIT;
 
-use super::shared::{SharedKey, shared_keys};
+use super::shared_keys::{SharedKey, shared_keys};
 use super::{authorized, list};
 use crate::change::Change;
-use crate::context::{Context, Site};
+use crate::context::{Context, OpenStore};
 use crate::options::{Boolean, example};
 use crate::output::Format;
 use crate::{Result, names};
 
+/// The subcommands of `pveauth ssh-key`.
 #[derive(Subcommand)]
 pub enum Command {
-    /// Let a user in by the public keys in a file
+    /// Add the public keys in a file to a user
     #[command(after_help = example("ssh-key add joe@pve id_ed25519.pub"))]
     Add {
         /// The user, as NAME@REALM
@@ -32,10 +33,10 @@ pub enum Command {
         /// A .pub or an authorized_keys file; - is standard input
         file: PathBuf,
     },
-    /// List the keys, with those that were set aside
+    /// List the keys, including those that were set aside (deactivated)
     #[command(after_help = example("ssh-key list joe@pve"))]
     List {
-        /// Only this user's, with those in the realm's directory
+        /// List only this user's keys, including those in the realm's directory
         userid: Option<String>,
         #[command(flatten)]
         format: Format,
@@ -43,13 +44,13 @@ pub enum Command {
     /// Remove one of a user's keys, or all of them
     #[command(after_help = example("ssh-key remove joe@pve joe@laptop"))]
     Remove(Remove),
-    /// Give a user back the keys that were set aside
+    /// Reactivate a user's keys that were set aside
     #[command(after_help = example("ssh-key restore joe@pve"))]
     Restore {
         /// The user, as NAME@REALM
         userid: String,
     },
-    /// Print the keys that let a user in now, as sshd's AuthorizedKeysCommand
+    /// Print the keys that a user can log in with now, as sshd's AuthorizedKeysCommand
     #[command(after_help = example("ssh-key authorized joe@pve"))]
     Authorized {
         /// The account's name
@@ -57,6 +58,7 @@ pub enum Command {
     },
 }
 
+/// The arguments of `ssh-key remove`.
 #[derive(Args)]
 pub struct Remove {
     /// The user, as NAME@REALM
@@ -64,12 +66,13 @@ pub struct Remove {
     /// The key's fingerprint, its comment, or a file that holds it
     #[arg(required_unless_present = "all", conflicts_with = "all")]
     key: Option<String>,
-    /// All of the user's keys
+    /// Remove all of the user's keys
     #[arg(long, boolean())]
     all: Option<bool>,
 }
 
 impl Command {
+    /// Runs the command.
     pub fn run(self, context: &Context) -> Result<()> {
         match self {
             Self::Add { userid, file } => add(&context.open()?, &userid, &file),
@@ -83,42 +86,45 @@ impl Command {
     }
 }
 
-fn edit(site: &Site, edit: impl FnOnce(&mut KeyFile, &mut Change<'_>) -> Result<()>) -> Result<()> {
-    let mut change = Change::begin(site, &[ssh_keys::FILE])?;
-    let mut file = KeyFile::read(&site.store)?;
+fn edit(
+    pve: &OpenStore,
+    edit: impl FnOnce(&mut KeyFile, &mut Change<'_>) -> Result<()>,
+) -> Result<()> {
+    let mut change = Change::begin(pve, &[ssh_keys::FILE])?;
+    let mut file = KeyFile::read(&pve.store)?;
     edit(&mut file, &mut change)?;
     change.write_keys(&file)?;
     change.commit()
 }
 
-fn add(site: &Site, typed: &str, path: &Path) -> Result<()> {
+fn add(pve: &OpenStore, typed: &str, path: &Path) -> Result<()> {
     let keys = read_keys(path)?;
-    edit(site, |file, change| {
+    edit(pve, |file, change| {
         let (cfg, _) = change.user_cfg()?;
         let (id, _) = names::user(&cfg, typed)?;
         if id.realm() == "pam" {
             return Err(format!("{id} is a local account; use its ~/.ssh/authorized_keys").into());
         }
         let domains = Domains::parse(&change.text(domains::FILE)?);
-        if let Err(why) = check_user(&site.settings.accounts, &domains, id) {
+        if let Err(why) = check_user(&pve.settings.accounts, &domains, id) {
             change.warn(format!("{id} is no Linux account on this node: {why}"));
         }
         merge(file, id, &keys, change);
         let is_added =
             |shared: &SharedKey| keys.iter().any(|key| key.fingerprint == shared.fingerprint);
-        warn_of_sharing(site, file, id, is_added, change);
+        warn_of_sharing(pve, file, id, is_added, change);
         Ok(())
     })
 }
 
 fn warn_of_sharing(
-    site: &Site,
+    pve: &OpenStore,
     file: &KeyFile,
     user: &UserId,
     is_new: impl Fn(&SharedKey) -> bool,
     change: &mut Change<'_>,
 ) {
-    for shared in shared_keys(&site.store, file) {
+    for shared in shared_keys(&pve.store, file) {
         if is_new(&shared) && shared.holders.contains(user.as_str()) {
             change.warn(format!("{shared}; {}", SharedKey::FIX));
         }
@@ -176,7 +182,7 @@ fn read_keys(path: &Path) -> Result<Vec<SshKey>> {
 }
 
 impl Remove {
-    fn run(&self, site: &Site) -> Result<()> {
+    fn run(&self, pve: &OpenStore) -> Result<()> {
         let id = names::user_id(&self.userid)?;
         let typed = self.key.as_deref().filter(|key| !key.is_empty());
         let from_file = typed.and_then(|path| read_keys(Path::new(path)).ok()).unwrap_or_default();
@@ -186,11 +192,11 @@ impl Remove {
                     .contains(&typed)
             }) || from_file.iter().any(|other| other.fingerprint == key.fingerprint)
         };
-        edit(site, |file, _| {
+        edit(pve, |file, _| {
             let is_chosen =
                 |entry: &StoredKey| self.all == Some(true) || entry.key().is_ok_and(is_named);
             match file.remove(|entry| entry.user == id && is_chosen(entry)) {
-                0 if list::has_directory_keys(site, id.realm()) => Err(format!(
+                0 if list::has_directory_keys(pve, id.realm()) => Err(format!(
                     "{id} has no such key in the cluster; one from the directory must be removed there"
                 ).into()),
                 0 => Err(format!("{id} has no such key; see 'pveauth ssh-key list'").into()),
@@ -200,14 +206,14 @@ impl Remove {
     }
 }
 
-fn restore(site: &Site, typed: &str) -> Result<()> {
-    edit(site, |file, change| {
+fn restore(pve: &OpenStore, typed: &str) -> Result<()> {
+    edit(pve, |file, change| {
         let (cfg, _) = change.user_cfg()?;
         let (id, _) = names::user(&cfg, typed)?;
         match file.set_active(true, |entry| entry.user == *id) {
             0 => Err(format!("no key of {id} is set aside; see 'pveauth ssh-key list'").into()),
             _ => {
-                warn_of_sharing(site, file, id, |_| true, change);
+                warn_of_sharing(pve, file, id, |_| true, change);
                 Ok(())
             }
         }

@@ -8,26 +8,27 @@ use pveauth_common::names::UserId;
 use pveauth_common::public_key::SshKey;
 use serde_json::{Value, json};
 
-use crate::context::Site;
+use crate::context::OpenStore;
 use crate::output::Column::Plain;
 use crate::output::{self, Format};
 use crate::{Result, names};
 
-pub fn run(site: &Site, only: Option<&str>, format: &Format) -> Result<()> {
-    let file = KeyFile::read(&site.store)?;
-    output::warn_of(&file.skipped_lines(&site.store));
+/// Lists the keys of one user, or of all.
+pub fn run(pve: &OpenStore, only: Option<&str>, format: &Format) -> Result<()> {
+    let file = KeyFile::read(&pve.store)?;
+    output::warn_of(&file.skipped_lines(&pve.store));
     let wanted = file.entries().filter(|entry| only.is_none_or(|user| entry.user.as_str() == user));
     let mut rows: Vec<Value> = wanted
         .filter_map(|entry| Some(row(&entry.user, entry.state(), &entry.key().ok()?)))
         .collect();
     if let Some(typed) = only.filter(|_| rows.is_empty()) {
-        names::user(&site.cluster()?.cfg, typed)?;
+        names::user(&pve.users_and_realms()?.cfg, typed)?;
     }
     let mut columns = vec!["userid", "state", "type", "fingerprint", "comment", "options"];
     if let Some(user) =
-        only.and_then(UserId::parse).filter(|user| has_directory_keys(site, user.realm()))
+        only.and_then(UserId::parse).filter(|user| has_directory_keys(pve, user.realm()))
     {
-        let keys = directory_keys(site, &user)?;
+        let keys = directory_keys(pve, &user)?;
         let in_cluster = rows.len();
         rows.extend(keys.iter().map(|key| row(&user, "active", key)));
         for (position, row) in rows.iter_mut().enumerate() {
@@ -37,7 +38,7 @@ pub fn run(site: &Site, only: Option<&str>, format: &Format) -> Result<()> {
     }
     format.list(rows, &columns.into_iter().map(Plain).collect::<Vec<_>>())?;
     if only.is_none() {
-        remark_on_directories(site);
+        mention_directories(pve);
     }
     Ok(())
 }
@@ -49,20 +50,21 @@ fn row(user: &UserId, state: &str, key: &SshKey) -> Value {
     })
 }
 
-pub fn has_directory_keys(site: &Site, realm: &str) -> bool {
-    site.settings.realm(realm).ssh_key_attribute.is_some()
+/// Whether the realm's directory holds SSH keys.
+pub fn has_directory_keys(pve: &OpenStore, realm: &str) -> bool {
+    pve.settings.realm(realm).ssh_key_attribute.is_some()
 }
 
-/// Those that a login on this node would be offered.
-fn directory_keys(site: &Site, user: &UserId) -> Result<Vec<SshKey>> {
-    if !site.is_the_nodes {
-        output::remark("Left out: the directory's keys, which only a node's own settings show.");
+/// The directory's keys that a login on this node would accept.
+fn directory_keys(pve: &OpenStore, user: &UserId) -> Result<Vec<SshKey>> {
+    if !pve.is_node_store {
+        output::notice("Left out: the directory's keys, which only a node's own settings show.");
         return Ok(Vec::new());
     }
-    let (domains, host) = (Domains::parse(&site.store.text(domains::FILE)?), Host::default());
+    let (domains, host) = (Domains::parse(&pve.store.text(domains::FILE)?), Host::default());
     let realm = domains.find(user.realm());
     let client =
-        realm.and_then(|realm| DirectoryClient::of(&site.store, &site.settings, &host, realm));
+        realm.and_then(|realm| DirectoryClient::of(&pve.store, &pve.settings, &host, realm));
     let Some(client) = client else { return Ok(Vec::new()) };
     let answer = client.refresh_account_status(user)?;
     if let Some(why) = &answer.failure {
@@ -71,12 +73,12 @@ fn directory_keys(site: &Site, user: &UserId) -> Result<Vec<SshKey>> {
     Ok(answer.ssh_keys)
 }
 
-/// Asking a directory about each of its users would take long.
-fn remark_on_directories(site: &Site) {
-    let Ok(text) = site.store.text(domains::FILE) else { return };
-    for realm in Domains::parse(&text).realms.keys().filter(|realm| has_directory_keys(site, realm))
+/// Says which directories' keys are not listed. Asking about each of their users would take long.
+fn mention_directories(pve: &OpenStore) {
+    let Ok(text) = pve.store.text(domains::FILE) else { return };
+    for realm in Domains::parse(&text).realms.keys().filter(|realm| has_directory_keys(pve, realm))
     {
-        output::remark(format!(
+        output::notice(format!(
             "Left out: the keys in {realm}'s directory. Name a user to see those."
         ));
     }

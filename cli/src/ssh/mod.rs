@@ -7,5 +7,5 @@ pub mod keys;
 mod list;
 pub mod prompts;
 pub mod setup;
-pub mod shared;
+pub mod shared_keys;
 pub mod sshd;

@@ -6,7 +6,7 @@
 
 use pveauth_common::accounts::ALL_USERS_GROUP;
 
-use super::config::{Config, Criterion, Directive, PROMPTS, spelt_out};
+use super::config::{Criterion, Directive, PROMPTS, SshdConfig, format_criteria};
 use super::sshd::Method;
 use crate::sshd_drop_in::POLICY_PATH;
 
@@ -29,18 +29,18 @@ impl<'a> PromptRule<'a> {
 }
 
 /// The rules for our users. The first that applies counts, and the last has no criteria.
-pub fn rules(config: &Config) -> Vec<PromptRule<'_>> {
+pub fn rules(config: &SshdConfig) -> Vec<PromptRule<'_>> {
     rules_under(config, &config.all("AuthenticationMethods"))
 }
 
 /// The rules for a name that is nobody's, from which no block for a group demands a key first.
-pub fn rules_for_unknown_users(config: &Config) -> Vec<PromptRule<'_>> {
+pub fn rules_for_unknown_users(config: &SshdConfig) -> Vec<PromptRule<'_>> {
     let mut method_lines = config.all("AuthenticationMethods");
     method_lines.retain(|line| !line.criteria.iter().flatten().any(|own| own.is("Group")));
     rules_under(config, &method_lines)
 }
 
-fn rules_under<'a>(config: &'a Config, method_lines: &[&'a Directive]) -> Vec<PromptRule<'a>> {
+fn rules_under<'a>(config: &'a SshdConfig, method_lines: &[&'a Directive]) -> Vec<PromptRule<'a>> {
     let lines = config.all(PROMPTS);
     // Debian turns it off for everyone. Only a block with criteria is taken as a choice for our users.
     let is_a_choice =
@@ -58,14 +58,14 @@ fn rules_under<'a>(config: &'a Config, method_lines: &[&'a Directive]) -> Vec<Pr
 /// Each place where keyboard-interactive stays off, with the way to turn it on.
 pub fn refusals(rules: &[PromptRule<'_>]) -> Vec<(String, String)> {
     let refusal = |rule: &PromptRule<'_>| {
-        let (place, criteria) = (rule.source?.place(), spelt_out(&rule.criteria));
+        let (location, criteria) = (rule.source?.location(), format_criteria(&rule.criteria));
         let scope = match (criteria.is_empty(), rules.iter().any(|rule| rule.is_on)) {
             (false, _) => format!(" for 'Match{criteria}'"),
             (true, true) => " except where a Match block allows it".into(),
             (true, false) => String::new(),
         };
         let what = format!(
-            "{place} keeps keyboard-interactive off{scope}, so our users cannot use it for a \
+            "{location} keeps keyboard-interactive off{scope}, so our users cannot use it for a \
              password, a code or an OpenID login"
         );
         let fix = format!(
@@ -77,7 +77,7 @@ pub fn refusals(rules: &[PromptRule<'_>]) -> Vec<(String, String)> {
     rules.iter().filter(|rule| !rule.is_on).filter_map(refusal).collect()
 }
 
-fn by_methods<'a>(config: &'a Config, method_lines: &[&'a Directive]) -> Vec<PromptRule<'a>> {
+fn by_methods<'a>(config: &'a SshdConfig, method_lines: &[&'a Directive]) -> Vec<PromptRule<'a>> {
     let lines = config.all("PasswordAuthentication");
     let mut by_password: Vec<_> = lines.into_iter().filter_map(PromptRule::following).collect();
     by_password.push(PromptRule::ALWAYS);

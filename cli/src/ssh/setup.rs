@@ -11,10 +11,10 @@ use pveauth_common::domains::{self, Domains};
 use pveauth_common::index::{self, MappedIndex};
 use pveauth_common::names::{is_exportable, is_realm_name};
 
-use super::config::{Config, Directive, MAIN_FILE, PROMPTS};
+use super::config::{Directive, MAIN_FILE, PROMPTS, SshdConfig};
 use super::connection::Connection;
 use super::prompts::{self, PromptRule};
-use super::sshd::{self, Effective};
+use super::sshd::{self, EffectiveSettings};
 use crate::context::{Context, require_root};
 use crate::options::example;
 use crate::sshd_drop_in::{self, DropIn, PATH as DROP_IN, is_edited};
@@ -26,20 +26,21 @@ const TRIAL: &str = "/etc/ssh/sshd_config.d/pveauth.conf.trial";
 const KEPT: &str = "/etc/ssh/sshd_config.d/pveauth.conf.removed";
 
 /// How many other users are named in the drop-in, and for how many of them it is tried.
-const NAMED: usize = 200;
-const BYSTANDERS: usize = 10;
+const MAX_OTHERS_NAMED: usize = 200;
+const MAX_OTHERS_TRIED: usize = 10;
 
 /// What the drop-in must leave as it is.
-struct Limits {
+struct Invariants {
     /// Users who are not ours, with their settings.
-    bystanders: Vec<(Connection, Effective)>,
+    other_users: Vec<(Connection, EffectiveSettings)>,
     /// Connections of our users on which the administrator takes no password without a key.
     without_passwords: Vec<Connection>,
 }
 
+/// The subcommand `setup ssh`.
 #[derive(Subcommand)]
 pub enum Command {
-    /// Turn on cluster keys in sshd for our users, and code prompts where it takes passwords
+    /// Let sshd use the cluster's SSH keys, and ask for a second factor where it accepts passwords
     #[command(after_help = example("setup ssh"))]
     Ssh {
         /// Remove those settings again
@@ -49,6 +50,7 @@ pub enum Command {
 }
 
 impl Command {
+    /// Runs the command.
     pub fn run(self, context: &Context) -> Result<()> {
         require_root()?;
         match self {
@@ -82,9 +84,9 @@ fn set_up(context: &Context) -> Result<()> {
         warn_of_the_policy(&config, &prompts)?;
         return output::print(&format!("{DROP_IN} is up to date.\n"));
     }
-    let limits = Limits::of(&config, &others)?;
-    let had_opened_passwords = old.is_some() && limits.opened(Path::new(MAIN_FILE))?.is_some();
-    install(&content, old.as_deref(), &limits)
+    let invariants = Invariants::of(&config, &others)?;
+    let had_opened_passwords = old.is_some() && invariants.opened(Path::new(MAIN_FILE))?.is_some();
+    install(&content, old.as_deref(), &invariants)
         .map_err(|why| format!("{why}; nothing is changed"))?;
     if had_opened_passwords {
         output::warn(
@@ -95,12 +97,13 @@ fn set_up(context: &Context) -> Result<()> {
     output::print(&format!("Wrote {DROP_IN}. Root's settings are as they were. {}\n", reload()))
 }
 
-/// Before the first sync they come from the store, and while that is down there is only `pve`.
+/// The exported realms. Before the first sync they come from the store, and while that is down
+/// there is only `pve`.
 fn realms(context: &Context) -> Vec<String> {
     let from_the_store = || -> Result<Vec<String>> {
-        let site = context.open()?;
-        let domains = Domains::parse(&site.store.text(domains::FILE)?);
-        let realms = exported_realms(&site.settings.accounts, &domains).into_iter();
+        let pve = context.open()?;
+        let domains = Domains::parse(&pve.store.text(domains::FILE)?);
+        let realms = exported_realms(&pve.settings.accounts, &domains).into_iter();
         Ok(realms.map(|realm| realm.name).filter(|name| is_realm_name(name)).collect())
     };
     sshd_drop_in::exported_realms().or_else(|| from_the_store().ok()).unwrap_or(vec!["pve".into()])
@@ -120,17 +123,17 @@ fn other_users_in(realms: &[&str]) -> Vec<String> {
     let listing = String::from_utf8_lossy(&listing);
     let names = listing.lines().filter_map(|line| line.split(':').next());
     let others = names.filter(|name| is_in_a_realm(name) && is_exportable(name) && !is_ours(name));
-    others.take(NAMED).map(str::to_owned).collect()
+    others.take(MAX_OTHERS_NAMED).map(str::to_owned).collect()
 }
 
 /// Returns the administrator's settings, and the drop-in as it is.
-fn check_preconditions() -> Result<(Config, Option<String>)> {
+fn check_preconditions() -> Result<(SshdConfig, Option<String>)> {
     if !sshd::is_installed() {
         return Err("sshd is not installed; install openssh-server".into());
     }
-    let config = Config::read()?;
+    let config = SshdConfig::read()?;
     let for_root = sshd::effective(Path::new(MAIN_FILE), &Connection::of("root", &config))
-        .map_err(|why| format!("{why}; mend that first"))?;
+        .map_err(|why| format!("{why}; correct that first"))?;
     if !for_root.is_on("UsePAM") {
         return Err(format!("sshd does not use PAM; set 'UsePAM yes' in {MAIN_FILE}").into());
     }
@@ -153,9 +156,9 @@ fn keys_command(context: &Context) -> Result<String> {
     for path in program.ancestors() {
         let file = path.metadata()?;
         if file.uid() != 0 || file.mode() & 0o022 != 0 {
-            let cure = "install pveauth, and run the installed one";
+            let fix = "install pveauth, and run the installed one";
             return Err(format!(
-                "sshd runs no program in {}, which others than root can write; {cure}",
+                "sshd runs no program in {}, which others than root can write; {fix}",
                 path.display()
             )
             .into());
@@ -182,12 +185,12 @@ fn word(path: &Path) -> Result<String> {
         .into())
 }
 
-/// After an error the drop-in is `old` again.
-fn install(content: &str, old: Option<&str>, limits: &Limits) -> Result<()> {
+/// Installs the new drop-in. After an error the drop-in is `old` again.
+fn install(content: &str, old: Option<&str>, invariants: &Invariants) -> Result<()> {
     let try_out = || -> Result<()> {
         write(CANDIDATE, content)?;
-        write(TRIAL, &format!("Include {CANDIDATE}\n{}", Config::read()?.text))?;
-        limits.check(Path::new(TRIAL))?;
+        write(TRIAL, &format!("Include {CANDIDATE}\n{}", SshdConfig::read()?.text))?;
+        invariants.check(Path::new(TRIAL))?;
         Ok(fs::rename(CANDIDATE, DROP_IN)?)
     };
     let tried = try_out();
@@ -196,32 +199,34 @@ fn install(content: &str, old: Option<&str>, limits: &Limits) -> Result<()> {
     }
     tried?;
     // Once more as sshd really reads it, since the order of its files counts.
-    let checked = limits.check(Path::new(MAIN_FILE));
+    let checked = invariants.check(Path::new(MAIN_FILE));
     if checked.is_err() {
         old.map_or_else(|| fs::remove_file(DROP_IN), |old| write(DROP_IN, old))?;
     }
     checked
 }
 
-impl Limits {
-    fn of(config: &Config, others: &[String]) -> Result<Self> {
-        let mut limits = Self { bystanders: Vec::new(), without_passwords: Vec::new() };
-        for user in ["root"].into_iter().chain(others.iter().take(BYSTANDERS).map(String::as_str)) {
+impl Invariants {
+    fn of(config: &SshdConfig, others: &[String]) -> Result<Self> {
+        let mut invariants = Self { other_users: Vec::new(), without_passwords: Vec::new() };
+        for user in
+            ["root"].into_iter().chain(others.iter().take(MAX_OTHERS_TRIED).map(String::as_str))
+        {
             let connection = Connection::of(user, config);
             let settings = sshd::effective_by(&config.text, &connection)?;
-            limits.bystanders.push((connection, settings));
+            invariants.other_users.push((connection, settings));
         }
         for sample in Connection::samples(config) {
             if !sshd::effective_by(&config.text, &sample)?.takes_a_password_alone() {
-                limits.without_passwords.push(sample);
+                invariants.without_passwords.push(sample);
             }
         }
-        Ok(limits)
+        Ok(invariants)
     }
 
     fn check(&self, file: &Path) -> Result<()> {
         sshd::test(file)?;
-        for (connection, before) in &self.bystanders {
+        for (connection, before) in &self.other_users {
             if sshd::effective(file, connection)? != *before {
                 let user = &connection.user;
                 let fix = format!("see that {user} is not in {ALL_USERS_GROUP}");
@@ -246,14 +251,14 @@ impl Limits {
 }
 
 /// Says where the drop-in gives way to the administrator's settings, and where it does not.
-fn warn_of_the_policy(config: &Config, prompts: &[PromptRule<'_>]) -> Result<()> {
+fn warn_of_the_policy(config: &SshdConfig, prompts: &[PromptRule<'_>]) -> Result<()> {
     for (what, fix) in prompts::refusals(prompts) {
         output::warn(format!("{what}; {fix}"));
     }
     let Some(sample) = Connection::samples(config).into_iter().next() else { return Ok(()) };
     if !sshd::effective(Path::new(MAIN_FILE), &sample)?.asks_for_cluster_keys() {
         let line = sshd::source(config, "AuthorizedKeysCommand", &sample)?;
-        let block = line.map_or("an earlier Match block".into(), |line| line.place());
+        let block = line.map_or("an earlier Match block".into(), |line| line.location());
         output::warn(format!(
             "{block} overrides {DROP_IN} for {}, so cluster keys do not work; 'pveauth doctor' prints the fix",
             sample.user
@@ -270,7 +275,7 @@ fn warn_of_the_policy(config: &Config, prompts: &[PromptRule<'_>]) -> Result<()>
         output::warn(format!(
             "{}: sshd takes one AuthorizedKeysCommand, so for our users {DROP_IN} replaces this \
              one, unless it is in a Match block that sshd reads earlier",
-            line.place()
+            line.location()
         ));
     }
     let has_certificates = ours("TrustedUserCAKeys").any(|line| !is_none(line));
@@ -278,7 +283,7 @@ fn warn_of_the_policy(config: &Config, prompts: &[PromptRule<'_>]) -> Result<()>
         output::warn(format!(
             "{}: sshd took only certificates, and now takes keys from 'pveauth ssh-key' too; to \
              refuse those, limit PubkeyAcceptedAlgorithms to certificates",
-            line.place()
+            line.location()
         ));
     }
     Ok(())
@@ -297,7 +302,7 @@ fn undo() -> Result<()> {
     output::print(&format!("Removed {DROP_IN}. {}\n", reload()))
 }
 
-/// Returns what happened. An sshd that is told to reload settings that it refuses exits.
+/// Reloads sshd if its settings are valid, since it would exit otherwise. Returns what happened.
 fn reload() -> &'static str {
     let has_reloaded = Path::new("/run/systemd/system").exists()
         && sshd::test(Path::new(MAIN_FILE)).is_ok()
@@ -305,7 +310,7 @@ fn reload() -> &'static str {
             .args(["try-reload-or-restart", "ssh.service"])
             .status()
             .is_ok_and(|status| status.success());
-    if has_reloaded { "sshd has reloaded." } else { "Reload sshd for this to count." }
+    if has_reloaded { "sshd has reloaded." } else { "Reload sshd to apply this." }
 }
 
 fn read(path: &str) -> Result<Option<String>> {

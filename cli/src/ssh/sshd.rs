@@ -9,7 +9,7 @@ use std::sync::OnceLock;
 
 use nix::sys::memfd::{MFdFlags, memfd_create};
 
-use super::config::{Config, Criterion, Directive, PROMPTS, spelt_out};
+use super::config::{Criterion, Directive, PROMPTS, SshdConfig, format_criteria};
 use super::connection::Connection;
 use crate::Result;
 
@@ -55,7 +55,7 @@ impl Method {
 
 /// What `sshd -T` prints: a lower-case keyword and a value a line.
 #[derive(PartialEq, Eq)]
-pub struct Effective(String);
+pub struct EffectiveSettings(String);
 
 /// Whether there is an sshd.
 pub fn is_installed() -> bool {
@@ -68,22 +68,22 @@ pub fn test(file: &Path) -> Result<()> {
 }
 
 /// The settings for one connection.
-pub fn effective(file: &Path, connection: &Connection) -> Result<Effective> {
-    run(file, Stdio::null(), &["-T", "-C", &connection.to_string()]).map(Effective)
+pub fn effective(file: &Path, connection: &Connection) -> Result<EffectiveSettings> {
+    run(file, Stdio::null(), &["-T", "-C", &connection.to_string()]).map(EffectiveSettings)
 }
 
 /// As [`effective`], by settings that stand in no file.
-pub fn effective_by(settings: &str, connection: &Connection) -> Result<Effective> {
+pub fn effective_by(settings: &str, connection: &Connection) -> Result<EffectiveSettings> {
     let mut file = fs::File::from(memfd_create("sshd_config", MFdFlags::MFD_CLOEXEC)?);
     file.write_all(settings.as_bytes())?;
     file.rewind()?;
     let arguments = ["-T", "-C", &connection.to_string()];
-    run(Path::new("/proc/self/fd/0"), file.into(), &arguments).map(Effective)
+    run(Path::new("/proc/self/fd/0"), file.into(), &arguments).map(EffectiveSettings)
 }
 
 /// The administrator's line with this keyword that counts for a connection.
 pub fn source<'a>(
-    config: &'a Config,
+    config: &'a SshdConfig,
     keyword: &str,
     connection: &Connection,
 ) -> Result<Option<&'a Directive>> {
@@ -95,7 +95,7 @@ pub fn source<'a>(
 
 /// The position of the first of these blocks whose criteria the connection meets.
 pub fn first_match(
-    config: &Config,
+    config: &SshdConfig,
     blocks: &[&[Criterion]],
     connection: &Connection,
 ) -> Result<Option<usize>> {
@@ -106,7 +106,7 @@ pub fn first_match(
     let keys = config.all("HostKey").into_iter().flat_map(|line| &line.arguments);
     let mut settings: String = keys.map(|file| format!("HostKey \"{file}\"\n")).collect();
     for (position, criteria) in blocks.iter().enumerate() {
-        let criteria = if criteria.is_empty() { " all".into() } else { spelt_out(criteria) };
+        let criteria = if criteria.is_empty() { " all".into() } else { format_criteria(criteria) };
         settings += &format!("Match{criteria}\nBanner /{position}\n");
     }
     let answer = effective_by(&settings, connection)?;
@@ -143,7 +143,7 @@ fn run(file: &Path, input: Stdio, arguments: &[&str]) -> Result<String> {
     Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }
 
-impl Effective {
+impl EffectiveSettings {
     /// The values of a keyword.
     pub fn all<'a>(&'a self, keyword: &'a str) -> impl Iterator<Item = &'a str> {
         let pairs = self.0.lines().filter_map(|line| line.split_once(' '));

@@ -8,15 +8,19 @@ use pveauth_auth::sudo::GROUP;
 use pveauth_common::state_dir::StateDir;
 
 use crate::Result;
+use crate::error::{Failure, fail};
 use crate::pam::modules;
 
+/// The directory of sudo's drop-ins.
 pub const DIRECTORY: &str = "/etc/sudoers.d";
 /// The last rule that matches counts, so ours sorts before `00-local` and the like.
 const NAME: &str = "0-pveauth";
+/// The full path of our drop-in.
 pub const PATH: &str = "/etc/sudoers.d/0-pveauth";
 
 const PLUGIN_KEYWORD: &str = "Defaults group_plugin=";
 
+/// The drop-in's content, for this group plugin.
 pub fn text(module: &str) -> String {
     format!(
         "# Written by 'pveauth setup sudo'. Put rules of your own into another file: it is read\n\
@@ -35,6 +39,7 @@ pub fn is_edited(content: &str) -> bool {
     })
 }
 
+/// The drop-in's content, or `None` if there is none.
 pub fn read() -> Result<Option<String>> {
     match fs::read(PATH) {
         Ok(bytes) => Ok(Some(String::from_utf8_lossy(&bytes).into_owned())),
@@ -43,11 +48,13 @@ pub fn read() -> Result<Option<String>> {
     }
 }
 
-/// At once. sudo skips the temporary file, as it does every name with a dot.
+/// Replaces the drop-in atomically. sudo skips the temporary file, as it does every name with a
+/// dot.
 pub fn write(content: &str) -> Result<()> {
     Ok(StateDir::create(Path::new(DIRECTORY), 0o750)?.replace(NAME, content.as_bytes(), 0o440)?)
 }
 
+/// Removes the drop-in.
 pub fn remove() -> Result<()> {
     Ok(fs::remove_file(PATH).map_err(|error| format!("{PATH}: {error}"))?)
 }
@@ -57,23 +64,24 @@ pub fn module() -> Result<String> {
     let found =
         modules::directories().filter_map(|dir| dir.join(modules::OURS).canonicalize().ok());
     let is_foreign = |path: &PathBuf| !path.to_string_lossy().contains(std::env::consts::ARCH);
-    let module =
-        found.min_by_key(is_foreign).ok_or("pam_pve.so is not installed; install libpam-pve")?;
+    let module = found
+        .min_by_key(is_foreign)
+        .ok_or_else(|| Failure::new("pam_pve.so is not installed", "install libpam-pve"))?;
     // sudo loads it as root, for every caller, and does not look at its owner.
     for path in module.ancestors() {
         let file = path.metadata()?;
         if file.uid() != 0 || file.mode() & 0o022 != 0 {
             let path = path.display();
-            let cure = format!("run: chown root {path} && chmod go-w {path}");
-            return Err(format!("someone other than root can write {path}; {cure}").into());
+            let fix = format!("run: chown root {path} && chmod go-w {path}");
+            return fail(format!("someone other than root can write {path}"), fix);
         }
     }
     let is_plain = |c: char| c.is_ascii_alphanumeric() || "/._-+".contains(c);
     match module.to_str().filter(|path| path.chars().all(is_plain)) {
         Some(path) => Ok(path.to_owned()),
         None => {
-            let cure = "install it beside pam_unix.so";
-            Err(format!("sudoers cannot name {}; {cure}", module.display()).into())
+            let fix = "install it beside pam_unix.so";
+            fail(format!("sudoers cannot name {}", module.display()), fix)
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Root from permissions: the sudoers drop-in, and what sudo makes of it.
+//! sudo by Proxmox permissions: the sudoers drop-in, and how sudo applies it.
 
 pub mod drop_in;
 pub mod names;

@@ -9,9 +9,9 @@ use pveauth_common::settings::AccountSettings;
 
 use crate::{nss, sshd_drop_in};
 
-/// How far a list of users is about ours.
+/// Whether a list of users in sudoers includes ours.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Reach {
+pub enum ListMatch {
     Never,
     /// Not today, but one of them can join its group, or get its name in a new realm.
     Possible,
@@ -20,14 +20,14 @@ pub enum Reach {
 }
 
 /// The names and IDs that our users and groups have, and may get.
-pub struct Names {
+pub struct OurNames {
     users: Vec<User>,
     realms: Vec<String>,
     accounts: AccountSettings,
 }
 
-impl Names {
-    /// By these settings, the index and NSS.
+impl OurNames {
+    /// Collects the names from these settings, the index and NSS.
     pub fn of(accounts: AccountSettings) -> Self {
         let mut realms = sshd_drop_in::exported_realms().unwrap_or_default();
         realms.extend(accounts.realms.clone().unwrap_or(vec!["pve".into()]));
@@ -35,7 +35,7 @@ impl Names {
     }
 
     /// The last item that matches a user counts, so one that excludes all of ours hides those before it.
-    pub fn reach(&self, list: &[String]) -> Reach {
+    pub fn reach(&self, list: &[String]) -> ListMatch {
         let excludes_ours =
             |item: &&String| ["!ALL", &format!("!%{ALL_USERS_GROUP}")].contains(&item.as_str());
         let items = list.iter().rev().take_while(|item| !excludes_ours(item));
@@ -43,7 +43,7 @@ impl Names {
             .filter(|item| !item.starts_with('!'))
             .map(|item| self.reach_of(item))
             .max()
-            .unwrap_or(Reach::Never)
+            .unwrap_or(ListMatch::Never)
     }
 
     /// Our users whom one item of a list means today.
@@ -61,33 +61,33 @@ impl Names {
         self.users.iter().filter(is_meant).map(|user| user.name.as_str()).collect()
     }
 
-    fn reach_of(&self, item: &str) -> Reach {
+    fn reach_of(&self, item: &str) -> ListMatch {
         let is_our_id = |id| self.accounts.id_range.contains(&id);
         if item == "ALL" || !self.users_in(item).is_empty() {
-            Reach::Ours
+            ListMatch::Ours
         } else if let Some(name) = item.strip_prefix("%:") {
-            if name == GROUP { Reach::Ours } else { Reach::Never }
+            if name == GROUP { ListMatch::Ours } else { ListMatch::Never }
         } else if let Some(uid) = id_in(item, "#") {
             let is_free = !matches!(User::from_uid(uid.into()), Ok(Some(_)));
-            if is_our_id(uid) && is_free { Reach::Ours } else { Reach::Never }
+            if is_our_id(uid) && is_free { ListMatch::Ours } else { ListMatch::Never }
         } else if let Some(name) = item.strip_prefix('%') {
             let gid = id_in(item, "%#").or(group_of(item).map(|group| group.gid.as_raw()));
             if gid.map_or_else(|| self.is_our_kind_of_group(name), is_our_id) {
-                Reach::Ours
+                ListMatch::Ours
             } else {
-                Reach::Possible
+                ListMatch::Possible
             }
         } else if item.starts_with('+') {
-            Reach::Possible
+            ListMatch::Possible
         } else if !item.contains('@')
             || is_local_user(item.as_bytes()).unwrap_or(false)
             || nss::user(item).is_some()
         {
-            Reach::Never
+            ListMatch::Never
         } else if self.is_in_our_realm(item) {
-            Reach::Ours
+            ListMatch::Ours
         } else {
-            Reach::Possible
+            ListMatch::Possible
         }
     }
 

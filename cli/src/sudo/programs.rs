@@ -5,12 +5,15 @@ use std::path::Path;
 use std::process::{Command, Output, Stdio};
 
 use crate::Result;
+use crate::error::{Failure, fail};
 
 const SUDO: &str = "/usr/bin/sudo";
 const VISUDO: &str = "/usr/sbin/visudo";
 const CVTSUDOERS: &str = "/usr/bin/cvtsudoers";
+/// The file that sudo reads first.
 pub const MAIN_FILE: &str = "/etc/sudoers";
 
+/// Whether sudo is installed.
 pub fn is_installed() -> bool {
     Path::new(SUDO).exists()
 }
@@ -40,13 +43,13 @@ pub fn check_loads(module: &str) -> Result<()> {
     let output = run(SUDO, &["-V"], "")?;
     let complaints = String::from_utf8_lossy(&output.stderr);
     if let Some(complaint) = complaints.lines().find(|line| line.contains(module)) {
-        return Err(format!("{complaint}; install the libpam-pve that belongs to pveauth").into());
+        return fail(complaint, "install the libpam-pve that belongs to pveauth");
     }
     let settings = String::from_utf8_lossy(&output.stdout);
     if !settings.lines().any(|line| line.ends_with(&format!("group support: {module}"))) {
-        let cure = "see that 'files' is in the sudoers line of /etc/nsswitch.conf, and that no \
+        let fix = "see that 'files' is in the sudoers line of /etc/nsswitch.conf, and that no \
                     other line sets group_plugin";
-        return Err(format!("sudo does not use {module} as its group plugin; {cure}").into());
+        return fail(format!("sudo does not use {module} as its group plugin"), fix);
     }
     Ok(())
 }
@@ -117,7 +120,7 @@ fn first_complaint(output: &Output) -> String {
 }
 
 fn run(program: &str, arguments: &[&str], input: &str) -> Result<Output> {
-    let named = |error| format!("{program}: {error}; install the package sudo");
+    let named = |error| Failure::new(format!("{program}: {error}"), "install the package sudo");
     let mut child = Command::new(program)
         .args(arguments)
         .env_clear()

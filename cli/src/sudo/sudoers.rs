@@ -7,9 +7,10 @@ use pveauth_common::problem::quoted;
 use pveauth_common::text::records;
 
 use super::drop_in::{self, DIRECTORY};
-use super::names::{Names, Reach};
+use super::names::{ListMatch, OurNames};
 use super::programs::{self, MAIN_FILE};
 use crate::Result;
+use crate::error::{Failure, fail};
 
 /// Tags and options that allow more than a plain rule does. All others limit a command, or record it.
 const CONVENIENCES: [&str; 9] = [
@@ -24,7 +25,7 @@ const CONVENIENCES: [&str; 9] = [
     "CWD",
 ];
 
-/// One setting or rule a line, as cvtsudoers writes them.
+/// sudo's settings and rules, one a line, as cvtsudoers writes them.
 pub struct Sudoers(Vec<String>);
 
 /// A `Defaults` line.
@@ -80,14 +81,14 @@ pub struct CommandRule {
 
 /// What a rule loses to a later one that grants all.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Loss {
+enum Overridden {
     Nothing,
     Convenience,
     Restriction,
 }
 
 impl Sudoers {
-    /// All that sudo reads from files.
+    /// Reads all of sudo's files.
     pub fn read() -> Result<Self> {
         let joined = programs::flattened_rules()?.replace("\\\n", " ");
         let plain = |line: &str| line.split_whitespace().collect::<Vec<_>>().join(" ");
@@ -159,36 +160,39 @@ impl Sudoers {
         };
         let fix = "remove that line, or do without 'setup sudo' and write a rule for a Proxmox \
                    group, such as '%pve-admins ALL=(ALL:ALL) ALL'";
-        Err(format!("sudo takes one group plugin only, and has {}; {fix}", quoted(&setting)).into())
+        fail(format!("sudo takes one group plugin only, and has {}", quoted(&setting)), fix)
     }
 
     /// With the drop-in in place: sudo reads it, and it changes the meaning of no earlier rule, nor
     /// could lift a restriction when a group gains a member. Returns warnings about what else could be lost.
-    pub fn check_order(&self, names: &Names) -> Result<Vec<String>> {
+    pub fn check_order(&self, names: &OurNames) -> Result<Vec<String>> {
         let is_ours = |line: &String| line.starts_with(&format!("%:{GROUP} ALL = (ALL : ALL) ALL"));
         let Some(ours) = self.0.iter().rposition(is_ours) else {
             let fix = format!("add '@includedir {DIRECTORY}' at its end, with visudo");
-            return Err(format!("{MAIN_FILE} does not read {}; {fix}", drop_in::PATH).into());
+            return fail(format!("{MAIN_FILE} does not read {}", drop_in::PATH), fix);
         };
         let mut warnings = Vec::from_iter(earlier_source());
         for rule in self.0[..ours].iter().filter(|line| is_rule(line)) {
-            let (users, loss) = (first_list(rule).0, loss_of(rule));
-            let reach = if loss == Loss::Nothing { Reach::Never } else { names.reach(&users) };
+            let (users, overridden) = (first_list(rule).0, overridden_in(rule));
+            let reach = if overridden == Overridden::Nothing {
+                ListMatch::Never
+            } else {
+                names.reach(&users)
+            };
             let effect = match reach {
-                Reach::Never => continue,
-                Reach::Possible => "would override it if it came to mean a Proxmox user",
-                Reach::Ours => "overrides it",
+                ListMatch::Never => continue,
+                ListMatch::Possible => "would override it if it came to mean a Proxmox user",
+                ListMatch::Ours => "overrides it",
             };
             let file = location_of_rule(&users, "");
-            let message = format!(
-                "{file}: pveauth's rule comes after {}, and {effect}; move it to a file such as \
-                 {DIRECTORY}/local, which sudo reads later",
-                quoted(rule)
+            let failure = Failure::new(
+                format!("{file}: pveauth's rule comes after {}, and {effect}", quoted(rule)),
+                format!("move it to a file such as {DIRECTORY}/local, which sudo reads later"),
             );
-            if reach == Reach::Ours || loss == Loss::Restriction {
-                return Err(message.into());
+            if reach == ListMatch::Ours || overridden == Overridden::Restriction {
+                return Err(failure.into());
             }
-            warnings.push(message);
+            warnings.push(failure.to_string());
         }
         Ok(warnings)
     }
@@ -294,22 +298,23 @@ fn commands_of(rule: &str) -> Vec<CommandRule> {
     rules
 }
 
-fn loss_of(rule: &str) -> Loss {
+fn overridden_in(rule: &str) -> Overridden {
     // A rule may have commands for several lists of hosts: `USERS HOSTS = COMMANDS : HOSTS = COMMANDS`.
     let lists = rule.split(" = ").skip(1);
     lists
         .flat_map(|commands| split(commands, ','))
-        .map(loss_of_command)
+        .map(overridden_in_command)
         .max()
-        .unwrap_or(Loss::Nothing)
+        .unwrap_or(Overridden::Nothing)
 }
 
 /// `(TARGETS) OPTION=VALUE TAG: COMMAND`, of which only the command must be there.
-fn loss_of_command(text: &str) -> Loss {
+fn overridden_in_command(text: &str) -> Overridden {
     let text = text.trim_start();
     let (targets, rest) =
         text.strip_prefix('(').and_then(|rest| rest.split_once(')')).unwrap_or(("", text));
-    let mut loss = if targets.contains('!') { Loss::Restriction } else { Loss::Nothing };
+    let mut overridden =
+        if targets.contains('!') { Overridden::Restriction } else { Overridden::Nothing };
     for word in split(rest.trim_start(), ' ') {
         let is_term = |name: &&str| {
             *name != word
@@ -317,15 +322,17 @@ fn loss_of_command(text: &str) -> Loss {
                 && name.chars().all(|c| c.is_ascii_uppercase() || c == '_')
         };
         match word.split([':', '=']).next().filter(is_term) {
-            Some(name) if CONVENIENCES.contains(&name) => loss = loss.max(Loss::Convenience),
-            Some(_) => return Loss::Restriction,
-            None if word.starts_with('!') => return Loss::Restriction,
+            Some(name) if CONVENIENCES.contains(&name) => {
+                overridden = overridden.max(Overridden::Convenience)
+            }
+            Some(_) => return Overridden::Restriction,
+            None if word.starts_with('!') => return Overridden::Restriction,
             // A command's digest comes before its `!`.
             None if word.starts_with("sha") => {}
             None => break,
         }
     }
-    loss
+    overridden
 }
 
 /// Splits where the separator is not escaped, in quotes, or among a rule's targets.

@@ -1,10 +1,10 @@
 //! The command, run on a store in a temporary directory. These tests need no root.
 
 mod access;
-mod answers;
+mod command_line;
 mod conformance;
 mod doctor;
-mod manners;
+mod queries;
 mod realms;
 mod saved_forms;
 mod second_factors;

@@ -185,7 +185,7 @@ fn a_change_keeps_comments_and_each_way_of_writing_a_table() {
 }
 
 #[test]
-fn each_kind_of_broken_file_denies_names_its_line_and_is_mended_by_the_suggested_command() {
+fn each_kind_of_broken_file_denies_names_its_line_and_is_repaired_by_the_suggested_command() {
     for (broken, line) in [
         ("timeout = \"5\"", 3),
         ("timout = 5", 3),
@@ -213,9 +213,9 @@ fn each_kind_of_broken_file_denies_names_its_line_and_is_mended_by_the_suggested
             (&answer["allowed"], &answer["steps"][0]["step"]),
             (&json!(0), &json!("settings"))
         );
-        let cure = answer["steps"][0]["cure"][0].as_str().unwrap();
-        site.run("doctor").fails_with(cure);
-        site.sh(cure).ok();
+        let fix = answer["steps"][0]["cure"][0].as_str().unwrap();
+        site.run("doctor").fails_with(fix);
+        site.sh(fix).ok();
         let kept = ["login.combined", "accounts.shell", "login.second_factor"];
         let kept = kept.map(|key| in_force(&site, key).0);
         assert_eq!(kept, [json!(true), json!("/bin/sh"), json!("if-enrolled")], "{broken}");
@@ -223,7 +223,7 @@ fn each_kind_of_broken_file_denies_names_its_line_and_is_mended_by_the_suggested
 }
 
 #[test]
-fn set_mends_one_mistake_after_another_and_drops_none_unasked() {
+fn set_repairs_one_mistake_after_another_and_drops_none_unasked() {
     let site = with_file("[login]\ntimeout = five\nsecond_factor = required\ncombined = 1\n");
     site.refuses("settings set accounts.shell /bin/sh", "line 2");
     site.refuses("settings set login.timeout never", "as in timeout = 5");

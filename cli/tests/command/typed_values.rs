@@ -345,7 +345,7 @@ fn an_acl_path_that_names_nothing_gets_a_warning() {
     }
     for (path, words) in [
         ("/nodes/pairs", "did you mean 'paris'?"),
-        ("/vms/web", "a guest's path has its number"),
+        ("/vms/web", "a guest's path has its VM ID"),
         ("/pool/lab/wbe", "did you mean 'lab/web'?"),
         ("/access/groups/admin", "did you mean 'admins'?"),
         ("/access/realm/corpp", "did you mean 'corp'?"),

@@ -140,7 +140,7 @@ fn a_refused_change_to_a_user_changes_no_file() {
         ("passwd joe@pve </dev/zero", "longer than 512 bytes"),
         ("passwd heinz@pam <<<a-passphrase", "run 'passwd heinz'"),
         ("passwd lena@dir <<<a-passphrase", "on the server of realm dir"),
-        ("id retire nobody@pve", "has no number"),
+        ("id retire nobody@pve", "has no UID or GID"),
     ] {
         site.refuses(arguments, words);
     }
@@ -178,7 +178,7 @@ fn tokens_are_listed() {
 }
 
 #[test]
-fn a_retired_number_stays_listed_beside_the_fresh_one() {
+fn a_retired_uid_stays_listed_beside_the_fresh_one() {
     let site = Site::sample();
     site.write("priv/pveauth/ids", data("stored/ids-1"));
     let joes = |state: &str| {

@@ -148,7 +148,7 @@ fn ten_wrong_tries_in_a_row_end_it_however_they_are_timed() {
 }
 
 #[test]
-fn sync_drops_what_the_node_remembers_of_a_deleted_user_or_without_the_setting() {
+fn sync_drops_what_the_node_caches_of_a_deleted_user_or_without_the_setting() {
     on_a_node(|node| {
         let _slapd = after_a_login(node);
         let remembered = || sh(&format!("cd {MEMORY}; ls -A -I lock | xargs")).ok();

@@ -123,7 +123,7 @@ fn a_search_that_sees_nobody_does_not_make_a_user_gone() {
 }
 
 #[test]
-fn in_an_outage_the_last_answer_counts_unless_the_word_is_required() {
+fn in_an_outage_the_last_answer_counts_unless_the_status_is_required() {
     on_a_node(|node| {
         add_users(node, &["twin@dir", "outsider@dir", "leo@dir", "gone@dir"]);
         let slapd = Slapd::start();

@@ -12,7 +12,7 @@ const LET_TIME_PASS: &str =
     r#"sed -Ei 's/"since":[0-9]+/"since":1000000000/g' /run/pveauth/openid/idp.json"#;
 
 #[test]
-fn processes_share_the_places_of_a_source_and_users_use_up_none() {
+fn processes_share_the_slots_of_a_source_and_users_use_up_none() {
     on_a_node(|node| {
         let mock = MockProvider::start(node);
         for _ in 0..11 {
@@ -34,7 +34,7 @@ fn processes_share_the_places_of_a_source_and_users_use_up_none() {
 }
 
 #[test]
-fn a_sign_in_that_has_lost_its_place_asks_the_provider_no_more() {
+fn a_sign_in_that_has_lost_its_slot_asks_the_provider_no_more() {
     on_a_node(|node| {
         let mock = MockProvider::start(node);
         let attempt = sign_in(node, SSO, |_, _| {

@@ -49,7 +49,7 @@ fn doctor_tries_the_issuer_the_device_endpoint_and_the_client() {
 }
 
 #[test]
-fn explain_and_who_count_device_login_as_a_way_in() {
+fn explain_and_who_count_device_login_as_a_login_method() {
     on_a_node(|node| {
         let foresees = |step: &str, state: &str, ways: &[&str]| {
             let explained = answer(node, &["explain", SSO]);

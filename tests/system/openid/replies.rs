@@ -218,7 +218,7 @@ fn the_dialects_of_providers_are_understood() {
 }
 
 #[test]
-fn the_approval_is_judged_by_the_files_of_its_moment() {
+fn the_approval_is_checked_against_the_files_of_its_moment() {
     with_a_mock(|node, _, _| {
         let changes = [
             ("user.cfg", "s/^user:sso@idp:1/user:sso@idp:0/", "the user is disabled"),

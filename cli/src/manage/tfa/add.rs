@@ -1,7 +1,8 @@
 //! `pveauth user tfa add`.
 
+use anstyle::{Ansi256Color, Color, Style};
 use clap::{Args, ValueEnum};
-use pveauth_auth::yubico;
+use pveauth_auth::{qr_code, yubico};
 use pveauth_common::clock;
 use pveauth_common::domains::RealmTfa;
 use pveauth_common::names::UserId;
@@ -10,10 +11,9 @@ use pveauth_common::tfa::internal::NewFactor;
 use pveauth_common::tfa::{self, Recovery, TfaCfg, TfaEntry, Totp, TotpAlgorithm};
 use pveauth_common::user_cfg::{self, UserCfg, UserField};
 
-use super::qr_code;
-use super::terms::required_by_realm;
+use super::required_by_realm;
 use crate::change::Change;
-use crate::context::Site;
+use crate::context::OpenStore;
 use crate::output::{self, joined, shell_word};
 use crate::{Result, names, prompt};
 
@@ -22,46 +22,50 @@ const KEY_BYTES: usize = 20;
 const PUBLIC_ID_LENGTH: usize = 12;
 const TRIES_ON_A_TERMINAL: usize = 3;
 
+/// The arguments of `pveauth user tfa add`.
 #[derive(Args)]
 pub struct Add {
     /// The user, as NAME@REALM. Without a terminal, the code is one line of standard input
     userid: String,
     /// The kind of factor
     #[arg(long)]
-    r#type: Kind,
-    /// What the lists call it [default: its type]
+    r#type: FactorType,
+    /// A description of the factor [default: its type]
     #[arg(long, value_name = "TEXT")]
     description: Option<String>,
-    /// What the authenticator app calls it
+    /// The name that the authenticator app shows
     #[arg(long, value_name = "TEXT", default_value = "Proxmox VE")]
     issuer: String,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
-enum Kind {
+enum FactorType {
     Totp,
     Yubico,
     Recovery,
 }
 
 impl Add {
-    pub fn run(&self, site: &Site) -> Result<()> {
-        let cluster = site.cluster()?;
+    /// Runs the command.
+    pub fn run(&self, pve: &OpenStore) -> Result<()> {
+        let cluster = pve.users_and_realms()?;
         let (id, _) = names::user(&cluster.cfg, &self.userid)?;
         let required = required_by_realm(&cluster.domains, id);
         // Before anybody scans a code that could not be stored.
-        with_factor(site, &cluster.cfg, id, |_| Ok(()))?;
+        with_factor(pve, &cluster.cfg, id, |_| Ok(()))?;
         let add = |factor: NewFactor<'_>| {
             let description = self.description.as_deref();
-            store(site, id, |entry| Ok(entry.add_factor(factor, description, clock::now())?))
+            store(pve, id, |entry| Ok(entry.add_factor(factor, description, clock::now())?))
         };
         match self.r#type {
-            Kind::Totp => {
+            FactorType::Totp => {
                 let (totp, used_step) = self.confirmed_totp(id, required)?;
                 add(NewFactor::Totp { uri: &totp.to_uri(&self.issuer, id.as_str()), used_step })?;
             }
-            Kind::Yubico => add(NewFactor::Yubico { public_id: &public_id(site, id, required)? })?,
-            Kind::Recovery => return add_recovery_keys(site, id),
+            FactorType::Yubico => {
+                add(NewFactor::Yubico { public_id: &public_id(pve, id, required)? })?
+            }
+            FactorType::Recovery => return add_recovery_keys(pve, id),
         }
         output::print(&format!("Added the factor to {id}.\n"))
     }
@@ -84,7 +88,7 @@ impl Add {
         output::print(&format!(
             "Scan this with an authenticator app, or type the key into it.\n\n{}\n\
              Key: {typed_key}\nURI: {}\n\n",
-            qr_code::draw(&uri)?,
+            draw_qr_code(&uri)?,
             *uri
         ))?;
         for tries_left in (0..if prompt::is_interactive() { TRIES_ON_A_TERMINAL } else { 1 }).rev()
@@ -102,8 +106,8 @@ impl Add {
     }
 }
 
-/// An OTP is checked by the realm's server, which also uses it up.
-fn public_id(site: &Site, id: &UserId, required: Option<&RealmTfa>) -> Result<String> {
+/// Asks for a YubiKey's public ID or an OTP. The realm's server checks an OTP, which uses it up.
+fn public_id(pve: &OpenStore, id: &UserId, required: Option<&RealmTfa>) -> Result<String> {
     let Some(RealmTfa::Yubico(service)) = required else {
         return Err(format!(
             "realm {0} names no server that checks YubiKeys; see --tfa in 'pveauth realm modify {0} --help'",
@@ -119,25 +123,25 @@ fn public_id(site: &Site, id: &UserId, required: Option<&RealmTfa>) -> Result<St
     }
     let public_id = String::from_utf8(typed[..PUBLIC_ID_LENGTH].to_vec())?;
     if typed.len() > PUBLIC_ID_LENGTH {
-        let timeout = site.settings.login.timeout;
+        let timeout = pve.settings.login.timeout;
         yubico::validate(service, std::slice::from_ref(&public_id), &typed, timeout)?;
     }
     Ok(public_id)
 }
 
-fn add_recovery_keys(site: &Site, id: &UserId) -> Result<()> {
+fn add_recovery_keys(pve: &OpenStore, id: &UserId) -> Result<()> {
     let (stored, keys) = Recovery::generate(clock::now())?;
     let mut stand_alone = false;
-    store(site, id, |entry| {
+    store(pve, id, |entry| {
         stand_alone = entry.factors()?.is_empty();
         if !entry.add_recovery_keys(stored) {
-            let cure = format!("pveauth user tfa delete {} --id recovery", shell_word(id.as_str()));
-            return Err(format!("{id} has recovery keys already; first run '{cure}'").into());
+            let fix = format!("pveauth user tfa delete {} --id recovery", shell_word(id.as_str()));
+            return Err(format!("{id} has recovery keys already; first run '{fix}'").into());
         }
         Ok(())
     })?;
     let keys = joined(keys.iter().map(|key| key.as_str()), "\n");
-    output::remark("Each of these keys is good for one login. They cannot be shown again.");
+    output::notice("Each of these keys is good for one login. They cannot be shown again.");
     output::print(&format!("{keys}\n"))?;
     if stand_alone {
         output::warn("without another factor, every login uses up a key");
@@ -145,12 +149,16 @@ fn add_recovery_keys(site: &Site, id: &UserId) -> Result<()> {
     Ok(())
 }
 
-fn store(site: &Site, id: &UserId, add: impl FnOnce(&mut TfaEntry) -> Result<()>) -> Result<()> {
-    let mut change = Change::begin(site, &[tfa::FILE, user_cfg::FILE])?;
+fn store(
+    pve: &OpenStore,
+    id: &UserId,
+    add: impl FnOnce(&mut TfaEntry) -> Result<()>,
+) -> Result<()> {
+    let mut change = Change::begin(pve, &[tfa::FILE, user_cfg::FILE])?;
     let (cfg, mut editor) = change.user_cfg()?;
     let (_, user) = names::user(&cfg, id.as_str())?;
     // tfa.cfg first: an `x` that points to nothing would bar the user.
-    change.write(tfa::FILE, with_factor(site, &cfg, id, add)?)?;
+    change.write(tfa::FILE, with_factor(pve, &cfg, id, add)?)?;
     // Keys of the older form stay: they still count.
     if user.keys.is_empty() {
         editor.set_user(id, &[UserField::Keys("x")])?;
@@ -161,15 +169,25 @@ fn store(site: &Site, id: &UserId, add: impl FnOnce(&mut TfaEntry) -> Result<()>
 
 /// tfa.cfg as it is after `add`.
 fn with_factor(
-    site: &Site,
+    pve: &OpenStore,
     cfg: &UserCfg,
     id: &UserId,
     add: impl FnOnce(&mut TfaEntry) -> Result<()>,
 ) -> Result<Secret> {
-    let damaged = |problem| site.store.damaged(problem);
-    let text = site.store.text(tfa::FILE)?;
+    let damaged = |problem| pve.store.damaged(problem);
+    let text = pve.store.text(tfa::FILE)?;
     let file = TfaCfg::parse(&text).map_err(damaged)?;
     let mut entry = file.entry_for_enrolment(id, cfg).map_err(damaged)?;
     add(&mut entry)?;
     Ok(file.with_entry(id, Some(&entry)).map_err(damaged)?)
+}
+
+/// White on black, from the part of the palette that themes leave alone.
+const CONTRAST: Style =
+    Ansi256Color(231).on_default().bg_color(Some(Color::Ansi256(Ansi256Color(16))));
+
+/// Draws a QR code in colours that a scanner can read on any terminal.
+fn draw_qr_code(text: &str) -> Result<String> {
+    let lines = qr_code::lines(text).ok_or("the key's address is too long for a QR code")?;
+    Ok(lines.iter().map(|line| format!("{CONTRAST}{line}{CONTRAST:#}\n")).collect())
 }

@@ -9,8 +9,8 @@ use pveauth_common::tfa::{self, FACTOR_KINDS, TfaCfg, TfaEntry};
 use pveauth_common::user_cfg::User;
 use serde_json::{Value, json};
 
-use super::terms::{IN_A_LINE, IN_USER_CFG, required_by_realm};
-use crate::context::Site;
+use super::{LEGACY_TFA_CFG_ID, LEGACY_USER_CFG_ID, required_by_realm};
+use crate::context::OpenStore;
 use crate::output::Column::{Plain, Time};
 use crate::output::{self, Format, Table};
 use crate::{Result, names};
@@ -18,10 +18,11 @@ use crate::{Result, names};
 const TOTP_LOCKED: &str = "totp-locked";
 const LOCKED_UNTIL: &str = "tfa-locked-until";
 
-pub fn run(site: &Site, only: Option<&str>, format: &Format) -> Result<()> {
-    let cluster = site.cluster()?;
-    let text = site.store.text(tfa::FILE)?;
-    let file = TfaCfg::parse(&text).map_err(|problem| site.store.damaged(problem))?;
+/// Lists the factors of one user, or of all.
+pub fn run(pve: &OpenStore, only: Option<&str>, format: &Format) -> Result<()> {
+    let cluster = pve.users_and_realms()?;
+    let text = pve.store.text(tfa::FILE)?;
+    let file = TfaCfg::parse(&text).map_err(|problem| pve.store.damaged(problem))?;
     let users: Vec<(&UserId, &User)> = match only {
         Some(typed) => vec![names::user(&cluster.cfg, typed)?],
         None => cluster.cfg.users.iter().collect(),
@@ -31,15 +32,15 @@ pub fn run(site: &Site, only: Option<&str>, format: &Format) -> Result<()> {
         match of_user(&file, id, user, required_by_realm(&cluster.domains, id)) {
             Ok(one) if one["entries"] == json!([]) => {}
             Ok(one) => listed.push(one),
-            Err(problem) if only.is_some() => return Err(site.store.damaged(problem).into()),
-            Err(problem) => output::warn(site.store.locate(problem)),
+            Err(problem) if only.is_some() => return Err(pve.store.damaged(problem).into()),
+            Err(problem) => output::warn(pve.store.locate(problem)),
         }
     }
     let value = match only {
         Some(_) => listed.first().map_or(json!([]), |one| one["entries"].clone()),
         None => listed.clone().into(),
     };
-    format.either(&value, |_| format.table(&table(&listed)))
+    format.print_with(&value, |_| format.table(&table(&listed)))
 }
 
 fn of_user(
@@ -70,18 +71,19 @@ fn of_user(
         let known = [("totp", factors.totp.len()), ("yubico", factors.yubico.len())];
         let kinds = known.into_iter().filter(|(_, keys)| *keys > 0).map(|(kind, _)| kind);
         let kinds = kinds.chain(factors.unsupported.iter().map(String::as_str));
-        rows.extend(kinds.map(|kind| row(&IN_A_LINE.into(), kind, &Value::Null)));
+        rows.extend(kinds.map(|kind| row(&LEGACY_TFA_CFG_ID.into(), kind, &Value::Null)));
     }
     if let Some(required) = required.filter(|_| !user.keys.is_empty() && !user.points_to_tfa_cfg())
     {
         let kind = if let RealmTfa::Oath { .. } = required { "totp" } else { "yubico" };
-        rows.push(row(&IN_USER_CFG.into(), kind, &Value::Null));
+        rows.push(row(&LEGACY_USER_CFG_ID.into(), kind, &Value::Null));
     }
     let mut listed = json!({ "userid": id.as_str(), "entries": rows });
     add_lock_state(&mut listed, &entry);
     Ok(listed)
 }
 
+/// Adds the fields that show a lock-out to a user's JSON.
 pub fn add_lock_state(row: &mut Value, entry: &TfaEntry) {
     if entry.0.get(TOTP_LOCKED) == Some(&Value::Bool(true)) {
         row[TOTP_LOCKED] = 1.into();

@@ -7,20 +7,21 @@ use pveauth_auth::internal::{Assessment, LoginMethods, Purpose, SSH_SERVICE};
 use pveauth_auth::{Account, Denial, Host, sudo};
 use serde_json::{Value, json};
 
+use super::acl_trace;
 use super::login_steps::{factor_types, lacks_sudo_set_up};
-use super::place::LoginPlace;
-use super::walk;
+use super::login_target::LoginTarget;
 use crate::Result;
 use crate::context::Context;
 use crate::options::Boolean;
-use crate::output::Column::{Made, Plain};
+use crate::output::Column::{Computed, Plain};
 use crate::output::{self, Format, counted, joined};
 
+/// The arguments of `pveauth who`.
 #[derive(Args)]
 pub struct Who {
     #[command(flatten)]
-    place: LoginPlace,
-    /// Also those who are permitted, but have no password or key that works
+    target: LoginTarget,
+    /// Also list permitted users who have no working password or key
     #[arg(long, boolean())]
     all: Option<bool>,
     /// List who gets root through sudo, by the sudo.require setting
@@ -31,19 +32,20 @@ pub struct Who {
 }
 
 impl Who {
+    /// Runs the command.
     pub fn run(self, context: &Context) -> Result<()> {
         let is_about_root = self.sudo == Some(true);
 
-        let (mut site, host) = (context.open()?, Host::default());
-        let cluster = site.cluster()?;
-        let access = self.place.access(&mut site, &host, Purpose::Listing)?;
-        let (mut rows, mut left_out, mut withheld, mut damage) =
+        let (mut pve, host) = (context.open()?, Host::default());
+        let cluster = pve.users_and_realms()?;
+        let access = self.target.access(&mut pve, &host, Purpose::Listing)?;
+        let (mut rows, mut left_out, mut unexported, mut damage) =
             (Vec::new(), 0, 0, BTreeSet::new());
         // With --sudo, the methods are those by which the user gets the shell to run sudo in.
-        let service = if is_about_root { SSH_SERVICE } else { &self.place.service };
+        let service = if is_about_root { SSH_SERVICE } else { &self.target.service };
         access.assess_all(cluster, service, |user| {
             let Ok(account) = user.account() else { return };
-            withheld += usize::from(user.is_withheld());
+            unexported += usize::from(user.is_withheld());
             let decision = if is_about_root {
                 user.allowed_sudo()
             } else {
@@ -69,7 +71,7 @@ impl Who {
                 rows.push(row(
                     account,
                     &methods,
-                    walk::admitting_entries(account, &user.policy().require, &params),
+                    acl_trace::granting_entries(account, &user.policy().require, &params),
                 ));
             } else {
                 left_out += usize::from(methods.is_allowed);
@@ -77,8 +79,8 @@ impl Who {
         })?;
 
         output::warn_of(&damage.into_iter().collect::<Vec<_>>());
-        let acl = Made("acl", |row| {
-            joined(row["acl"].as_array().into_iter().flatten().map(walk::entry_text), "; ")
+        let acl = Computed("acl", |row| {
+            joined(row["acl"].as_array().into_iter().flatten().map(acl_trace::entry_text), "; ")
         });
         let columns = [
             Plain("userid"),
@@ -90,23 +92,23 @@ impl Who {
         ];
         self.format.list(rows, &columns)?;
         if is_about_root && lacks_sudo_set_up(access.target) {
-            output::remark("None of this counts on this node before 'pveauth setup sudo'.");
+            output::notice("None of this applies on this node before 'pveauth setup sudo'.");
         }
         for (realm, why) in access.unanswered_realms() {
-            output::remark(format!(
+            output::notice(format!(
                 "Realm {realm} gave no account status for some users, who are listed by this node's cache: {why}"
             ));
         }
         if left_out > 0 {
             let users = counted(left_out, "permitted user");
-            output::remark(format!(
+            output::notice(format!(
                 "Left out: {users} without a password or key that works. See --all."
             ));
         }
-        if withheld > 0 {
-            let users = counted(withheld, "user");
-            output::remark(format!(
-                "Left out: {users} that Linux cannot take. See 'pveauth doctor'."
+        if unexported > 0 {
+            let users = counted(unexported, "user");
+            output::notice(format!(
+                "Left out: {users} that cannot be exported to Linux. See 'pveauth doctor'."
             ));
         }
         Ok(())
@@ -116,16 +118,16 @@ impl Who {
 /// The ACL entries by which the user passes `[sudo] require`.
 fn root_entries(user: &Assessment<'_>, account: &Account) -> Vec<Value> {
     let params = user.for_service(sudo::SERVICE).params().unwrap_or_default();
-    walk::admitting_entries(account, &user.access.config.sudo_require, &params)
+    acl_trace::granting_entries(account, &user.access.config.sudo_require, &params)
 }
 
 fn row(account: &Account, methods: &LoginMethods, acl: Vec<Value>) -> Value {
-    let demand = methods.second_factor.as_ref().ok().and_then(Option::as_ref);
+    let required = methods.second_factor.as_ref().ok().and_then(Option::as_ref);
     json!({
         "userid": account.id.as_str(),
         "realm": account.id.realm(),
         "ways": methods.working.iter().map(|method| method.as_str()).collect::<Vec<_>>(),
-        "factors": demand.map(factor_types).unwrap_or_default(),
+        "factors": required.map(factor_types).unwrap_or_default(),
         "ssh-keys": methods.keys.as_ref().map_or(0, |keys| keys.from_cluster.len()),
         "acl": acl,
     })

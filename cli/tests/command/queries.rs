@@ -12,17 +12,17 @@ fn step(site: &Site, user: &str, name: &str) -> Value {
 }
 
 /// Runs every command that `explain` suggests.
-fn mend(site: &Site, user: &str) -> Vec<String> {
+fn repair(site: &Site, user: &str) -> Vec<String> {
     let answer = site.json(&format!("explain '{user}'"));
-    let cures = answer["steps"].as_array().unwrap().iter();
-    let cures = cures.flat_map(|step| step["cure"].as_array().unwrap());
-    let cures: Vec<String> = cures.map(|cure| cure.as_str().unwrap().to_owned()).collect();
-    cures.iter().for_each(|cure| drop(site.sh(&format!("{cure} <<<a-passphrase")).ok()));
-    cures
+    let fixes = answer["steps"].as_array().unwrap().iter();
+    let fixes = fixes.flat_map(|step| step["cure"].as_array().unwrap());
+    let fixes: Vec<String> = fixes.map(|fix| fix.as_str().unwrap().to_owned()).collect();
+    fixes.iter().for_each(|fix| drop(site.sh(&format!("{fix} <<<a-passphrase")).ok()));
+    fixes
 }
 
 #[test]
-fn who_and_explain_admit_the_active_users_with_a_console_and_a_way_in() {
+fn who_and_explain_admit_the_active_users_with_a_console_and_a_login_method() {
     let site = Site::sample();
     let no_accounts = ["-rf@pve", "a$(id)@pve", "heinz@pam", "root@pam"];
     let no_way_in = ["nokey@otp", "nopw@pve", "sso@idp", "wes@pve"];
@@ -37,7 +37,7 @@ fn who_and_explain_admit_the_active_users_with_a_console_and_a_way_in() {
     }
     let remarks = site.run("who").stderr;
     assert_says(&remarks, "Left out: 4 permitted users");
-    assert_says(&remarks, "Left out: 2 users that Linux cannot take");
+    assert_says(&remarks, "Left out: 2 users that cannot be exported to Linux");
 }
 
 #[test]
@@ -79,7 +79,7 @@ fn who_follows_the_node_and_the_services_own_settings() {
         site.column("who --service LOGIN", "userid"),
         ["joe@pve", "kim@pve", "leo@otp", "lock@pve", "una@pve", "yuki@keys"]
     );
-    site.refuses("who --service proxmox-ve-auth", "no say");
+    site.refuses("who --service proxmox-ve-auth", "does not handle");
 }
 
 #[test]
@@ -146,10 +146,10 @@ fn the_commands_that_explain_suggests_let_the_user_in() {
         ("other@pve", 1),
         ("all@pve", 4),
     ] {
-        assert_eq!(mend(&site, user).len(), commands, "{user}");
+        assert_eq!(repair(&site, user).len(), commands, "{user}");
         site.run(&format!("explain {user}")).ok();
     }
-    assert_eq!(mend(&site, "lock@pve"), ["pveauth user tfa unlock lock@pve"]);
+    assert_eq!(repair(&site, "lock@pve"), ["pveauth user tfa unlock lock@pve"]);
     assert_eq!(step(&site, "lock@pve", "second-factor")["detail"], "totp or recovery");
 }
 
@@ -157,7 +157,7 @@ fn the_commands_that_explain_suggests_let_the_user_in() {
 fn explain_knows_slips_other_cases_and_local_accounts() {
     let site = Site::sample();
     site.run("explain joe").fails_with("did you mean 'joe@pve'?");
-    site.run("explain root").fails_with("pveauth has no say over root.");
+    site.run("explain root").fails_with("pveauth does not handle root.");
     site.run("explain new@pve").fails_with("run: pveauth user add new@pve");
     site.run("explain wes@pve").fails_with("run: pveauth user tfa add wes@pve --type totp");
     site.run("explain sso@idp").fails_with("run: pveauth ssh-key add sso@idp");

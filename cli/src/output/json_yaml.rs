@@ -1,4 +1,4 @@
-//! JSON and YAML in which no control character stands as itself.
+//! JSON and YAML output, with all control characters escaped.
 
 use std::fmt::Write;
 
@@ -14,6 +14,7 @@ pub enum Syntax {
 }
 
 impl Syntax {
+    /// The value in this syntax.
     pub fn text(self, value: &Value) -> String {
         escaped(&match self {
             Self::Json => format!("{value}\n"),

@@ -1,11 +1,11 @@
-//! The ways in which a login gets at pmxcfs.
+//! The transports by which a login reaches pmxcfs.
 
 use nix::sched::{CloneFlags, unshare};
 
 use crate::{Node, sh};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Way {
+pub enum Transport {
     OneShot,
     Service,
     /// One-shot, from another network namespace, as in a unit with `PrivateNetwork=`.
@@ -14,11 +14,11 @@ pub enum Way {
     WithoutIpc,
 }
 
-impl Way {
+impl Transport {
     pub const BY_IPC: [Self; 2] = [Self::OneShot, Self::Service];
     pub const ALL: [Self; 3] = [Self::OneShot, Self::Service, Self::WithoutIpc];
 
-    /// The logins that `body` makes go this way.
+    /// The logins that `body` makes use this transport.
     pub fn run<T: Send>(self, node: &Node, body: impl FnOnce() -> T + Send) -> T {
         let _service = (self == Self::Service).then(|| node.serve());
         // A thread may have namespaces of its own, and its name shows in a panic.

@@ -8,15 +8,16 @@ use pveauth_common::text::Text;
 use pveauth_common::user_cfg::{self, UserCfg, UserCfgEditor, token_secrets};
 use pveauth_common::{domains, shadow, tfa};
 
-use crate::context::Site;
+use crate::context::OpenStore;
 use crate::{Result, output};
 
 /// Every command takes its locks in this order, so that no two wait for each other.
 const LOCK_ORDER: [&str; 6] =
     [tfa::FILE, user_cfg::FILE, domains::FILE, shadow::FILE, token_secrets::FILE, ssh_keys::FILE];
 
+/// The pending writes of one command, and the cluster locks that it holds.
 pub struct Change<'a> {
-    pub site: &'a Site,
+    pub pve: &'a OpenStore,
     locks: Vec<Lock<'a>>,
     /// In order. `None` removes the file.
     writes: Vec<(String, Option<Secret>)>,
@@ -24,44 +25,46 @@ pub struct Change<'a> {
 }
 
 impl<'a> Change<'a> {
-    pub fn begin(site: &'a Site, files: &[&str]) -> Result<Self> {
+    /// Takes the locks of these files.
+    pub fn begin(pve: &'a OpenStore, files: &[&str]) -> Result<Self> {
         let mut locks = Vec::new();
         for file in LOCK_ORDER.iter().filter(|file| files.contains(file)) {
-            locks.push(site.store.lock(file)?);
+            locks.push(pve.store.lock(file)?);
         }
-        Ok(Self { site, locks, writes: Vec::new(), warnings: Vec::new() })
+        Ok(Self { pve, locks, writes: Vec::new(), warnings: Vec::new() })
     }
 
-    /// The file as the writes so far leave it. One that is missing is empty.
+    /// The content of a file, including the pending writes. A missing file is empty.
     pub fn bytes(&self, name: &str) -> Result<Secret> {
         Ok(match self.writes.iter().rfind(|(written, _)| written == name) {
             Some((_, content)) => content.clone(),
-            None => self.site.store.read(name)?,
+            None => self.pve.store.read(name)?,
         }
         .unwrap_or_default())
     }
 
+    /// The same as [`Self::bytes`], decoded.
     pub fn text(&self, name: &str) -> Result<Text> {
         self.located(Text::decode(name, self.bytes(name)?))
     }
 
-    /// What user.cfg says, and the means to change it.
+    /// The parsed user.cfg, and an editor for it.
     pub fn user_cfg(&self) -> Result<(UserCfg, UserCfgEditor)> {
         let bytes = self.bytes(user_cfg::FILE)?;
         let editor = UserCfgEditor::new(&bytes);
         let text = self.located(Text::decode(user_cfg::FILE, bytes))?;
-        Ok((UserCfg::parse(&text, node::pve_version(&self.site.settings)), editor))
+        Ok((UserCfg::parse(&text, node::pve_version(&self.pve.settings)), editor))
     }
 
-    /// Names the file of a problem by its full path.
+    /// Puts the file's full path into a problem.
     pub fn located<T>(
         &self,
         result: std::result::Result<T, pveauth_common::problem::Problem>,
     ) -> Result<T> {
-        Ok(result.map_err(|problem| self.site.store.damaged(problem))?)
+        Ok(result.map_err(|problem| self.pve.store.damaged(problem))?)
     }
 
-    /// Returns whether the content is new.
+    /// Adds a write, unless the content is unchanged. Returns whether it was added.
     pub fn write(&mut self, name: &str, content: Secret) -> Result<bool> {
         let is_new = self.bytes(name)? != content;
         if is_new {
@@ -70,31 +73,33 @@ impl<'a> Change<'a> {
         Ok(is_new)
     }
 
-    /// Returns whether there was anything to save.
+    /// Adds a write of the SSH keys, if they have changed. Returns whether it was added.
     pub fn write_keys(&mut self, file: &KeyFile) -> Result<bool> {
         file.changed_text().map_or(Ok(false), |text| self.write(ssh_keys::FILE, text.into()))
     }
 
+    /// Adds the removal of a file.
     pub fn remove(&mut self, name: &str) {
         self.writes.push((name.to_owned(), None));
     }
 
-    /// Said once the change is made.
+    /// Adds a warning, which is printed after the writes have succeeded.
     pub fn warn(&mut self, warning: impl Into<String>) {
         self.warnings.push(warning.into());
     }
 
+    /// Makes the writes, releases the locks, and updates this node's index.
     pub fn commit(self) -> Result<()> {
-        let site = self.site;
+        let pve = self.pve;
         self.write_out()?;
-        site.refresh_index();
+        pve.refresh_index();
         Ok(())
     }
 
-    /// As [`Self::commit`], but the index stays as it is.
+    /// The same as [`Self::commit`], without updating the index.
     pub fn write_out(self) -> Result<()> {
         for (name, content) in &self.writes {
-            self.site.store.check_fits(name, content.as_ref().map_or(0, |bytes| bytes.len()))?;
+            self.pve.store.check_fits(name, content.as_ref().map_or(0, |bytes| bytes.len()))?;
         }
         let lock = self.locks.first().ok_or("a change needs a lock")?;
         for (name, content) in &self.writes {
@@ -109,12 +114,12 @@ impl<'a> Change<'a> {
     }
 }
 
-/// A change to user.cfg alone.
+/// Locks user.cfg, lets `edit` change it, and commits.
 pub fn edit_user_cfg(
-    site: &Site,
+    pve: &OpenStore,
     edit: impl FnOnce(&UserCfg, &mut UserCfgEditor, &mut Change<'_>) -> Result<()>,
 ) -> Result<()> {
-    let mut change = Change::begin(site, &[user_cfg::FILE])?;
+    let mut change = Change::begin(pve, &[user_cfg::FILE])?;
     let (cfg, mut editor) = change.user_cfg()?;
     edit(&cfg, &mut editor, &mut change)?;
     change.write(user_cfg::FILE, editor.to_bytes())?;

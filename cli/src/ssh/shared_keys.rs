@@ -35,7 +35,8 @@ impl fmt::Display for SharedKey {
     }
 }
 
-/// Among the active cluster keys and root's. A certificate authority's key is meant to be shared.
+/// Finds the shared keys among the active cluster keys and root's. A certificate authority's key is
+/// meant to be shared.
 pub fn shared_keys(store: &Store, file: &KeyFile) -> Vec<SharedKey> {
     let roots = store.text(ROOTS_KEYS).unwrap_or_default();
     let roots = records(&roots).map(|(_, line)| ("root", SshKey::parse(line)));

@@ -7,19 +7,20 @@ use pveauth_common::acl::{self, AclPath, IndexedUserCfg, Privileges};
 use pveauth_common::user_cfg::UserCfg;
 use serde_json::{Value, json};
 
-use crate::context::Site;
+use crate::context::OpenStore;
 use crate::output::Column::Plain;
 use crate::output::Format;
 use crate::{Result, names};
 
-/// Shown even if no ACL entry names them.
+/// The paths that are shown even if no ACL entry names them.
 const MAIN_PATHS: [&str; 8] =
     ["/", "/access", "/access/groups", "/nodes", "/pool", "/sdn", "/storage", "/vms"];
 
+/// The options of `user permissions` and `user token permissions`.
 #[derive(Args)]
 #[group(skip)]
 pub struct Permissions {
-    /// Only on this path
+    /// Show only this path
     #[arg(long, value_parser = names::path)]
     path: Option<AclPath>,
     #[command(flatten)]
@@ -27,13 +28,14 @@ pub struct Permissions {
 }
 
 impl Permissions {
-    pub fn run(&self, site: &Site, typed: &str) -> Result<()> {
-        let roster = IndexedUserCfg::new(site.cluster()?.cfg);
-        let cfg = roster.cfg();
+    /// Prints the permissions of a user or a token.
+    pub fn run(&self, pve: &OpenStore, typed: &str) -> Result<()> {
+        let indexed = IndexedUserCfg::new(pve.users_and_realms()?.cfg);
+        let cfg = indexed.cfg();
         let who = names::user_or_token(cfg, typed)?;
         let paths = self.path.clone().map_or_else(|| paths_of_interest(cfg), |path| [path].into());
         let answer: Vec<_> = (paths.iter())
-            .map(|path| (path, roster.permissions(&who, path)))
+            .map(|path| (path, indexed.permissions(&who, path)))
             .filter(|(_, permissions)| permissions.held != Privileges::NONE || self.path.is_some())
             .collect();
         // Each path has up to fifty privileges, so they are spelled out for one path at a time.

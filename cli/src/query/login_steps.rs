@@ -12,9 +12,9 @@ use pveauth_common::settings::DirectoryCheck;
 use pveauth_service::LOGGED_SERVICES;
 use pveauth_service::internal::{SessionDecision, SessionPolicy};
 
-use super::step::State::{Failed, Passed, Unused};
+use super::acl_trace;
 use super::step::Step;
-use super::walk;
+use super::step::StepState::{Failed, Passed, Unused};
 use crate::names::type_and_name;
 use crate::output::{self, counted, shell_word};
 use crate::sudo::drop_in;
@@ -29,7 +29,7 @@ pub struct LoginSteps<'a> {
 }
 
 impl LoginSteps<'_> {
-    /// It goes on after a failure, so that one run shows all that needs a fix.
+    /// All steps. They go on after a failure, so that one run shows all that needs a fix.
     pub fn all(&self) -> Vec<Step> {
         let found = Step::new("user", Passed, format!("{} is in user.cfg", self.account.id));
         let mut steps =
@@ -68,7 +68,7 @@ impl LoginSteps<'_> {
             }
         };
         let mut step = Step::new("account", state, detail);
-        step.cure.extend((state == Failed).then(|| "pveauth sync".into()));
+        step.fixes.extend((state == Failed).then(|| "pveauth sync".into()));
         step
     }
 
@@ -102,7 +102,7 @@ impl LoginSteps<'_> {
             Err(why) => self.failure("permission", &why),
         };
         let params = self.user.params().unwrap_or_default();
-        step.walks = walk::walks(self.account, &self.user.policy().require, &params);
+        step.traces = acl_trace::traces(self.account, &self.user.policy().require, &params);
         step
     }
 
@@ -122,7 +122,7 @@ impl LoginSteps<'_> {
         }
     }
 
-    /// `None` outside an OpenID realm.
+    /// The step of the OpenID device login. `None` outside an OpenID realm.
     fn device_login(&self) -> Option<Step> {
         let (realm, _) = self.user.realm().ok().filter(|(it, _)| it.kind == RealmKind::OpenId)?;
         let (state, detail) = match &self.methods.openid {
@@ -142,14 +142,14 @@ impl LoginSteps<'_> {
                 Step::new(name, Unused, "none is asked")
             }
             Ok(None) => Step::new(name, Unused, "none is asked"),
-            Ok(Some(demand)) if demand.factors().totp_locked => {
-                let detail = factor_types(demand).join(" or ") + "; TOTP is locked";
+            Ok(Some(required)) if required.factors().totp_locked => {
+                let detail = factor_types(required).join(" or ") + "; TOTP is locked";
                 self.with_fixes(
                     Step::new(name, Passed, detail),
                     self.user.fixes(&Denial::TotpLocked),
                 )
             }
-            Ok(Some(demand)) => Step::new(name, Passed, factor_types(demand).join(" or ")),
+            Ok(Some(required)) => Step::new(name, Passed, factor_types(required).join(" or ")),
             Err(why) => self.failure(name, why),
         }
     }
@@ -167,11 +167,11 @@ impl LoginSteps<'_> {
         };
         let file = if has_file { ", and has an authorized_keys file" } else { "" };
         let mut step = Step::new("ssh-keys", state, counted(count, "cluster key") + file);
-        step.cure.extend((state == Failed).then(|| self.command("ssh-key add", " FILE.pub")));
+        step.fixes.extend((state == Failed).then(|| self.command("ssh-key add", " FILE.pub")));
         step
     }
 
-    /// `None` outside an LDAP or Active Directory realm.
+    /// The step of the account status check. `None` outside an LDAP or Active Directory realm.
     fn directory(&self) -> Option<Step> {
         let name = "directory";
         self.user.realm().ok()?.1.directory.as_ref()?;
@@ -232,7 +232,7 @@ impl LoginSteps<'_> {
         Some(Step::new("offline", state, detail))
     }
 
-    /// `None` while `end_sessions` is off.
+    /// The step that says whether sessions are ended. `None` while `end_sessions` is off.
     fn sessions(&self) -> Option<Step> {
         let access = Some(self.user.access).filter(|access| access.config.end_sessions)?;
         let decision = SessionPolicy::new(access).map(|policy| policy.decide_now(self.user));
@@ -245,7 +245,7 @@ impl LoginSteps<'_> {
         Some(Step::new("sessions", state, detail))
     }
 
-    /// Only a question about sudo itself gets the walk and the fix: root is not for everyone.
+    /// Only a question about sudo itself gets the ACL trace and the fix: root is not for everyone.
     fn sudo(&self) -> Step {
         let (name, is_the_question) = ("sudo", is_sudo(self.user.service()));
         let mut step = match (self.user.allowed_sudo(), lacks_sudo_set_up(self.user.access.target))
@@ -256,7 +256,7 @@ impl LoginSteps<'_> {
             (Ok(()), false) => Step::new(name, Passed, "gives root, where 'setup sudo' was run"),
             (Ok(()), true) => {
                 let mut step = Step::new(name, Unused, "would give root, but is not set up here");
-                step.cure.extend(is_the_question.then(|| "pveauth setup sudo".into()));
+                step.fixes.extend(is_the_question.then(|| "pveauth setup sudo".into()));
                 step
             }
             (Err(_), true) => return Step::new(name, Unused, "is not set up on this node"),
@@ -274,7 +274,8 @@ impl LoginSteps<'_> {
             return step;
         }
         let params = self.user.for_service(sudo::SERVICE).params().unwrap_or_default();
-        step.walks = walk::walks(self.account, &self.user.access.config.sudo_require, &params);
+        step.traces =
+            acl_trace::traces(self.account, &self.user.access.config.sudo_require, &params);
         self.with_fixes(step, self.user.fixes_for_sudo())
     }
 
@@ -307,7 +308,7 @@ impl LoginSteps<'_> {
     }
 
     fn with_fixes(&self, mut step: Step, fixes: impl IntoIterator<Item = Fix>) -> Step {
-        step.cure.extend(fixes.into_iter().map(|fix| self.command_for(fix)));
+        step.fixes.extend(fixes.into_iter().map(|fix| self.command_for(fix)));
         step
     }
 
@@ -366,8 +367,8 @@ fn describe_status(answer: &StatusReport) -> String {
 }
 
 /// The types of second factor that a login takes.
-pub fn factor_types(demand: &RequiredFactors) -> Vec<&'static str> {
-    let factors = demand.factors();
+pub fn factor_types(required: &RequiredFactors) -> Vec<&'static str> {
+    let factors = required.factors();
     let all = [
         (!factors.totp.is_empty() && !factors.totp_locked, "totp"),
         (!factors.yubico.is_empty(), "yubico"),

@@ -1,4 +1,4 @@
-//! Values as words of a message or cells of a table.
+//! Formats values for messages and tables.
 
 use std::borrow::Cow;
 
@@ -13,12 +13,13 @@ pub fn without_empty(mut object: Value) -> Value {
     object
 }
 
+/// Joins the items with a separator.
 pub fn joined<T: AsRef<str>>(items: impl IntoIterator<Item = T>, separator: &str) -> String {
     let items: Vec<T> = items.into_iter().collect();
     items.iter().map(AsRef::as_ref).collect::<Vec<_>>().join(separator)
 }
 
-/// `1 key`, `2 keys`.
+/// A count with its noun, such as `1 key` or `2 keys`.
 pub fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
@@ -32,7 +33,7 @@ pub fn time(seconds: u64) -> String {
     time.map_or_else(|| seconds.to_string(), |time| time.to_rfc3339_opts(SecondsFormat::Secs, true))
 }
 
-/// The text as one word of a command that we suggest.
+/// Quotes the text, if needed, so that a shell takes it as one word.
 pub fn shell_word(text: &str) -> Cow<'_, str> {
     let is_safe = |c: char| c.is_alphanumeric() || "@._-+/,=".contains(c);
     if !text.is_empty() && text.chars().all(is_safe) {

@@ -7,8 +7,9 @@ use pveauth_common::names::Subject;
 use crate::context::Context;
 use crate::{Result, names, output};
 
+/// The arguments of `pveauth check`.
 #[derive(Args)]
-pub struct Question {
+pub struct CheckCommand {
     /// A user, or a token as USER!NAME
     #[arg(value_parser = caller)]
     userid: String,
@@ -33,9 +34,10 @@ fn parameter(typed: &str) -> std::result::Result<(String, String), &'static str>
     Ok((key.to_owned(), value.to_owned()))
 }
 
-impl Question {
+impl CheckCommand {
+    /// Prints the result, and returns whether the check passes.
     pub fn run(self, context: &Context) -> Result<bool> {
-        let cfg = context.open()?.cluster()?.cfg;
+        let cfg = context.open()?.users_and_realms()?.cfg;
         let caller = names::user_or_token(&cfg, &self.userid).inspect_err(|why| output::warn(why));
         let params = self.param.into_iter().collect();
         let allowed = caller.is_ok_and(|caller| self.check.allows(&cfg, &caller, &params));

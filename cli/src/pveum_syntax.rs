@@ -1,4 +1,4 @@
-//! Turns a command line as pveum takes it into the one spelling that clap is told about.
+//! Accepts pveum's command-line syntax, by rewriting it into the one form that clap parses.
 
 use std::ffi::OsString;
 
@@ -8,7 +8,7 @@ use pveauth_common::domains::parse_boolean;
 
 use crate::options::BOOLEAN;
 
-const OLDER_COMMANDS: [(&str, [&str; 2]); 11] = [
+const LEGACY_COMMANDS: [(&str, [&str; 2]); 11] = [
     ("useradd", ["user", "add"]),
     ("usermod", ["user", "modify"]),
     ("userdel", ["user", "delete"]),
@@ -32,20 +32,22 @@ const ONLY_IN_PVEUM: [&str; 6] = [
     "ticket",
 ];
 
-/// Commands and options that give way, so that a prefix keeps the meaning that it had before them.
-const LATER_WORDS: [&str; 4] = ["audiences", "serve", "settings", "sudo"];
+/// Commands and options that were added later. They lose against an older name with the same
+/// prefix, so that abbreviations keep their meaning.
+const NEWER_NAMES: [&str; 4] = ["audiences", "serve", "settings", "sudo"];
 
+/// The end of `pveauth --help`, which describes this syntax.
 pub fn help() -> String {
     format!(
         "As in pveum, options take one dash or two, and any unambiguous prefix. These older \
          commands work too: {}.\n\n{}",
-        OLDER_COMMANDS.map(|(older, _)| older).join(", "),
+        LEGACY_COMMANDS.map(|(older, _)| older).join(", "),
         crate::options::example("explain joe@pve")
     )
 }
 
 /// Returns the command's words, then each option as `--name=value`, then `--` and the arguments.
-pub fn standardise(mut root: Command, typed: &[OsString]) -> Result<Vec<OsString>, clap::Error> {
+pub fn normalize(mut root: Command, typed: &[OsString]) -> Result<Vec<OsString>, clap::Error> {
     root.build();
     let mut command = &root;
     let mut line = vec![OsString::from("pveauth")];
@@ -71,7 +73,7 @@ pub fn standardise(mut root: Command, typed: &[OsString]) -> Result<Vec<OsString
             }
             line.push(standard);
         } else if command.has_subcommands() {
-            let older = OLDER_COMMANDS.iter().find(|(older, _)| *older == text);
+            let older = LEGACY_COMMANDS.iter().find(|(older, _)| *older == text);
             let older =
                 older.filter(|_| std::ptr::eq(command, &root) || command.get_name() == "help");
             for name in older.map_or(vec![&*text], |(_, names)| names.to_vec()) {
@@ -95,7 +97,8 @@ pub fn standardise(mut root: Command, typed: &[OsString]) -> Result<Vec<OsString
     Ok(line)
 }
 
-/// `path` leads to `command`. The arguments are not repeated, since one may be a secret.
+/// Fails for a command that only pveum has. `path` leads to `command`. The error does not repeat
+/// the arguments, since one may be a secret.
 fn refuse_if_only_in_pveum(
     command: &Command,
     path: &[&str],
@@ -117,7 +120,7 @@ fn refuse_if_only_in_pveum(
     }
 }
 
-/// No option has an `@` in its name, so `-rf@pve` is a user.
+/// The name in a word that is an option. No option's name has an `@`, so `-rf@pve` is a user.
 fn option_name(word: &str) -> Option<&str> {
     let rest = word.strip_prefix("--").or_else(|| word.strip_prefix('-'))?;
     rest.split('=').next().filter(|name| !name.is_empty() && !name.contains('@'))
@@ -158,7 +161,7 @@ fn find_option<'a>(command: &'a Command, typed: &str) -> Result<Option<&'a Arg>,
     if fitting.iter().any(|option| !option.is_global_set()) {
         fitting.retain(|option| !option.is_global_set());
     }
-    drop_later_words(&mut fitting, |option| option.get_long().unwrap_or_default());
+    drop_newer_names(&mut fitting, |option| option.get_long().unwrap_or_default());
     if fitting.len() > 1 {
         let names: Vec<&str> = fitting.iter().filter_map(|option| option.get_long()).collect();
         let message = format!("option '{typed}' is ambiguous: write --{}", names.join(" or --"));
@@ -170,12 +173,12 @@ fn find_option<'a>(command: &'a Command, typed: &str) -> Result<Option<&'a Arg>,
 fn find_subcommand<'a>(command: &'a Command, typed: &str) -> Option<&'a Command> {
     let mut fitting: Vec<&Command> =
         command.get_subcommands().filter(|sub| sub.get_name().starts_with(typed)).collect();
-    drop_later_words(&mut fitting, Command::get_name);
+    drop_newer_names(&mut fitting, Command::get_name);
     command.find_subcommand(typed).or_else(|| fitting.pop().filter(|_| fitting.is_empty()))
 }
 
-fn drop_later_words<T>(fitting: &mut Vec<&T>, name: fn(&T) -> &str) {
-    let is_older = |word: &&T| !LATER_WORDS.contains(&name(word));
+fn drop_newer_names<T>(fitting: &mut Vec<&T>, name: fn(&T) -> &str) {
+    let is_older = |word: &&T| !NEWER_NAMES.contains(&name(word));
     if fitting.iter().any(is_older) {
         fitting.retain(is_older);
     }

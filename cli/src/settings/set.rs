@@ -1,4 +1,5 @@
-//! `pveauth settings set` and `unset`. They work on a broken file too, and never break a sound one.
+//! `pveauth settings set` and `unset`. They work on an invalid file too, and never make a valid one
+//! invalid.
 
 use pveauth_auth::directory::DirectoryClient;
 use pveauth_auth::internal::{Purpose, SSH_SERVICE, Target};
@@ -12,12 +13,14 @@ use pveauth_common::text::printable;
 use toml_edit::Value;
 
 use super::key::{self, Key, service_key};
-use super::mend::{self, Broken};
-use super::warnings::{Reviewer, ServiceDoubt};
+use super::repair::{self, InvalidSettings};
+use super::warnings::{SettingsChecker, UnknownService};
 use super::{edit, value};
-use crate::context::{Context, Site};
+use crate::context::{Context, OpenStore};
+use crate::error::Failure;
 use crate::{Result, names, output};
 
+/// Runs `pveauth settings set`.
 pub fn set(context: &Context, key: &str, value: &str) -> Result<()> {
     let key = key::meant(&key::typed(key)?);
     let value = value::parse(&key, value).map_err(|problem| refusal(&problem))?;
@@ -26,11 +29,11 @@ pub fn set(context: &Context, key: &str, value: &str) -> Result<()> {
         edit::set(text, &key, &value).ok_or_else(|| still_broken(text, problem))
     })?;
     output::print(&format!("{}\n", printable(&format!("{} = {value}", key::shown(&key)))))?;
-    if let Some((layers, site)) = changed {
+    if let Some((layers, pve)) = changed {
         warn_if_the_node_differs(&layers, &key);
-        warn_about_the_value(&layers, &site, &key);
-        warn_of_a_filter_that_admits_nobody(&site, &key);
-        if let Err(why) = warn_of_users_without_a_factor(&site, &key) {
+        warn_about_the_value(&layers, &pve, &key);
+        warn_of_a_filter_that_admits_nobody(&pve, &key);
+        if let Err(why) = warn_of_users_without_a_factor(&pve, &key) {
             output::warn(format!("it is not known who lacks a second factor: {why}"));
         }
     }
@@ -38,18 +41,17 @@ pub fn set(context: &Context, key: &str, value: &str) -> Result<()> {
 }
 
 /// To a directory, a misspelt attribute is no error: it just matches nobody.
-fn warn_of_a_filter_that_admits_nobody(site: &Site, key: &[String]) -> Option<()> {
+fn warn_of_a_filter_that_admits_nobody(pve: &OpenStore, key: &[String]) -> Option<()> {
     let [_, name, last] = key else { return None };
-    let text = (last == "access_filter" && site.is_the_nodes)
-        .then(|| site.store.text(domains::FILE))?
+    let text = (last == "access_filter" && pve.is_node_store)
+        .then(|| pve.store.text(domains::FILE))?
         .ok()?;
     let (domains, host) = (Domains::parse(&text), Host::default());
     let realm = domains.find(name)?;
-    let client = DirectoryClient::of(&site.store, &site.settings, &host, realm)?;
+    let client = DirectoryClient::of(&pve.store, &pve.settings, &host, realm)?;
     let servers = &realm.login.as_ref().ok()?.directory.as_ref()?.servers;
     if !servers.iter().any(|server| client.filter_matches_anyone(server)) {
-        let sessions =
-            if site.settings.end_sessions { ", and their sessions will end" } else { "" };
+        let sessions = if pve.settings.end_sessions { ", and their sessions will end" } else { "" };
         output::warn(format!(
             "no user of realm {name} passes this filter now{sessions}; see 'pveauth doctor'"
         ));
@@ -58,7 +60,7 @@ fn warn_of_a_filter_that_admits_nobody(site: &Site, key: &[String]) -> Option<()
 }
 
 /// After `second_factor = "required"`: names the users whose password no longer gets them in.
-fn warn_of_users_without_a_factor(site: &Site, key: &[String]) -> Result<()> {
+fn warn_of_users_without_a_factor(pve: &OpenStore, key: &[String]) -> Result<()> {
     const MOST_NAMED: usize = 50;
     let services = match key {
         [_, name] if name == "second_factor" => vec![SSH_SERVICE, "login", sudo::SERVICE],
@@ -67,8 +69,8 @@ fn warn_of_users_without_a_factor(site: &Site, key: &[String]) -> Result<()> {
     };
     let (host, mut locked_out) = (Host::default(), Vec::new());
     // As for another store, so that no directory is asked.
-    let access = site.access(&host, Purpose::Listing).with(Purpose::Listing, Target::ThisNode);
-    access.assess_all(UsersAndRealms::read(&site.settings, &site.store)?, SSH_SERVICE, |user| {
+    let access = pve.access(&host, Purpose::Listing).with(Purpose::Listing, Target::ThisNode);
+    access.assess_all(UsersAndRealms::read(&pve.settings, &pve.store)?, SSH_SERVICE, |user| {
         let is_locked_out = |service: &&str| {
             let user = user.for_service(service);
             let Some(methods) = user.allowed().is_ok().then(|| user.methods()) else {
@@ -99,6 +101,7 @@ fn warn_of_users_without_a_factor(site: &Site, key: &[String]) -> Result<()> {
     Ok(())
 }
 
+/// Runs `pveauth settings unset KEY`.
 pub fn unset(context: &Context, typed: &str) -> Result<()> {
     let as_typed = key::typed(typed)?;
     let key = key::meant(&as_typed);
@@ -122,10 +125,11 @@ pub fn unset(context: &Context, typed: &str) -> Result<()> {
     Ok(())
 }
 
+/// Runs `pveauth settings unset --line`.
 pub fn unset_line(context: &Context, line: usize) -> Result<()> {
     let mut taken = String::new();
     change(context, |text, problem| {
-        // Or a second run, or another node's change meanwhile, would cost a sound line.
+        // Or a second run, or another node's change meanwhile, would remove a valid line.
         if problem.is_none() {
             return Err("the cluster's settings are valid; name the key to take out".into());
         }
@@ -142,7 +146,7 @@ pub fn unset_line(context: &Context, line: usize) -> Result<()> {
 /// release enforce it. Any other key stays as typed, as it does when the settings are read.
 fn for_the_real_service(mut key: Key, value: &Value) -> Key {
     let is_for_ssh = key::is_same(&key, &service_key("ssh", "second_factor"));
-    if is_for_ssh && value.as_str() == Some("required") && ServiceDoubt::of("ssh").is_some() {
+    if is_for_ssh && value.as_str() == Some("required") && UnknownService::of("ssh").is_some() {
         output::warn("the PAM service is called sshd, not 'ssh', so this is set for sshd");
         key = service_key("sshd", "second_factor");
     }
@@ -150,11 +154,12 @@ fn for_the_real_service(mut key: Key, value: &Value) -> Key {
 }
 
 fn refusal(problem: &Problem) -> Box<dyn std::error::Error> {
-    format!("{}; {}", problem.what, problem.cure).into()
+    Failure::new(&problem.what, problem.fix()).into()
 }
 
 fn still_broken(text: &str, problem: Option<&Problem>) -> Box<dyn std::error::Error> {
-    let why = problem.map(|problem| Broken::of(text, problem.clone()).into_error().to_string());
+    let why =
+        problem.map(|problem| InvalidSettings::of(text, problem.clone()).into_error().to_string());
     format!("nothing is changed: {}", why.as_deref().unwrap_or("the key does not fit there")).into()
 }
 
@@ -162,23 +167,23 @@ fn still_broken(text: &str, problem: Option<&Problem>) -> Box<dyn std::error::Er
 fn change(
     context: &Context,
     edit: impl FnOnce(&str, Option<&Problem>) -> Result<String>,
-) -> Result<Option<(Layers, Site)>> {
+) -> Result<Option<(Layers, OpenStore)>> {
     let (own, store) = context.open_store()?;
-    let path = mend::path(&store);
-    let judge = |text: &str| own.clone().with_cluster_text(&path, text);
+    let path = repair::path(&store);
+    let validate = |text: &str| own.clone().with_cluster_text(&path, text);
     let lock = store.lock(CLUSTER_FILE)?;
     let old = store.text(CLUSTER_FILE)?;
     let was_emptied = cluster_settings(&store).err();
-    let problem = judge(&old).err();
-    if mend::is_newer(&old) {
+    let problem = validate(&old).err();
+    if repair::is_newer(&old) {
         return Err(still_broken(&old, problem.as_ref()));
     }
     let mut new = edit(&old, problem.as_ref())?;
     if new != *old && is_emptied_settings_file(&new) {
         new = edit::new_file();
     }
-    let judged = judge(&new);
-    if let (None, Err(problem)) = (&problem, &judged) {
+    let validated = validate(&new);
+    if let (None, Err(problem)) = (&problem, &validated) {
         return Err(refusal(problem));
     }
     match was_emptied {
@@ -193,14 +198,14 @@ fn change(
         lock.replace(CLUSTER_FILE, new.as_bytes())?;
     }
     drop(lock);
-    match judged {
+    match validated {
         Ok(layers) => {
-            let site = context.site(&layers, store)?;
-            site.refresh_index();
-            Ok(Some((layers, site)))
+            let pve = context.apply_settings(&layers, store)?;
+            pve.refresh_index();
+            Ok(Some((layers, pve)))
         }
         Err(problem) => {
-            let rest = Broken::of(&new, problem).into_error();
+            let rest = InvalidSettings::of(&new, problem).into_error();
             output::warn(format!("Proxmox's users are still denied: {rest}"));
             Ok(None)
         }
@@ -215,8 +220,8 @@ fn warn_if_the_node_differs(layers: &Layers, key: &[String]) {
     }
 }
 
-/// As `doctor` would.
-fn warn_about_the_value(layers: &Layers, site: &Site, key: &[String]) {
+/// Gives the warnings that `doctor` would give about the new value.
+fn warn_about_the_value(layers: &Layers, pve: &OpenStore, key: &[String]) {
     let mut stored = layers.cluster.settings.iter();
     let Some(setting) = stored.find(|setting| key::is_same(&setting.key, key)) else { return };
     let realms = match key {
@@ -230,7 +235,7 @@ fn warn_about_the_value(layers: &Layers, site: &Site, key: &[String]) {
             .collect(),
         _ => Vec::new(),
     };
-    if let Ok(text) = site.store.text(domains::FILE) {
+    if let Ok(text) = pve.store.text(domains::FILE) {
         let known = Domains::parse(&text).realms;
         if let Some(error) =
             realms.iter().find_map(|name| names::existing("realm", &known, name).err())
@@ -238,12 +243,13 @@ fn warn_about_the_value(layers: &Layers, site: &Site, key: &[String]) {
             return output::warn(error);
         }
     }
-    if let Some(warning) = Reviewer::new(layers, &site.store).review(&layers.cluster, setting) {
+    if let Some(warning) = SettingsChecker::new(layers, &pve.store).review(&layers.cluster, setting)
+    {
         output::warn(format!("{}; {}", warning.what, warning.fix.in_the_cluster(setting)));
     }
 }
 
-/// `set` may have put there what was typed for `ssh`.
+/// Warns that `sshd` still requires a factor. `set` may have put there what was typed for `ssh`.
 fn warn_if_sshd_keeps_a_factor(layers: &Layers, key: &[String]) {
     let for_sshd = service_key("sshd", "second_factor");
     let is_set =

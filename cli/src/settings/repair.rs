@@ -1,4 +1,4 @@
-//! Finds the command that takes a mistake out of the cluster's settings.
+//! Finds the command that removes an error from the cluster's settings.
 
 use pveauth_common::problem::Problem;
 use pveauth_common::settings::{CLUSTER_FILE, CLUSTER_FILE_VERSION, Layers};
@@ -6,28 +6,29 @@ use pveauth_common::store::{Store, StoreError};
 
 use super::edit::lines_of;
 use super::key;
-use super::statements::{self, Kind};
+use super::statements::{self, StatementKind};
 use crate::output::shell_word;
 
-/// Why the cluster's settings do not count.
-pub struct Broken {
+/// An error in the cluster's settings, with the command that removes it.
+pub struct InvalidSettings {
     pub error: StoreError,
-    /// `None` if no `settings` command mends it.
+    /// The command, or `None` if no `settings` command fixes it.
     pub command: Option<String>,
 }
 
-impl Broken {
+impl InvalidSettings {
+    /// Finds the command for a problem in this text.
     pub fn of(text: &str, problem: Problem) -> Self {
         let command = problem.line.filter(|_| !is_newer(text)).map(|line| command(text, line));
         Self { error: StoreError::Damaged(problem), command }
     }
 
-    /// With the command in its cure.
+    /// The error, with the command added to its fix.
     pub fn into_error(self) -> StoreError {
         match (self.error, self.command) {
             (StoreError::Damaged(problem), Some(command)) => {
-                let cure = format!("{}; to take it out, run: {command}", problem.cure);
-                StoreError::Damaged(Problem { cure, ..problem })
+                let fix = format!("{}; to take it out, run: {command}", problem.fix());
+                StoreError::Damaged(Problem { cure: fix, ..problem })
             }
             (error, _) => error,
         }
@@ -35,17 +36,21 @@ impl Broken {
 }
 
 /// As [`Layers::with_cluster`], but a failure comes with its command.
-pub fn with_cluster(layers: Layers, store: &Store) -> Result<Layers, Broken> {
+pub fn with_cluster(layers: Layers, store: &Store) -> Result<Layers, InvalidSettings> {
     let text = pveauth_common::internal::cluster_settings(store)
-        .map_err(|error| Broken { error, command: None })?;
-    layers.with_cluster_text(&path(store), &text).map_err(|problem| Broken::of(&text, problem))
+        .map_err(|error| InvalidSettings { error, command: None })?;
+    layers
+        .with_cluster_text(&path(store), &text)
+        .map_err(|problem| InvalidSettings::of(&text, problem))
 }
 
+/// The full path of the cluster's settings file.
 pub(super) fn path(store: &Store) -> String {
     store.dir().join(CLUSTER_FILE).to_string_lossy().into_owned()
 }
 
-/// What looks like a mistake in such a file may be a key that we do not know yet.
+/// Whether the file has a newer format. What looks like an error there may be a key that we do not
+/// know yet.
 pub(super) fn is_newer(text: &str) -> bool {
     let document = text.parse::<toml_edit::DocumentMut>().ok();
     document.and_then(|document| document.get("version")?.as_integer()) > Some(CLUSTER_FILE_VERSION)
@@ -63,7 +68,8 @@ fn command(text: &str, line: usize) -> String {
     };
     let is_alone =
         |key: &&key::Key| all.iter().filter(|other| other.key.as_ref() == Some(key)).count() == 1;
-    match at_fault.key.as_ref().filter(is_alone).filter(|_| at_fault.kind != Kind::Header) {
+    match at_fault.key.as_ref().filter(is_alone).filter(|_| at_fault.kind != StatementKind::Header)
+    {
         Some(key) => format!("pveauth settings unset {}", shell_word(&key::shown(key))),
         None => format!("pveauth settings unset --line {}", at_fault.lines.start + 1),
     }
@@ -117,13 +123,13 @@ mod tests {
         for ((one, other), header) in pairs.flat_map(|pair| headers.map(|header| (pair, header))) {
             let start = format!("[login]\n{one}\n{header}\nsecond_factor = 'never'\n{other}");
             let mut text = start.clone();
-            let judge = |text: &str| Layers::default().with_cluster_text("", text);
+            let validate = |text: &str| Layers::default().with_cluster_text("", text);
             for _ in 0..5 {
-                let Err(problem) = judge(&text) else { break };
-                let command = Broken::of(&text, problem).command.expect(&start);
+                let Err(problem) = validate(&text) else { break };
+                let command = InvalidSettings::of(&text, problem).command.expect(&start);
                 text = obey(&text, &command).unwrap_or_else(|| panic!("{command} on:\n{text}"));
             }
-            let config = judge(&text).expect(&start).config().unwrap();
+            let config = validate(&text).expect(&start).config().unwrap();
             assert_eq!(config.login.second_factor, SecondFactor::IfEnrolled, "{start}\n\n{text}");
         }
     }

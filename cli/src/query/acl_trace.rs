@@ -26,7 +26,7 @@ fn target(leaf: &Check, params: &Params) -> Option<(AclPath, Privileges)> {
     }
 }
 
-/// As `acl list` gives it.
+/// An ACL entry as JSON, in the form of `acl list`.
 fn entry(grant: &Grant<'_>) -> Value {
     let (kind, name) = type_and_name(grant.subject);
     json!({
@@ -40,18 +40,19 @@ fn role_and_subject(entry: &Value) -> String {
     format!("{} for {sign}{}", plain(&entry["roleid"]), plain(&entry["ugid"]))
 }
 
+/// An ACL entry as text, such as `Shell for @admin on /nodes`.
 pub fn entry_text(entry: &Value) -> String {
     format!("{} on {}", role_and_subject(entry), plain(&entry["path"]))
 }
 
 /// The entries that give the user a privilege by which the check passes.
-pub fn admitting_entries(account: &Account, check: &Check, params: &Params) -> Vec<Value> {
-    let (roster, user) = (account.roster(), Subject::User(account.id.clone()));
-    let passed = check.leaves().into_iter().filter(|leaf| roster.allows(leaf, &user, params));
+pub fn granting_entries(account: &Account, check: &Check, params: &Params) -> Vec<Value> {
+    let (indexed, user) = (account.roster(), Subject::User(account.id.clone()));
+    let passed = check.leaves().into_iter().filter(|leaf| indexed.allows(leaf, &user, params));
     let mut entries = Vec::new();
     for (path, wanted) in passed.filter_map(|leaf| target(leaf, params)) {
-        for grant in roster.walk(&user, &path).grants() {
-            let helps = roster
+        for grant in indexed.walk(&user, &path).grants() {
+            let helps = indexed
                 .cfg()
                 .roles
                 .get(grant.role)
@@ -64,10 +65,10 @@ pub fn admitting_entries(account: &Account, check: &Check, params: &Params) -> V
     entries
 }
 
-/// For each path of the check: `{path, passed, entries}`, each entry with its `effect`.
-pub fn walks(account: &Account, check: &Check, params: &Params) -> Vec<Value> {
+/// The trace of each path in the check, as `{path, passed, entries}`. Each entry has its `effect`.
+pub fn traces(account: &Account, check: &Check, params: &Params) -> Vec<Value> {
     let (cfg, user) = (account.cfg(), Subject::User(account.id.clone()));
-    let mut walks = Vec::new();
+    let mut traces = Vec::new();
     for leaf in check.leaves() {
         let Some((path, _)) = target(leaf, params) else { continue };
         let walk = cfg.walk(&user, &path);
@@ -95,12 +96,12 @@ pub fn walks(account: &Account, check: &Check, params: &Params) -> Vec<Value> {
         }
         walk.from_pools.iter().for_each(|grant| add(grant, in_the_end(grant), None));
         let passed = u8::from(leaf.allows(cfg, &user, params));
-        walks.push(json!({ "path": path.as_str(), "passed": passed, "entries": entries }));
+        traces.push(json!({ "path": path.as_str(), "passed": passed, "entries": entries }));
     }
-    walks
+    traces
 }
 
-/// One of [`walks`] as the lines of a tree.
+/// One of [`traces`] as the lines of a tree.
 pub fn draw(walk: &Value) -> Vec<String> {
     let Some(path) = walk["path"].as_str().and_then(AclPath::parse) else { return Vec::new() };
     let entries = || walk["entries"].as_array().into_iter().flatten();

@@ -13,12 +13,12 @@ use pveauth_common::user_cfg::UserCfg;
 use serde_json::json;
 
 use super::login_steps::{LoginSteps, is_sudo};
-use super::place::LoginPlace;
-use super::step::State::{Failed, Passed, Unused};
+use super::login_target::LoginTarget;
 use super::step::Step;
+use super::step::StepState::{Failed, Passed, Unused};
 use crate::context::Context;
-use crate::output::{BAD, DOUBTFUL, Format, GOOD, joined, shell_word};
-use crate::settings::{key, mend};
+use crate::output::{BAD, Format, GOOD, WARNING, joined, shell_word};
+use crate::settings::{key, repair};
 use crate::sudo::policy::UserPolicy;
 use crate::sudo::sudoers::Sudoers;
 use crate::{Result, names};
@@ -26,34 +26,35 @@ use crate::{Result, names};
 /// The method of a user whom sudoers asks for no password.
 const WITHOUT_PASSWORD: &str = "nopasswd";
 
+/// The arguments of `pveauth explain`.
 #[derive(Args)]
 pub struct Explain {
     /// The name, as it is typed at the login
     userid: String,
     #[command(flatten)]
-    place: LoginPlace,
+    target: LoginTarget,
     #[command(flatten)]
     format: Format,
 }
 
 impl Explain {
-    /// Returns whether the user can log in.
+    /// Prints the steps, and returns whether the user can log in.
     pub fn run(self, context: &Context) -> Result<bool> {
         let (own, store) = context.open_store()?;
-        let layers = match mend::with_cluster(own.clone(), &store) {
+        let layers = match repair::with_cluster(own.clone(), &store) {
             Ok(layers) => layers,
             Err(broken) if matches!(broken.error, StoreError::Damaged(_)) => {
-                let node = self.place.node(&own.config()?.settings, &store)?;
+                let node = self.target.node(&own.config()?.settings, &store)?;
                 let mut step = Step::new("settings", Failed, broken.error);
-                step.cure.extend(broken.command);
+                step.fixes.extend(broken.command);
                 return self.answer(&node, &[step], &[]);
             }
             Err(broken) => return Err(broken.error.into()),
         };
-        let (mut site, host) = (context.site(&layers, store)?, Host::default());
-        let cfg = site.cluster()?.cfg;
-        let access = self.place.access(&mut site, &host, Purpose::Inspection)?;
-        let user = &access.assess(&self.userid, &self.place.service)?;
+        let (mut pve, host) = (context.apply_settings(&layers, store)?, Host::default());
+        let cfg = pve.users_and_realms()?.cfg;
+        let access = self.target.access(&mut pve, &host, Purpose::Inspection)?;
+        let user = &access.assess(&self.userid, &self.target.service)?;
         let account = match user.account() {
             Ok(account) => account,
             Err(why) => {
@@ -66,37 +67,38 @@ impl Explain {
         let needs_no_password = needs_no_password(user, &account.id, methods);
         let mut steps = LoginSteps { user, account, methods, needs_no_password }.all();
         steps.push(cluster_settings(&layers, user.service(), account.id.realm()));
-        let mut ways: Vec<&str> = methods.working.iter().map(|method| method.as_str()).collect();
-        ways.extend(
+        let mut method_names: Vec<&str> =
+            methods.working.iter().map(|method| method.as_str()).collect();
+        method_names.extend(
             (needs_no_password && methods.is_allowed_without_a_prompt).then_some(WITHOUT_PASSWORD),
         );
-        self.answer(access.node()?, &steps, &ways)
+        self.answer(access.node()?, &steps, &method_names)
     }
 
-    fn answer(&self, node: &str, steps: &[Step], ways: &[&str]) -> Result<bool> {
-        let (user, service) = (&self.userid, &self.place.service);
+    fn answer(&self, node: &str, steps: &[Step], method_names: &[&str]) -> Result<bool> {
+        let (user, service) = (&self.userid, &self.target.service);
         let answer = json!({
-            "userid": user, "service": service, "node": node, "allowed": u8::from(!ways.is_empty()),
-            "ways": ways, "steps": steps.iter().map(Step::to_json).collect::<Vec<_>>(),
+            "userid": user, "service": service, "node": node, "allowed": u8::from(!method_names.is_empty()),
+            "ways": method_names, "steps": steps.iter().map(Step::to_json).collect::<Vec<_>>(),
         });
-        self.format.either(&answer, |_| {
-            let place = format!("log in to {service} on {node}");
-            let how = match ways {
+        self.format.print_with(&answer, |_| {
+            let target = format!("log in to {service} on {node}");
+            let how = match method_names {
                 [WITHOUT_PASSWORD] => "where sudoers asks for no password".into(),
-                _ => format!("by {}", ways.join(" or ")),
+                _ => format!("by {}", method_names.join(" or ")),
             };
             // Or "may log in to sudo" would be read as "gets root".
             let lacks_root = steps.iter().any(|step| step.name == "sudo" && step.state == Failed);
             let caveat = if lacks_root { " But the permissions give no root." } else { "" };
-            let (style, verdict) = match ways {
-                [] if is_local(user) => (DOUBTFUL, format!("pveauth has no say over {user}.")),
-                [] => (BAD, format!("pveauth does not let {user} {place}.")),
-                _ => (GOOD, format!("{user} may {place}, {how}.{caveat}")),
+            let (style, verdict) = match method_names {
+                [] if is_local(user) => (WARNING, format!("pveauth does not handle {user}.")),
+                [] => (BAD, format!("pveauth does not let {user} {target}.")),
+                _ => (GOOD, format!("{user} may {target}, {how}.{caveat}")),
             };
             let steps = joined(steps.iter().map(Step::draw), "");
             format!("{steps}\n{style}{}{style:#}\n", printable(&verdict))
         })?;
-        Ok(!ways.is_empty())
+        Ok(!method_names.is_empty())
     }
 }
 
@@ -134,12 +136,12 @@ fn no_such_user(cfg: &UserCfg, typed: &str, why: &Denial) -> Step {
     let hint = meant.map(|meant| format!("; did you mean {}?", quoted(meant))).unwrap_or_default();
     let mut step = Step::new("user", Failed, format!("{why}{hint}"));
     if UserId::parse(typed).is_some() {
-        step.cure.push(format!("pveauth user add {}", shell_word(typed)));
+        step.fixes.push(format!("pveauth user add {}", shell_word(typed)));
     }
     step
 }
 
-/// Tells which of the cluster's settings bear on a login.
+/// The step that lists the cluster's settings that apply to a login.
 fn cluster_settings(layers: &Layers, service: &str, realm: &str) -> Step {
     let bears = |setting: &&Setting| match &setting.key[..] {
         _ if setting.value.is_object() => false,

@@ -1,10 +1,10 @@
-//! The commands that answer questions, and change nothing.
+//! The commands that report on access, and change nothing.
 
+mod acl_trace;
 pub mod check;
 pub mod explain;
 mod login_steps;
+mod login_target;
 pub mod permissions;
-mod place;
 mod step;
-mod walk;
 pub mod who;
