@@ -18,6 +18,7 @@ pub mod nss;
 #[allow(unsafe_code)]
 pub mod pam;
 mod pmxcfs;
+mod pveproxy;
 mod sandbox;
 pub mod servers;
 mod shell;
@@ -34,6 +35,7 @@ pub use ipc::Ipc;
 pub use login::{Attempt, Login};
 pub use node::Node;
 pub use pmxcfs::Pmxcfs;
+pub use pveproxy::Pveproxy;
 pub use sandbox::{
     artifact, on_a_node, on_a_plain_node, sandboxed, soak_logins, with_and_without_the_service,
     with_and_without_the_service_on_a_plain_node,

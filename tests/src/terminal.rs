@@ -57,7 +57,12 @@ impl Terminal {
     #[track_caller]
     pub fn answers(&mut self, prompt: &str, line: &str) -> &mut Self {
         self.sees(prompt);
-        self.keyboard_and_screen.write_all(format!("{line}\n").as_bytes()).unwrap();
+        self.types(&format!("{line}\n"))
+    }
+
+    /// Types these keys, and no newline.
+    pub fn types(&mut self, keys: &str) -> &mut Self {
+        self.keyboard_and_screen.write_all(keys.as_bytes()).unwrap();
         self
     }
 
