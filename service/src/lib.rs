@@ -9,6 +9,7 @@
 //! | `watch` | polls the cluster, and starts a sync after each change |
 //! | `sync` | one sync: the index, SSH keys of deleted users, lock-outs and the directory cache |
 //! | [`sessions`] | ends the sessions of users who may no longer log in |
+//! | `audit` | writes and reads the audit log |
 //! | `used_codes` | runs the writer that copies used TOTP codes to tfa.cfg |
 //! | `source`, `journal`, `ffi` | where the settings are, the log, and calls into libc |
 //! | `compat` | deprecated names from earlier releases |
@@ -20,6 +21,7 @@
 #![deny(missing_docs)]
 #![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
+mod audit;
 mod compat;
 mod engine;
 #[allow(unsafe_code)]
@@ -44,6 +46,11 @@ pub use watch::watch;
 /// What only the `pveauth` command needs. It is private, and may change in any release.
 #[doc(hidden)]
 pub mod internal {
+    /// The audit log.
+    pub mod audit {
+        pub use crate::audit::*;
+    }
+
     pub use crate::sessions::policy::{SessionDecision, SessionPolicy};
     pub use crate::sync::{NodeSync, SetAsideKeys};
     pub use crate::web_shell::{TERMPROXY, TICKET_OPTION};

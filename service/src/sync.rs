@@ -20,6 +20,8 @@ use pveauth_common::store::{Store, StoreError};
 use pveauth_common::user_cfg;
 use serde::{Deserialize, Serialize};
 
+use crate::audit;
+
 const NSCD_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// The result of a sync. `pveauth sync --report` prints it as JSON for the watcher.
@@ -36,6 +38,9 @@ pub struct SyncReport {
     pub waits_for_quorum: bool,
     /// Why the sync failed, if it did.
     pub error: Option<String>,
+    /// When the next user with access expires, or 0 for never. It is `None` unless the audit log is
+    /// up to date.
+    pub(crate) next_expiry: Option<u64>,
 }
 
 /// The SSH keys of one deleted user, which a sync has set aside.
@@ -53,7 +58,7 @@ pub struct NodeSync<'a> {
     /// The store that they name.
     pub store: &'a Store,
     /// Whether this node's logins use this store. It is false with `--config` or `--pve-dir`, and
-    /// then the node's used codes, lock-outs and directory cache are left alone.
+    /// then the node's used codes, lock-outs, directory cache and audit log are left alone.
     pub is_node_store: bool,
 }
 
@@ -64,14 +69,17 @@ impl NodeSync<'_> {
     /// other than a lack of quorum.
     pub fn run(&self) -> (SyncReport, Vec<SetAsideKeys>) {
         let mut report = SyncReport::default();
-        let index = self.update_index();
+        let index = self.update_index().map_err(|error| error.to_string());
+        let index = index.and_then(|synced| report.add_index(synced));
+        match self.record_access() {
+            Ok(next_expiry) => report.next_expiry = next_expiry,
+            Err(warning) => report.warnings.push(warning),
+        }
         let keys = self.set_aside_keys_of_deleted_users(&mut report.warnings);
         let lock_outs = self.deliver_lock_outs();
         let cache = self.prune_directory_cache();
         report.warnings.extend(self.clean_up().err());
 
-        let index = index.map_err(|error| error.to_string());
-        let index = index.and_then(|synced| report.add_index(synced));
         let keys_error = keys
             .as_ref()
             .err()
@@ -88,6 +96,16 @@ impl NodeSync<'_> {
             flush_nscd();
         }
         Ok(synced)
+    }
+
+    /// Records who has gained or lost access, and returns when the next user expires. The error is a
+    /// line for the administrator.
+    pub fn record_access(&self) -> Result<Option<u64>, String> {
+        let recorded =
+            self.is_node_store.then(|| audit::record_access_changes(self.config, self.store));
+        recorded
+            .transpose()
+            .map_err(|error| format!("the audit log may lack changes of access: {error}"))
     }
 
     /// Removes the cached account statuses and passwords that this node no longer needs.

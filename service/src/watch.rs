@@ -18,6 +18,7 @@ use pveauth_common::settings::{CLUSTER_FILE, DEFAULT_PATH, Layers};
 use pveauth_common::store::{Store, StoreError};
 use pveauth_common::{domains, index, tfa, user_cfg};
 
+use crate::audit::Recording;
 use crate::journal::{self, WarningLog};
 use crate::source::Source;
 use crate::sync::SyncReport;
@@ -53,6 +54,8 @@ struct Watcher {
     /// Whether the last sync left work to do. The next poll then runs one even if nothing has
     /// changed.
     is_unfinished: bool,
+    /// It is `None` unless the source is this node's own.
+    recording: Option<Recording>,
     warnings: WarningLog,
 }
 
@@ -68,9 +71,14 @@ pub(crate) fn watch_with_tfa_cfg(
     mut after_sync: impl FnMut(),
     on_tfa_change: impl Fn(),
 ) -> ! {
-    let mut watcher = Watcher { source, ..Watcher::default() };
+    let recording = (source.config.is_none() && source.pve_dir.is_none()).then(Recording::default);
+    let mut watcher = Watcher { source, recording, ..Watcher::default() };
     loop {
-        match watcher.poll(&on_tfa_change) {
+        let polled = watcher.poll(&on_tfa_change);
+        if let Some(recording) = &mut watcher.recording {
+            recording.after_poll(polled.is_ok());
+        }
+        match polled {
             Ok(true) => after_sync(),
             Ok(false) => {}
             Err(error) => {
@@ -94,11 +102,16 @@ impl Watcher {
             self.tfa_stamp = tfa_stamp;
             on_tfa_change();
         }
-        if self.synced.as_ref() == Some(&inputs) && !self.is_unfinished {
+        let is_due =
+            self.is_unfinished || self.recording.as_ref().is_some_and(Recording::needs_sync);
+        if self.synced.as_ref() == Some(&inputs) && !is_due {
             return Ok(false);
         }
         let report = self.sync()?;
         self.is_unfinished = report.waits_for_quorum || report.error.is_some();
+        if let Some(recording) = &mut self.recording {
+            recording.after_sync(report.next_expiry);
+        }
         self.log_report(report);
         self.synced = Some(inputs);
         Ok(true)

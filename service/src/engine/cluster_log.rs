@@ -48,13 +48,13 @@ pub(super) fn accepted_login(
 }
 
 pub(super) fn lock_out(user: &UserId, denial: &Denial, login: &LoginRequest) -> ClusterLogEntry {
+    ClusterLogEntry::new(libc::LOG_WARNING, user, &lock_out_reason(denial), login)
+}
+
+/// What a lock-out has locked, as both logs say it.
+pub(super) fn lock_out_reason(denial: &Denial) -> String {
     let what = if *denial == Denial::TotpLocked { "TOTP" } else { "second factors" };
-    ClusterLogEntry::new(
-        libc::LOG_WARNING,
-        user,
-        &format!("{what} locked after wrong codes"),
-        login,
-    )
+    format!("{what} locked after wrong codes")
 }
 
 impl ClusterLogEntry {

@@ -15,8 +15,6 @@ use pveauth_common::secret::Secret;
 use pveauth_common::store::internal::disconnect_if_idle_for;
 use pveauth_common::store::keeps_parsed_files;
 
-use super::cluster_log::{self, ClusterLogEntry};
-
 /// The time limit for a message that does not wait for the user.
 const TIMEOUT: Duration = Duration::from_secs(5);
 const PROMPT_TIMEOUT: Duration = Duration::from_secs(3600);
@@ -137,8 +135,8 @@ fn send_heartbeats() {
 pub(super) struct ModuleDialogue<'a> {
     connection: &'a ModuleConnection,
     login: &'a LoginRequest,
-    /// A lock-out that this login has caused, for the cluster log.
-    pub lock_out: Option<ClusterLogEntry>,
+    /// A lock-out that this login has caused, for the logs.
+    pub lock_out: Option<(UserId, Denial)>,
 }
 
 impl<'a> ModuleDialogue<'a> {
@@ -172,7 +170,7 @@ impl Dialogue for ModuleDialogue<'_> {
 
     fn locked_out(&mut self, user: &UserId, lock_out: &Denial) {
         self.warn(&format!("{user}: {lock_out}"));
-        self.lock_out = Some(cluster_log::lock_out(user, lock_out, self.login));
+        self.lock_out = Some((user.clone(), lock_out.clone()));
     }
 
     fn remote_host(&self) -> Option<&str> {

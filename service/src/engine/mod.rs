@@ -2,8 +2,9 @@
 //! verdict.
 //!
 //! It is the same in the service and in a process for one login. `connection` talks to the module,
-//! and `cluster_log` writes to Proxmox's cluster log.
+//! `audit_log` records the login, and `cluster_log` writes to Proxmox's cluster log.
 
+mod audit_log;
 mod cluster_log;
 mod connection;
 
@@ -18,6 +19,7 @@ use pveauth_common::names::UserId;
 use pveauth_common::problem::{Problem, quoted};
 use pveauth_common::protocol::{LoginRequest, Task, ToModule, Verdict};
 
+use self::audit_log::FinishedPhase;
 pub use self::cluster_log::SERVICES as LOGGED_SERVICES;
 use self::connection::{ModuleConnection, ModuleDialogue};
 use crate::{used_codes, web_shell};
@@ -65,10 +67,19 @@ fn run_transaction(connection: &ModuleConnection, transaction: &Transaction, hos
     if let Some((priority, text)) = log_line(&outcome, login) {
         connection.send(&ToModule::Log(priority, text));
     }
+    let pid = connection.peer_pid().and_then(|pid| pid.try_into().ok()).unwrap_or(0);
+    let phase = FinishedPhase { transaction, outcome: &outcome, pid, store_down: false };
+    let phase = host.is_privileged.then_some(phase);
+    phase.iter().for_each(FinishedPhase::leave_notes);
     let was_sent = connection.send(&ToModule::Verdict(verdict_of(&outcome, login.task)));
 
-    // After the verdict, so that no login waits for the cluster log.
+    // After the verdict, so that no login waits for a log.
     let ModuleDialogue { lock_out, .. } = dialogue;
+    if let Some(phase) = phase {
+        phase.record();
+        lock_out.iter().for_each(|(user, denial)| phase.record_lock_out(user, denial));
+    }
+    let lock_out = lock_out.map(|(user, denial)| cluster_log::lock_out(&user, &denial, login));
     let accepted_login = cluster_log::accepted_login(&outcome, transaction).filter(|_| was_sent);
     for entry in accepted_login.into_iter().chain(lock_out) {
         let _ = entry.write(login);

@@ -25,6 +25,7 @@ use super::policy::{
     PostponeReason, SessionCheckError, SessionDecision, SessionPolicy, TerminationReason,
     is_refused_by_directory,
 };
+use crate::audit::{self, Event};
 use crate::journal::{self, WarningLog};
 
 /// The first pause between two scans of /proc after a change. It then doubles. The early scans find
@@ -201,7 +202,15 @@ fn next_expiry(roster: &IndexedUserCfg) -> u64 {
 }
 
 fn end_and_log(all: Vec<UserSessions>) {
-    all.iter().for_each(|sessions| journal::info(&kill::notice(&sessions.user)));
+    let users: Vec<_> = all.iter().map(|sessions| sessions.user.clone()).collect();
+    users.iter().for_each(|user| journal::info(&kill::notice(user)));
+    // On a thread of its own, so that a disk that hangs keeps no session open.
+    let record = move || {
+        for RevokedUser { id, reason, .. } in &users {
+            let _ = audit::record(Some(id), &Event::SessionEnded { reason: &reason.to_string() });
+        }
+    };
+    let _ = thread::Builder::new().name("audit".into()).spawn(record);
     if let Err(error) = kill::end(all) {
         journal::warn(&format!("pveauth: some processes could not be ended: {error}"));
     }
