@@ -47,6 +47,7 @@ impl Ipc {
         match (request.id, request.body) {
             (1, []) => Ok(self.cluster.version()),
             (2, []) => Ok(self.cluster.members()),
+            (3, []) => Ok(self.file(client, ".vmlist").unwrap_or(br#"{"version": 0}"#.into())),
             (6, [path @ .., _]) => self.file(client, &up_to_nul(path)),
             (7, _) if client == Client::Reader => refuse(libc::EPERM),
             (7, body) if request.next_byte == 0 => self.add_to_log(body),
@@ -54,7 +55,7 @@ impl Ipc {
                 let newest_first: Vec<&Value> = self.log.iter().rev().collect();
                 Ok(json!({"data": newest_first}).to_string().into_bytes())
             }
-            (1 | 2 | 6..=8, _) => refuse(libc::EINVAL),
+            (1..=3 | 6..=8, _) => refuse(libc::EINVAL),
             _ => refuse(libc::ECHRNG),
         }
     }

@@ -34,6 +34,7 @@ pub(super) const MAX_FILE_BYTES: usize = MAX_MESSAGE_BYTES - REPLY_HEADER_BYTES;
 enum IpcRequest {
     Version = 1,
     Members = 2,
+    Guests = 3,
     File = 6,
     Log = 7,
 }
@@ -66,6 +67,7 @@ pub(super) fn read(name: &str, deadline: Instant) -> Result<Secret, CallError> {
     let reply = match name {
         ".version" => call(IpcRequest::Version, b"", deadline),
         ".members" => call(IpcRequest::Members, b"", deadline),
+        ".vmlist" => call(IpcRequest::Guests, b"", deadline),
         _ => call(IpcRequest::File, &[name.as_bytes(), b"\0"].concat(), deadline),
     };
     reply.map(|(_, content)| content)
