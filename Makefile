@@ -54,5 +54,5 @@ fuzz: build-packages
 	@fuzz/run
 
 build-packages:
-	@scripts/need gcc libc6-dev pkg-config libpam0g-dev libssl-dev libcrypt-dev libqb-dev
+	@scripts/need gcc libc6-dev pkg-config libpam0g-dev libssl-dev libcrypt-dev libqb-dev libsqlite3-dev
 	@scripts/need-rust

@@ -73,6 +73,9 @@ pub trait Dialogue {
         self.warn(&format!("{user}: {lock_out}"));
     }
 
+    /// Reports that the login is checked against this node's last state, since pmxcfs is down.
+    fn store_is_down(&mut self) {}
+
     /// The client's address or name, from `PAM_RHOST`.
     fn remote_host(&self) -> Option<&str> {
         None

@@ -8,6 +8,7 @@
 //! | `request` | the entry point: runs one PAM phase for one name |
 //! | `ownership` | whether the name is ours or another module's |
 //! | `login` | the steps of each phase |
+//! | `outage` | opens the store, or this node's last state while pmxcfs is down |
 //! | `access` | the access decision: enabled, permitted, and active in the directory |
 //! | `account`, [`parsed`] | find the user in user.cfg |
 //! | [`password`] | the passwords of realm `pve` |
@@ -32,6 +33,7 @@
 //! `StoreError::Frozen`. That becomes [`Denial::Store`], so Proxmox users are denied and told that
 //! accounts are unavailable. Root and other local accounts are unaffected, since [`Request::run`]
 //! returns before it opens the store. The exception is `second_factor_only`: see `login/local.rs`.
+//! With `store_down = "admins"`, `outage.rs` then opens pmxcfs's database, and administrators pass.
 
 #![deny(missing_docs)]
 #![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
@@ -47,6 +49,7 @@ mod http;
 mod login;
 mod net;
 pub mod openid;
+mod outage;
 mod ownership;
 pub mod parsed;
 pub mod password;
@@ -81,6 +84,7 @@ pub mod internal {
         Access, AccessCheck, Assessment, Fix, LinuxAccount, LoginMethod, LoginMethods, Purpose,
         SSH_SERVICE, SshKeys, Target,
     };
+    pub use crate::outage::open_for_login;
     pub use crate::ownership::is_another_modules_name;
     pub use crate::request::run_in_web_shell;
 }

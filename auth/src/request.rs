@@ -5,7 +5,7 @@ use std::path::Path;
 use pveauth_common::names::UserId;
 use pveauth_common::problem::Problem;
 use pveauth_common::protocol::{PROXMOX_SERVICE, Phase};
-use pveauth_common::settings::{Config, Layers, SecondFactor};
+use pveauth_common::settings::Layers;
 
 use crate::login::LoginFlow;
 use crate::ownership::{Owner, is_local, owner};
@@ -124,7 +124,7 @@ impl Request<'_> {
         let mut login = LoginFlow {
             name: &String::from_utf8_lossy(self.name),
             service: self.service,
-            read_settings: &|| self.settings(),
+            node_settings: &|| self.node_settings().map_err(Denial::Misconfigured),
             host: self.host,
             dialogue,
             user,
@@ -134,27 +134,6 @@ impl Request<'_> {
             Ok(None) => Outcome::NotOurs,
             Ok(Some(how)) => Outcome::Passed { user: login.user, how },
             Err(why) => Outcome::Denied { user: login.user, why },
-        }
-    }
-
-    /// The node's settings over the cluster's. It fails if the store is down or frozen.
-    fn settings(&self) -> Result<Config, Denial> {
-        let node = self.node_settings().map_err(Denial::Misconfigured)?;
-        let node_config = node.config().map_err(Denial::Misconfigured)?;
-        let policy = node_config.login_for(self.service);
-        let with_cluster = || {
-            if !self.host.is_privileged {
-                return Err(Denial::NotPrivileged);
-            }
-            Ok(node.config_with_cluster(&node_config.open_store_with_timeout(policy.timeout)?)?)
-        };
-        match with_cluster() {
-            // If this node's own settings ask for no second factor, a local account does not depend
-            // on the store.
-            Err(_) if policy.second_factor == SecondFactor::Never && self.is_local() => {
-                Ok(node_config)
-            }
-            other => other,
         }
     }
 }

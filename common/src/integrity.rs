@@ -56,6 +56,10 @@ pub struct CompleteStore {
 impl CompleteStore {
     /// Reads the files and checks them. An incomplete one gives [`StoreError::Damaged`].
     pub fn read(config: &Config, store: &Store) -> Result<Self, StoreError> {
+        // The last state of a node whose pmxcfs is down proves nothing about the cluster.
+        if let Some(outage) = store.outage() {
+            return Err(outage.clone());
+        }
         cluster_settings(store)?;
         let text = store.text(user_cfg::FILE)?;
         let is_new_store = !store.is_pmxcfs() && *text == *OLD_INITIAL_USER_CFG;

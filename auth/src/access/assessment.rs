@@ -10,7 +10,7 @@ use pveauth_common::accounts::{NO_LOGIN_SHELL, NotExported};
 use pveauth_common::acl::Params;
 use pveauth_common::clock::has_expired;
 use pveauth_common::domains::{Realm, RealmLogin};
-use pveauth_common::settings::{self, DirectoryCheck};
+use pveauth_common::settings::{self, DirectoryCheck, StoreDown};
 
 use super::{Access, Purpose, Target, once};
 use crate::directory::{DirectoryClient, StatusReport};
@@ -26,7 +26,7 @@ pub enum AccessCheck {
     Account,
     /// The realm's section in domains.cfg is valid.
     Realm,
-    /// The user is enabled and has not expired.
+    /// The user is enabled and has not expired. While pmxcfs is down, only administrators are.
     Enabled,
     /// The user passes the service's `require`.
     Permission,
@@ -94,11 +94,26 @@ impl<'a> Assessment<'a> {
     /// Whether the user may use sudo: `[sudo] require`, and every check for the PAM service `sudo`.
     pub fn allowed_sudo(&self) -> Result<(), Denial> {
         let for_sudo = self.for_service(sudo::SERVICE);
-        let account = for_sudo.allowed_by_proxmox()?;
-        account.check_passes(&self.access.config.sudo_require, &for_sudo.params()?)?;
+        for_sudo.allowed_by_proxmox()?;
+        self.check_sudo_require()?;
         // sudo asks this before the password. Where only a bind can confirm the account, that is
         // left to the account phase, which follows.
         for_sudo.check_directory(self.directory().is_some_and(|client| !client.can_search()))
+    }
+
+    fn check_sudo_require(&self) -> Result<(), Denial> {
+        let params = Account::params(self.access.node()?, sudo::SERVICE);
+        self.account()?.check_passes(&self.access.config.sudo_require, &params)
+    }
+
+    /// While pmxcfs is down, denies everybody but those whom `store_down` lets in.
+    fn check_outage(&self) -> Result<(), Denial> {
+        let Some(outage) = self.access.store.outage() else { return Ok(()) };
+        let admits_admins = self.access.config.store_down(&self.service) == StoreDown::Admins;
+        if admits_admins && self.check_sudo_require().is_ok() {
+            return Ok(());
+        }
+        Err(outage.clone().into())
     }
 
     /// The result of one check, whether or not the earlier ones have passed.
@@ -115,7 +130,10 @@ impl<'a> Assessment<'a> {
                 }
             }
             AccessCheck::Realm => self.realm().map(drop),
-            AccessCheck::Enabled => self.account()?.check_active(self.access.host.now()),
+            AccessCheck::Enabled => {
+                self.account()?.check_active(self.access.host.now())?;
+                self.check_outage()
+            }
             AccessCheck::Permission => {
                 self.account()?.check_passes(&self.policy().require, &self.params()?)
             }

@@ -50,6 +50,9 @@ impl LoginFlow<'_> {
 }
 
 fn check_changeable(user: &Assessment<'_>) -> Result<(), Denial> {
+    if let Some(outage) = user.access.store.outage() {
+        return Err(outage.clone().into());
+    }
     user.check(AccessCheck::Account)?;
     Err(Denial::PasswordElsewhere(match user.realm()?.0.kind {
         RealmKind::Pve => return Ok(()),

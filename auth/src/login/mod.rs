@@ -19,18 +19,22 @@ mod openid;
 mod web_shell;
 
 use pveauth_common::names::UserId;
-use pveauth_common::settings::Config;
+use pveauth_common::settings::{Config, Layers};
 use pveauth_common::store::Store;
 
 use crate::access::{Access, Assessment};
-use crate::{Denial, Dialogue, Host};
+use crate::{Denial, Dialogue, Host, outage};
+
+/// What an administrator is told who passes while pmxcfs is down.
+const OUTAGE_MESSAGE: &str = "pmxcfs is down on this node, so you were checked against its last saved state. See 'systemctl status pve-cluster'.";
 
 /// The state of one phase of a login.
 pub(crate) struct LoginFlow<'a> {
     /// The login name as typed.
     pub name: &'a str,
     pub service: &'a str,
-    pub read_settings: &'a dyn Fn() -> Result<Config, Denial>,
+    /// Reads the node's own settings file.
+    pub node_settings: &'a dyn Fn() -> Result<Layers, Denial>,
     pub host: &'a Host,
     pub dialogue: &'a mut dyn Dialogue,
     /// The user that the name means: at first according to the index, and then to user.cfg.
@@ -49,6 +53,13 @@ impl LoginFlow<'_> {
                     format!("{} passes without a current account status: {reason}", account.id);
                 login.dialogue.warn(&warning);
             }
+            if let Some(outage) = user.access.store.outage() {
+                let reason = outage.summary();
+                login
+                    .dialogue
+                    .warn(&format!("{} passes as an administrator, since {reason}", account.id));
+                login.dialogue.tell(OUTAGE_MESSAGE);
+            }
             Ok("enabled and permitted".into())
         })
     }
@@ -59,14 +70,35 @@ impl LoginFlow<'_> {
     }
 
     /// Reads the settings and the store, assesses the user, and runs a step with the result. If
-    /// pmxcfs is down or frozen, this is where the login is denied.
+    /// pmxcfs is down or frozen, this is where the login is denied, unless `store_down` is set.
     fn with_current_state<T>(
         &mut self,
+        mut step: impl FnMut(&mut Self, &Assessment<'_>) -> Result<T, Denial>,
+    ) -> Result<T, Denial> {
+        let (config, store) = self.open_store()?;
+        match self.run_step(&config, &store, &mut step) {
+            // pmxcfs has failed during the step, or answers reads and hangs on writes.
+            Err(Denial::Store(error))
+                if store.outage().is_none() && error.is_outage_of_pmxcfs() =>
+            {
+                let (config, store) =
+                    outage::open_last_state(&(self.node_settings)()?, self.service, error)?;
+                self.run_step(&config, &store, &mut step)
+            }
+            result => result,
+        }
+    }
+
+    fn run_step<T>(
+        &mut self,
+        config: &Config,
+        store: &Store,
         step: impl FnOnce(&mut Self, &Assessment<'_>) -> Result<T, Denial>,
     ) -> Result<T, Denial> {
-        let config = (self.read_settings)()?;
-        let store = self.open_store(&config)?;
-        let access = Access::new(&config, &store, self.host);
+        if store.outage().is_some() {
+            self.dialogue.store_is_down();
+        }
+        let access = Access::new(config, store, self.host);
         let user = access.assess(self.name, self.service)?;
         if let Ok(account) = user.account() {
             // Otherwise one user's password would open a session as the user whom the index has.
@@ -84,7 +116,13 @@ impl LoginFlow<'_> {
         step(self, &user)
     }
 
-    fn open_store(&self, config: &Config) -> Result<Store, Denial> {
-        Ok(config.open_store_with_timeout(config.login_for(self.service).timeout)?)
+    fn open_store(&self) -> Result<(Config, Store), Denial> {
+        let node = (self.node_settings)()?;
+        self.check_privileged()?;
+        Ok(outage::open_for_login(&node, self.service)?)
+    }
+
+    fn check_privileged(&self) -> Result<(), Denial> {
+        if self.host.is_privileged { Ok(()) } else { Err(Denial::NotPrivileged) }
     }
 }

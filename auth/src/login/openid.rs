@@ -26,7 +26,7 @@ impl LoginFlow<'_> {
     pub(super) fn prepare_device_login(&mut self) -> Result<Option<DeviceLogin>, Denial> {
         let realm = self.name.rsplit_once('@').map_or("", |(_, realm)| realm);
         // Invalid settings are reported after the password prompt, as for every other name.
-        let is_on = || (self.read_settings)().is_ok_and(|config| config.realm(realm).device_login);
+        let is_on = || self.open_store().is_ok_and(|(config, _)| config.realm(realm).device_login);
         if realm == "pve" || !is_on() {
             return Ok(None);
         }
@@ -53,9 +53,10 @@ impl LoginFlow<'_> {
             return Err(Denial::SignInNotAccepted(reason));
         }
 
+        let mut slot = Some(slot);
         let required = self.with_current_state(|_, user| {
             confirm_approval(user, &device.client)?;
-            slot.record_success()?;
+            slot.take().map(RateLimitSlot::record_success).transpose()?;
             user.challenge()?.required_factors()
         })?;
         let Some(required) = required else { return Ok("OpenID".into()) };

@@ -7,6 +7,8 @@ use std::time::Duration;
 use nix::errno::Errno;
 use nix::sys::statvfs::statvfs;
 
+use super::database::DATABASE;
+use super::mounts::PMXCFS_MOUNT_POINT;
 use crate::problem::Problem;
 
 /// The abstract socket, as `ss` shows it.
@@ -117,6 +119,12 @@ impl StoreError {
         matches!(self, Self::Io { file, .. } if file == Path::new(SOCKET))
     }
 
+    /// Whether the pmxcfs at /etc/pve is stopped, dead or frozen.
+    #[doc(hidden)]
+    pub fn is_outage_of_pmxcfs(&self) -> bool {
+        matches!(self, Self::Down { dir } | Self::Frozen { dir, .. } if dir == Path::new(PMXCFS_MOUNT_POINT))
+    }
+
     fn is_shared_memory_full(&self) -> bool {
         matches!(self, Self::Io { file, errno: Errno::ENOSPC } if file == Path::new(SHARED_MEMORY))
     }
@@ -148,6 +156,8 @@ pub(super) enum CallError {
     HalfReplaced,
     /// pmxcfs is mounted, but a connection to its IPC failed. No worker reports this.
     NoIpc(Errno),
+    /// pmxcfs's database cannot be read, for this reason. No worker reports this.
+    Database(&'static str),
 }
 
 /// The failure for a file that does not exist.
@@ -226,6 +236,11 @@ pub(super) fn to_store_error(
             "wait 120 seconds, after which the writer's lock has expired. If the file is still \
              missing then, give its name to the .tmp file beside it",
         ),
+        CallError::Database(what) => StoreError::Damaged(Problem::new(
+            DATABASE,
+            what,
+            "log in as root, and see 'journalctl -u pve-cluster'",
+        )),
         CallError::Os(errno) => StoreError::Io { file, errno },
         // A user without root gets the same error as for any file that they may not read.
         CallError::NoIpc(_) if !nix::unistd::geteuid().is_root() => {

@@ -28,6 +28,8 @@ pub struct Store {
     pub(crate) timeout: Duration,
     /// The worker that holds this store's locks, and their number, while there are any.
     pub(super) holder: RefCell<Option<(Channel, usize)>>,
+    /// Why pmxcfs cannot be used, if this is the last state from its database.
+    pub(super) outage: Option<StoreError>,
 }
 
 impl Store {
@@ -35,7 +37,7 @@ impl Store {
     pub fn open(dir: &Path, timeout: Duration) -> Result<Self> {
         let route = StoreRoute::to(dir, deadline_after(timeout));
         let route = route.map_err(|failure| to_store_error(failure, dir, "", timeout))?;
-        Ok(Self { route, timeout, holder: RefCell::default() })
+        Ok(Self { route, timeout, holder: RefCell::default(), outage: None })
     }
 
     /// The store's directory.
@@ -117,6 +119,11 @@ impl Store {
     /// An error for damage in one of the store's files.
     pub fn damaged(&self, problem: Problem) -> StoreError {
         StoreError::Damaged(self.locate(problem))
+    }
+
+    /// Refuses a write to the last state, as on a node without quorum.
+    pub(super) fn check_writable(&self) -> std::result::Result<(), CallError> {
+        if self.outage.is_some() { Err(Errno::EROFS.into()) } else { Ok(()) }
     }
 
     pub(super) fn deadline(&self) -> Instant {

@@ -1,19 +1,24 @@
-//! What only pveauth's other crates need of the store: small records that need no lock, and the
-//! removal of temporary files that crashed writers left.
+//! What only pveauth's other crates need of the store: its last state during an outage, small
+//! records that need no lock, and the removal of temporary files that crashed writers left.
 
+use std::cell::RefCell;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::channel::Channel;
-use super::error::{CallError, MISSING};
+use super::error::{CallError, MISSING, StoreError, to_store_error};
 use super::handle::{Result, Store, deadline_after};
+use super::mounts::PMXCFS_MOUNT_POINT;
 use super::root::ReadOp;
+use super::route::StoreRoute;
 use super::temporary;
 use super::worker::WorkerRequest;
 use crate::secret::Secret;
 
+pub use super::database::DATABASE;
 pub use super::error::{SHARED_MEMORY, free_shared_memory};
 pub use super::ipc::disconnect_if_idle_for;
 pub use super::lock::path_of_lock;
@@ -33,6 +38,34 @@ const LEFTOVER_SECONDS: u64 = 2 * LOCK_EXPIRY_SECONDS;
 
 #[doc(hidden)]
 impl Store {
+    /// Opens the state that pmxcfs last saved on this node. It behaves as a node without quorum.
+    /// `outage` is why pmxcfs itself cannot be used.
+    pub fn open_last_state(outage: StoreError, timeout: Duration) -> Result<Self> {
+        let route =
+            StoreRoute::to_database(deadline_after(timeout)).map_err(
+                |failure| match to_store_error(failure, Path::new(PMXCFS_MOUNT_POINT), "", timeout)
+                {
+                    StoreError::Damaged(mut problem) => {
+                        problem.what = format!("{}, and {}", problem.what, outage.summary());
+                        StoreError::Damaged(problem)
+                    }
+                    other => other,
+                },
+            )?;
+        Ok(Self { route, timeout, holder: RefCell::default(), outage: Some(outage) })
+    }
+
+    /// Why pmxcfs cannot be used, if this store is from [`Self::open_last_state`].
+    pub fn outage(&self) -> Option<&StoreError> {
+        self.outage.as_ref()
+    }
+
+    /// The same store, with another limit on each call.
+    #[must_use]
+    pub fn with_timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+
     /// The names in a directory, sorted. A missing directory has none.
     pub fn list(&self, directory: &str) -> Result<Vec<String>> {
         let listing = self.route.query(ReadOp::List, directory, self.deadline());
@@ -121,6 +154,7 @@ impl Store {
         request: &WorkerRequest<'_>,
         deadline: Instant,
     ) -> std::result::Result<(), CallError> {
+        self.check_writable()?;
         Channel::to_process(deadline)?.call(request, &self.route.location, deadline).map(drop)
     }
 }

@@ -130,6 +130,7 @@ impl Store {
 
     fn try_lock(&self, name: &str) -> Result<Lock<'_>> {
         let path = path_of_lock(name);
+        self.check_writable().map_err(|failure| self.write_error(&path, failure))?;
         let (mut channel, held) = match self.holder.take() {
             Some(holder) => holder,
             None => (

@@ -10,10 +10,12 @@
 //! itself: it waits for the IPC or for a worker, with a deadline. At the deadline the call fails
 //! with [`StoreError::Frozen`], and a login is denied as unavailable. The worker abandons a write
 //! that it has not yet renamed, and releases its locks when pmxcfs answers again. NSS is not
-//! affected, since it reads only the index.
+//! affected, since it reads only the index. With `store_down = "admins"`, a login then reads this
+//! node's last state from pmxcfs's `database`.
 
 mod cache;
 mod channel;
+mod database;
 mod error;
 mod handle;
 #[doc(hidden)]

@@ -9,11 +9,11 @@ use serde_json::value::RawValue;
 
 use super::channel::Channel;
 use super::error::{CallError, MISSING};
-use super::ipc;
 use super::mounts::{FileSystem, PMXCFS_MOUNT_POINT, file_system_of};
 use super::root::{ReadOp, StoreDir, StoreLocation, identify};
 use super::temporary::{self, Absence, GapSigns};
 use super::worker::WorkerRequest;
+use super::{database, ipc};
 use crate::secret::Secret;
 
 /// The pause between two reads of a file that is changing.
@@ -28,6 +28,8 @@ enum StoreTransport {
     Mount,
     /// pmxcfs's IPC.
     Ipc,
+    /// pmxcfs's database, while pmxcfs is down. It cannot be written.
+    Database,
 }
 
 /// A store's location, and the transport by which it is read.
@@ -61,6 +63,14 @@ impl StoreRoute {
             route.query(ReadOp::Check, "", deadline)?;
         }
         Ok(route)
+    }
+
+    /// The route to pmxcfs's database. Fails unless that is intact.
+    pub(super) fn to_database(deadline: Instant) -> Result<Self, CallError> {
+        // pmxcfs may have stopped in the middle of a rename, so the rules for a mount apply.
+        let location = StoreLocation { dir: PMXCFS_MOUNT_POINT.into(), device: 0, is_fuse: true };
+        let route = Self { location, transport: StoreTransport::Database };
+        route.query(ReadOp::Check, "", deadline).map(|_| route)
     }
 
     /// Connects to the IPC. There is no fallback, since opening Proxmox's files can make Proxmox
@@ -118,7 +128,7 @@ impl StoreRoute {
     pub(super) fn probe(&self, name: &str, deadline: Instant) -> Result<Secret, CallError> {
         match self.transport {
             StoreTransport::Ipc => ipc::read(name, deadline),
-            StoreTransport::Direct | StoreTransport::Mount => {
+            StoreTransport::Direct | StoreTransport::Mount | StoreTransport::Database => {
                 self.query(ReadOp::Modified, name, deadline)
             }
         }
@@ -146,7 +156,7 @@ impl StoreRoute {
         deadline: Instant,
     ) -> Result<Option<Vec<u8>>, CallError> {
         match self.transport {
-            StoreTransport::Ipc | StoreTransport::Mount => {
+            StoreTransport::Ipc | StoreTransport::Mount | StoreTransport::Database => {
                 Ok(self.counters(&[name], deadline)?.pop().flatten())
             }
             StoreTransport::Direct => match self.query(ReadOp::Stamp, name, deadline) {
@@ -161,7 +171,7 @@ impl StoreRoute {
         let counter = match self.transport {
             StoreTransport::Ipc => self.token(name, deadline)?,
             StoreTransport::Mount => self.counter_in_file(name, deadline)?.map(Vec::from),
-            StoreTransport::Direct => None,
+            StoreTransport::Direct | StoreTransport::Database => None,
         };
         counter.map_or_else(|| self.query(ReadOp::Stamp, name, deadline), |count| Ok(count.into()))
     }
@@ -174,6 +184,9 @@ impl StoreRoute {
     ) -> Result<Secret, CallError> {
         let mut worker = match self.transport {
             StoreTransport::Direct => return StoreDir::open(&self.location)?.run(query, name),
+            StoreTransport::Database => {
+                return database::run(Path::new(database::DATABASE), query, name, deadline);
+            }
             StoreTransport::Mount => Channel::to_process(deadline)?,
             // pmxcfs has just answered, and these calls wait for no other node.
             StoreTransport::Ipc => Channel::to_thread(deadline)?,
@@ -186,7 +199,7 @@ impl StoreRoute {
             return ipc::read(name, deadline);
         }
         // pmxcfs generates its dot files as they are opened, and nobody replaces them.
-        if !self.location.is_fuse || name.starts_with('.') {
+        if !self.is_fuse_without_ipc() || name.starts_with('.') {
             return self.query(ReadOp::Read, name, deadline);
         }
         // pmxcfs reads by path, so another node's rename can splice two files.
