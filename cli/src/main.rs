@@ -25,6 +25,7 @@ mod ssh;
 mod sshd_drop_in;
 mod sudo;
 mod sync;
+mod web_shell;
 mod wildcard;
 
 use std::error::Error;

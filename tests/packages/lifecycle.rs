@@ -149,6 +149,7 @@ fn the_pam_package_alone_gives_logins_and_takes_its_set_ups_along(node: &Node) {
     joe().answer("wrong").is_denied("wrong");
 
     sh(&format!("rm /etc/pam.d/{}; pveauth setup sudo; pveauth setup ssh", Node::SERVICE)).ok();
+    node.pveauth(&["setup", "web-shell"]).ok();
     node.settings("no_such_key = 1");
     apt("purge libpam-pve").ok();
     assert_eq!(login_path(), before);
@@ -158,7 +159,7 @@ fn the_pam_package_alone_gives_logins_and_takes_its_set_ups_along(node: &Node) {
 fn the_pam_and_sudo_lines_go_before_the_module_does(_: &Node) {
     install_on_a_node();
     // dpkg runs this as soon as it has deleted the package's files.
-    sh(r"pveauth setup sudo
+    sh(r"pveauth setup sudo; pveauth setup web-shell
         printf '#!/bin/sh\n[ $1 != remove ] || cat /etc/pam.d/* /etc/sudoers.d/* >/tmp/stacks\n' \
             >/var/lib/dpkg/info/libpam-pve.postrm")
     .ok();

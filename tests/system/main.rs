@@ -34,5 +34,6 @@ mod sudo;
 mod sudoers;
 mod sync;
 mod used_codes;
+mod web_shell;
 mod writes;
 mod yubikey;

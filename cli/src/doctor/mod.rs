@@ -17,6 +17,7 @@ mod sshd_users;
 mod store;
 mod sudo;
 mod sudo_defaults;
+mod web_shell;
 
 use clap::Args;
 use pveauth_common::accounts::UsersAndRealms;
@@ -53,6 +54,7 @@ impl Doctor {
             report.check("service", service::examine_service);
             report.check("sshd", |found| sshd::examine(pve.as_ref(), found));
             report.check("sudo", |found| sudo::examine(pve.as_ref(), found));
+            report.check("web-shell", web_shell::examine);
         }
         self.format.print_with(&report.to_json(), |_| report.draw())?;
         Ok(report.is_ok())

@@ -11,7 +11,7 @@ use super::report::Findings;
 use crate::context::OpenStore;
 use crate::pam::config::{self, Mistake, Phase, Service};
 use crate::pam::login::{AccountKind, Login};
-use crate::pam::modules::{Modules, OURS, SECOND_FACTOR_ONLY};
+use crate::pam::modules::{Modules, OURS, SECOND_FACTOR_ONLY, checks_our_users};
 use crate::pam::stack::Rule;
 use crate::pam::tables::{AccessTable, names_in_time_table};
 use crate::sudo::sudoers::Sudoers;
@@ -140,7 +140,8 @@ fn examine_service(
     let mut faults: Vec<_> = service.mistakes.iter().map(mistake).collect();
     for &phase in phases {
         let rules = service.stack(phase).rules();
-        let ours: Vec<&Rule> = rules.iter().copied().filter(|rule| rule.name() == OURS).collect();
+        let ours: Vec<&Rule> =
+            rules.iter().copied().filter(|rule| checks_our_users(rule)).collect();
         if ours.is_empty() && phase != Phase::Session {
             found.problem(format!("the {phase} stack of {name} has no {OURS}"), ENABLE);
         } else if ours.iter().any(|rule| !modules.is_installed(rule)) {

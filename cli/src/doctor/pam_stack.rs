@@ -11,7 +11,9 @@ use super::report::Fix;
 use crate::nss;
 use crate::pam::config::{Phase, Service};
 use crate::pam::login::{AccountKind, Login, Predictions};
-use crate::pam::modules::{self, FAILLOCK, Modules, OURS, Prediction, SECOND_FACTOR_ONLY};
+use crate::pam::modules::{
+    self, FAILLOCK, Modules, OURS, Prediction, SECOND_FACTOR_ONLY, checks_our_users,
+};
 use crate::pam::stack::{Action, Code, Control, ModuleCall, Rule, Run, Stack};
 
 /// How many users are simulated. Users differ only where a rule asks about them, so a few suffice.
@@ -113,7 +115,7 @@ pub fn fails_after_a_password(
     let (rule, action) = denied.fails_in_replay(denied.login.stack())?;
     let control = rule.control.with_failures(Action::Done);
     let changed = denied.login.stack().with_control(rule, control);
-    let is_fixed = rule.name() == OURS
+    let is_fixed = checks_our_users(rule)
         && denied.fails_in_replay(&changed).is_none()
         && !denied.predictions().runs(&changed).iter().any(|run| denied.is_overturned(run));
     // Where failures go on to be counted, that must stay so.
@@ -163,7 +165,7 @@ impl<'a> Simulation<'a> {
     /// Whether the run passes, though our module has denied it.
     fn is_overturned(&self, run: &Run<'_>) -> bool {
         let is_denial = |step: &ModuleCall<'_>| {
-            step.rule.name() == OURS && ![Code::SUCCESS, Code::IGNORE].contains(&step.code)
+            checks_our_users(step.rule) && ![Code::SUCCESS, Code::IGNORE].contains(&step.code)
         };
         run.passes() && run.steps.iter().any(is_denial)
     }
@@ -178,7 +180,7 @@ impl<'a> Simulation<'a> {
     /// jump, or else by ending the stack.
     fn control_that_passes(&self, rule: &Rule) -> Option<Control> {
         let jumps = (1..self.login.stack().rules().len()).map(Action::Jump);
-        let actions = jumps.chain((rule.name() == OURS).then_some(Action::Done));
+        let actions = jumps.chain(checks_our_users(rule).then_some(Action::Done));
         let mut controls = actions.map(|action| rule.control.with(&[Code::SUCCESS], action));
         controls.find(|&control| self.would_pass(rule, control))
     }
@@ -307,7 +309,7 @@ impl<'a> Simulation<'a> {
 
     /// Finds the rule by which `run` passes without our module.
     fn skips_our_module(&self, run: &Run<'_>) -> Option<Fault> {
-        let own = self.login.stack().rules().into_iter().find(|rule| rule.name() == OURS)?;
+        let own = self.login.stack().rules().into_iter().find(|rule| checks_our_users(rule))?;
         let skips = |step: &&ModuleCall<'_>| {
             step.rule.index < own.index && matches!(step.action, Action::Done | Action::Jump(_))
         };
@@ -369,7 +371,7 @@ impl<'a> Simulation<'a> {
         }
         let runs = self.denied(Code::AUTH_ERR).runs();
         if let Some(run) = runs.iter().find(|run| self.is_overturned(run)) {
-            let rule = run.steps.iter().rfind(|step| step.rule.name() == OURS)?.rule;
+            let rule = run.steps.iter().rfind(|step| checks_our_users(step.rule))?.rule;
             let what = format!(
                 "{}: the stack takes no notice of a local account's wrong second factor",
                 rule.location
@@ -471,7 +473,7 @@ impl<'a> Simulation<'a> {
         let without = Self { login: Login { lacks_our_module: true, ..self.login }, ..*self };
         let runs = without.runs();
         let rule = runs.first()?.failed_at.filter(|_| !runs.iter().any(Run::passes))?.rule;
-        (rule.name() == OURS && !rule.has(SECOND_FACTOR_ONLY)).then(|| {
+        (checks_our_users(rule) && !rule.has(SECOND_FACTOR_ONLY)).then(|| {
             let what =
                 format!("{}: if {OURS} cannot be loaded, this rule denies root too", rule.location);
             Fault::note(
@@ -566,12 +568,12 @@ fn change_to(control: Control) -> String {
 }
 
 fn our_step<'a>(run: &Run<'a>) -> Option<ModuleCall<'a>> {
-    run.steps.iter().find(|step| step.rule.name() == OURS).copied()
+    run.steps.iter().find(|step| checks_our_users(step.rule)).copied()
 }
 
 /// Whether this is a rule of ours with `second_factor_only`.
 pub fn asks_second_factor(rule: &Rule) -> bool {
-    rule.name() == OURS && rule.has(SECOND_FACTOR_ONLY)
+    checks_our_users(rule) && rule.has(SECOND_FACTOR_ONLY)
 }
 
 fn reaches_second_factor(run: &Run<'_>) -> bool {

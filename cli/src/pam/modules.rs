@@ -18,6 +18,8 @@ use crate::wildcard;
 pub const OURS: &str = "pam_pve.so";
 /// The argument with which it asks local accounts for a second factor.
 pub const SECOND_FACTOR_ONLY: &str = "second_factor_only";
+/// The argument with which it only fills in the name of the web Shell's user.
+pub const WEB_SHELL: &str = "web_shell";
 /// The module that counts failed logins.
 pub const FAILLOCK: &str = "pam_faillock.so";
 
@@ -96,7 +98,7 @@ impl Modules {
             && rule.has("use_first_pass")
             && !earlier.iter().any(|rule| may_ask_for_password(rule, login.kind));
         match name {
-            OURS if phase == Phase::Session => Certain(Code::IGNORE),
+            OURS if phase == Phase::Session || is_web_shell(rule) => Certain(Code::IGNORE),
             OURS if is_ours && lacks_password => Certain(Code::AUTH_ERR),
             OURS if is_ours => Certain(login.own_result),
             OURS if rule.has(SECOND_FACTOR_ONLY) && phase == Phase::Auth => {
@@ -148,7 +150,7 @@ impl Modules {
     pub fn set_credentials(&self, rule: &Rule, kind: AccountKind) -> Code {
         match rule.name() {
             _ if !self.is_installed(rule) => Code::MODULE_UNKNOWN,
-            OURS if kind == AccountKind::Local => Code::IGNORE,
+            OURS if kind == AccountKind::Local || is_web_shell(rule) => Code::IGNORE,
             "pam_deny.so" => Code::CRED_ERR,
             "pam_access.so" | "pam_succeed_if.so" | "pam_nologin.so" | "pam_faildelay.so" => {
                 Code::IGNORE
@@ -270,6 +272,16 @@ pub fn directories() -> impl Iterator<Item = PathBuf> {
     })
 }
 
+/// Whether the rule is one such as `pveauth setup web-shell` adds.
+pub fn is_web_shell(rule: &Rule) -> bool {
+    rule.name() == OURS && rule.has(WEB_SHELL)
+}
+
+/// Whether the rule runs our module, and accepts or denies our users.
+pub fn checks_our_users(rule: &Rule) -> bool {
+    rule.name() == OURS && !is_web_shell(rule)
+}
+
 /// Whether the rule's module only applies a policy, so that a denial by it is what somebody wanted.
 pub fn is_policy(rule: &Rule) -> bool {
     ["pam_access.so", "pam_listfile.so", "pam_localuser.so", "pam_shells.so", "pam_succeed_if.so"]
@@ -287,6 +299,7 @@ fn may_ask_for_password(rule: &Rule, kind: AccountKind) -> bool {
         || RESTRICTIONS.contains(&name)
         || NEUTRAL_MODULES.contains(&name)
         || [FAILLOCK, "pam_rootok.so", "pam_wheel.so"].contains(&name)
+        || is_web_shell(rule)
         || (name == OURS && kind == AccountKind::Local);
     !never_asks && !rule.has("use_first_pass")
 }
