@@ -114,3 +114,16 @@ fn a_change_at_a_password_prompt_counts() {
         }
     });
 }
+
+#[test]
+fn a_reset_at_the_prompt_for_a_new_password_is_not_undone() {
+    with_and_without_the_service(|node| {
+        let mut pam = Pam::start(Node::SERVICE, "ada@pve");
+        pam.flags = pam::CHANGE_EXPIRED_AUTHTOK;
+        pam.answers(&[&password("ada@pve"), "a new password", "a new password"]);
+        let reset = ("New", "echo 'set by root' | pveauth passwd ada@pve");
+        let (code, log) = with_a_change(node, &mut pam, reset, Pam::change_password);
+        assert!(code != pam::SUCCESS && log.contains("wrong password"), "{log}");
+        node.login("ada@pve").answer("set by root").is_admitted();
+    });
+}

@@ -1,6 +1,7 @@
 //! TOTP on three nodes. With `PMXCFS=PATH` they are real, and the site is as large as pmxcfs allows.
 //! `--nocapture` shows the counts.
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::ops::Range;
 use std::time::{Duration, Instant};
@@ -77,6 +78,16 @@ fn count(codes: &[i32], wanted: i32) -> usize {
     codes.iter().filter(|code| **code == wanted).count()
 }
 
+/// How often each reason for a denial is in the log.
+fn denials(node: &Node) -> BTreeMap<String, usize> {
+    let mut counts = BTreeMap::new();
+    for line in node.log.text().lines().filter(|line| line.contains(": denied ")) {
+        let reason = line.split_once("@pve: ").map_or(line, |(_, reason)| reason);
+        *counts.entry(reason.to_owned()).or_default() += 1;
+    }
+    counts
+}
+
 fn without_last_count(member: &Member, users: Range<usize>, step: u64) -> usize {
     let file: Value = serde_json::from_str(&member.read(TFA)).unwrap();
     let last_count = |user: usize| &file["users"][id(user)]["totp"][0]["entry"]["last-count"];
@@ -126,7 +137,7 @@ fn many_users_log_in_at_once_and_share_a_few_writes() {
             let (writes_before, start) = (writes_of_tfa_cfg(first), Instant::now());
             let codes = log_in_at_once(&cluster.members, users.clone(), step, 0);
             let (passed, took) = (count(&codes, pam::SUCCESS), start.elapsed());
-            assert_eq!(passed, logins, "{}", node.log.text());
+            assert_eq!(passed, logins, "{transport}: {:#?}", denials(node));
             let followed = wait_for_last_counts(first, users, step);
             let writes = writes_of_tfa_cfg(first) - writes_before;
             println!(
