@@ -51,6 +51,9 @@ impl FinishedPhase<'_> {
     /// Leaves the notes for a later phase. It comes before the verdict, since that phase may follow
     /// at once, and it touches no disk.
     pub(super) fn leave_notes(&self) {
+        if let (true, Outcome::Passed { user: Some(user), .. }) = (self.store_down, self.outcome) {
+            let _ = self.outage_note(user).write("");
+        }
         let _ = match (self.transaction.opening.task, self.outcome) {
             (
                 Task::Pam(Phase::Authenticate | Phase::SecondFactorOnly),
@@ -94,6 +97,7 @@ impl FinishedPhase<'_> {
             remove_old_notes();
             return Ok(());
         }
+        let store_down = self.outage_note(user).take().is_some() || self.store_down;
         let method = match self.method_note(user).take() {
             Some(method) => method,
             None if login.service == SSH_SERVICE => "key".into(),
@@ -101,7 +105,8 @@ impl FinishedPhase<'_> {
             // cron and systemd check accounts without anybody logging in.
             None => return Ok(()),
         };
-        audit::record(Some(user), &Event::Login { attempt: self.attempt(), method: &method })
+        let attempt = Attempt { store_down, ..self.attempt() };
+        audit::record(Some(user), &Event::Login { attempt, method: &method })
     }
 
     fn record_denial(&self, user: &UserId, why: &Denial) -> io::Result<()> {
@@ -162,6 +167,11 @@ impl FinishedPhase<'_> {
     fn method_note(&self, user: &UserId) -> Note {
         let Attempt { service, remote, .. } = self.attempt();
         Note::named("method", self.pid, (user, service, remote))
+    }
+
+    /// The note that says that pmxcfs was down. sudo's last phase does not look at the store.
+    fn outage_note(&self, user: &UserId) -> Note {
+        Note::named("outage", self.pid, user)
     }
 
     /// The note that says that the user fails `sudo.require`, and has started no command yet.

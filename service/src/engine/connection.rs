@@ -137,11 +137,13 @@ pub(super) struct ModuleDialogue<'a> {
     login: &'a LoginRequest,
     /// A lock-out that this login has caused, for the logs.
     pub lock_out: Option<(UserId, Denial)>,
+    /// Whether the login was checked against the node's last state.
+    pub store_down: bool,
 }
 
 impl<'a> ModuleDialogue<'a> {
     pub(super) fn new(connection: &'a ModuleConnection, login: &'a LoginRequest) -> Self {
-        Self { connection, login, lock_out: None }
+        Self { connection, login, lock_out: None, store_down: false }
     }
 }
 
@@ -171,6 +173,10 @@ impl Dialogue for ModuleDialogue<'_> {
     fn locked_out(&mut self, user: &UserId, lock_out: &Denial) {
         self.warn(&format!("{user}: {lock_out}"));
         self.lock_out = Some((user.clone(), lock_out.clone()));
+    }
+
+    fn store_is_down(&mut self) {
+        self.store_down = true;
     }
 
     fn remote_host(&self) -> Option<&str> {
