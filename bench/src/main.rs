@@ -1,6 +1,7 @@
 //! Times pveauth and its peers side by side. bench/run drives it; docs/performance.md has the method.
 
 mod accounts;
+mod audit_log;
 mod chart;
 mod cluster;
 mod hosts;
@@ -26,6 +27,7 @@ fn main() {
         ["logins", users] => print(logins::race(&Hosts::set_up(users.parse().unwrap()))),
         ["cluster"] => print(cluster::race()),
         ["sync"] => print(sync::measure()),
+        ["audit"] => print(audit_log::measure()),
         ["report", file] => print!("{}", tables::all(&Results::read(file))),
         ["report", file, docs] => record(&Results::read(file), Path::new(docs)),
         _ => panic!("run bench/run"),

@@ -9,6 +9,7 @@ pub enum Finding {
     Lookup(Race),
     Login(Race),
     Sync(Figure),
+    Audit(Figure),
 }
 
 /// One piece of work, done by pveauth and by others.
@@ -59,6 +60,7 @@ pub struct Results {
     pub lookups: Vec<Race>,
     pub logins: Vec<Race>,
     pub sync: Vec<Figure>,
+    pub audit: Vec<Figure>,
 }
 
 impl Finding {
@@ -80,6 +82,7 @@ impl Results {
                 Finding::Lookup(race) => add(&mut results.lookups, race),
                 Finding::Login(race) => add(&mut results.logins, race),
                 Finding::Sync(figure) => results.sync.push(figure),
+                Finding::Audit(figure) => results.audit.push(figure),
             }
         }
         results

@@ -5,7 +5,12 @@ use std::fs;
 use crate::results::{Figure, Race, Results, Samples, Target, Unit};
 
 pub fn all(results: &Results) -> String {
-    let tables = [lookups(&results.lookups), logins(&results.logins), sync(&results.sync)];
+    let tables = [
+        lookups(&results.lookups),
+        logins(&results.logins),
+        figures("Sync and service", &results.sync),
+        figures("Audit log", &results.audit),
+    ];
     let parts: Vec<String> = [machine()].into_iter().chain(tables.into_iter().flatten()).collect();
     parts.join("\n")
 }
@@ -50,14 +55,14 @@ fn logins(races: &[Race]) -> Option<String> {
     table("Login | Users | pveauth | Against | Ratio | Target", races.iter().map(row))
 }
 
-fn sync(figures: &[Figure]) -> Option<String> {
+fn figures(heading: &str, figures: &[Figure]) -> Option<String> {
     let row = |Figure { what, users, unit, samples, limit }: &Figure| {
         let target = limit.map(|limit| {
             verdict(&format!("under {}", amount(limit, *unit)), samples.median() < limit)
         });
         vec![what.clone(), count(*users), cell(samples, *unit), target.unwrap_or_default()]
     };
-    table("Sync and service | Users | Result | Target", figures.iter().map(row))
+    table(&format!("{heading} | Users | Result | Target"), figures.iter().map(row))
 }
 
 fn race_row(race: &Race, times: Vec<String>) -> Vec<String> {

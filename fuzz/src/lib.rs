@@ -3,6 +3,7 @@
 
 #![warn(missing_docs)]
 
+mod audit_log;
 mod editors;
 mod index;
 mod own_files;
@@ -20,6 +21,7 @@ pub type FuzzTarget = fn(&[u8]) -> Option<()>;
 
 /// The targets by name. Each has its inputs in `fuzz/inputs/NAME`.
 pub const TARGETS: &[(&str, FuzzTarget)] = &[
+    ("audit_log", audit_log::audit_log),
     ("check", syntax::check),
     ("cluster_settings", own_files::cluster_settings),
     ("directory_records", own_files::directory_records),

@@ -68,7 +68,8 @@ fn run_transaction(connection: &ModuleConnection, transaction: &Transaction, hos
         connection.send(&ToModule::Log(priority, text));
     }
     let pid = connection.peer_pid().and_then(|pid| pid.try_into().ok()).unwrap_or(0);
-    let phase = FinishedPhase { transaction, outcome: &outcome, pid, store_down: dialogue.store_down };
+    let phase =
+        FinishedPhase { transaction, outcome: &outcome, pid, store_down: dialogue.store_down };
     let phase = host.is_privileged.then_some(phase);
     phase.iter().for_each(FinishedPhase::leave_notes);
     let was_sent = connection.send(&ToModule::Verdict(verdict_of(&outcome, login.task)));
