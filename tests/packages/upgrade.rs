@@ -98,7 +98,7 @@ fn an_upgrade_from_the_release_locks_nobody_out_at_any_step(node: &Node) {
     systemd.waits_until("test -S /run/pveauth/login");
     systemd.sh("pgrep -xf '/usr/bin/pveauth serve'; ! pgrep -f 'sync --watc[h]$'").ok();
     // What the old module has spent stays spent.
-    ssh_with_password("joe@pve").answers("recovery key: ", &code).sees("assword: ");
+    ssh_with_password("joe@pve").answers("recovery key: ", &code).sees("has been used");
 
     systemd.sh(&format!("{APT} purge {ALL}; test ! -e /var/lib/pveauth")).ok();
 }

@@ -1,6 +1,6 @@
 //! The programs that people log in with: sshd, login, su and sudo.
 
-use pveauth_tests::site::{JOE_KEY, oathtool, password, totp};
+use pveauth_tests::site::{JOE_KEY, oathtool, password, recovery_key, totp};
 use pveauth_tests::{Sshd, Terminal, on_a_node, sh};
 
 #[test]
@@ -22,6 +22,28 @@ fn joe_gets_a_shell_over_ssh_with_password_and_code_but_not_twice() {
             .answer(&code)
             .run("true")
             .fails_with("This code has been used");
+    });
+}
+
+#[test]
+fn sshd_and_sudo_ask_for_the_next_code_after_a_used_one() {
+    on_a_node(|node| {
+        sh("echo 'joe@pve ALL=(ALL) ALL' >/etc/sudoers.d/pve").ok();
+        let (sshd, used) = (Sshd::start(), totp(JOE_KEY));
+        node.login("joe@pve").password().answer(&used).is_admitted();
+        let joe = sshd.ssh("joe@pve").password().answer(&used);
+        joe.answer(&oathtool("--totp", JOE_KEY, 30)).run("true").ok();
+        let prompts = sshd.prompts();
+        assert!(prompts[2].ends_with("has been used. Wait for the next one."), "{prompts:?}");
+
+        // With -p, sudo replaces our prompts.
+        for (position, options) in [(1, "-k"), (2, "-kp 'Secret: '")] {
+            let mut sudo = Terminal::start(&format!("runuser -u joe@pve -- sudo {options} id -un"));
+            sudo.answers(": ", &password("joe@pve"));
+            let prompt = if position == 1 { "recovery key: " } else { "Secret: " };
+            sudo.answers(prompt, &used).sees("This code has been used");
+            sudo.answers(prompt, &recovery_key("joe@pve", position)).sees("root");
+        }
     });
 }
 

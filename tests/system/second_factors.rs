@@ -32,6 +32,35 @@ fn a_code_counts_once_and_no_earlier_one_after_it() {
 }
 
 #[test]
+fn after_a_used_code_the_next_is_asked_for_twice_at_most_and_a_wrong_one_counts() {
+    with_and_without_the_service(|node| {
+        let (used, next) = (totp(JOE_KEY), oathtool("--totp", JOE_KEY, 30));
+        let joe = || node.login("joe@pve").password().answer(&used);
+        joe().is_admitted();
+
+        let thrice = joe().answer(&used).answer(&used).answer(&next).is_denied("used before");
+        assert_eq!(thrice.prompts.len(), 4);
+        let wrong = joe().answer("000000").answer(&next).is_denied("wrong second factor");
+        assert_eq!(wrong.prompts.len(), 3);
+        joe().answer(password("joe@pve")).is_denied("the password was given as the second factor");
+        let stranger = node.login("joe@pve").answer("wrong").answer(&used).is_denied("password");
+        assert_eq!((stranger.prompts.len(), stranger.messages.as_str()), (1, ""));
+
+        let passed = joe().answer(&used).answer(&next).is_admitted();
+        assert_eq!(
+            passed.prompts[2],
+            "This code has been used. Wait for the next one.\nTOTP code or recovery key: "
+        );
+        assert!(passed.log.contains("joe@pve gave a used code"), "{passed:#?}");
+
+        for _ in 0..8 {
+            joe().answer("000000").is_denied("wrong second factor");
+        }
+        joe().is_denied("TOTP is locked");
+    });
+}
+
+#[test]
 fn one_prompt_takes_each_of_a_users_factors() {
     with_and_without_the_service(|node| {
         let prompt = |user: &str, code: String| {

@@ -1,6 +1,7 @@
 //! The auth phase: the password, and then the second factor.
 
 use pveauth_common::domains::RealmKind;
+use pveauth_common::names::UserId;
 use pveauth_common::secret::Secret;
 
 use super::LoginFlow;
@@ -9,6 +10,9 @@ use crate::directory::DirectoryProof;
 use crate::environment::require_answer;
 use crate::second_factor::RequiredFactors;
 use crate::{Denial, Password, password};
+
+/// How many codes that were used before a user may give in one login.
+const MAX_USED_CODES: usize = 3;
 
 /// What a right password was checked against.
 pub(super) enum PasswordProof {
@@ -38,14 +42,15 @@ impl LoginFlow<'_> {
             FirstAnswer::NeedsCode(proof, required) => (proof, required),
         };
 
-        let code = self.ask_for_code(&required)?;
-        if code == password {
-            return Err(Denial::PasswordAsCode);
-        }
-        // The prompt may have been open for minutes, so everything is read and checked again.
-        self.with_current_state(|login, user| {
-            login.confirm_password(user, &password, &proof)?;
-            Ok(format!("password and {}", login.verify_code(user, &code)?))
+        self.ask_for_code(&required, |login, code| {
+            if *code == password {
+                return Err(Denial::PasswordAsCode);
+            }
+            // The prompt may have been open for minutes, so everything is read and checked again.
+            login.with_current_state(|login, user| {
+                login.confirm_password(user, &password, &proof)?;
+                Ok(format!("password and {}", login.verify_code(user, code)?))
+            })
         })
     }
 
@@ -82,9 +87,28 @@ impl LoginFlow<'_> {
         Ok(FirstAnswer::NeedsCode(proof, required))
     }
 
-    pub(super) fn ask_for_code(&mut self, required: &RequiredFactors) -> Result<Secret, Denial> {
+    /// Asks for a code and has it verified. After a code that was used before, it asks for the next
+    /// one. A wrong code ends the login, so this gives no further guess.
+    pub(super) fn ask_for_code<T>(
+        &mut self,
+        required: &RequiredFactors,
+        mut verify: impl FnMut(&mut Self, &Secret) -> Result<T, Denial>,
+    ) -> Result<T, Denial> {
         required.check_unlocked(self.host.now())?;
-        require_answer(self.dialogue.ask(&required.prompt()))
+        let mut code = require_answer(self.dialogue.ask(&required.prompt()))?;
+        for _ in 1..MAX_USED_CODES {
+            match verify(self, &code) {
+                Err(Denial::UsedCode) => {}
+                result => return result,
+            }
+            let user = self.user.as_ref().map_or("a user", UserId::as_str);
+            self.dialogue.warn(&format!("{user} gave a used code, and is asked for the next one"));
+            // The message is part of the prompt, since sshd holds other messages back.
+            let message = Denial::UsedCode.explain().1.unwrap_or_default();
+            let answer = self.dialogue.ask(&format!("{message}\n{}", required.prompt()));
+            code = require_answer(Some(answer.ok_or(Denial::UsedCode)?))?;
+        }
+        verify(self, &code)
     }
 
     /// Checks a code against the factors that the user has now. Returns the kind that passed.

@@ -40,12 +40,13 @@ impl LoginFlow<'_> {
         };
         let Some(required) = required else { return Ok(None) };
 
-        let code = self.ask_for_code(&required)?;
-        if self.dialogue.password(Password::Earlier).is_some_and(|password| password == code) {
-            return Err(Denial::PasswordAsCode);
-        }
-        let verified = self.with_factors_of(&id, |login, challenge, required| {
-            challenge.verify(&required, &code, login.dialogue)
+        let verified = self.ask_for_code(&required, |login, code| {
+            if login.dialogue.password(Password::Earlier).is_some_and(|earlier| earlier == *code) {
+                return Err(Denial::PasswordAsCode);
+            }
+            login.with_factors_of(&id, |login, challenge, required| {
+                challenge.verify(&required, code, login.dialogue)
+            })
         })?;
         Ok(Some(verified.ok_or(Denial::WrongCode)?.into()))
     }

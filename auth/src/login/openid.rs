@@ -60,10 +60,11 @@ impl LoginFlow<'_> {
             user.challenge()?.required_factors()
         })?;
         let Some(required) = required else { return Ok("OpenID".into()) };
-        let code = self.ask_for_code(&required)?;
-        self.with_current_state(|login, user| {
-            confirm_approval(user, &device.client)?;
-            Ok(format!("OpenID and {}", login.verify_code(user, &code)?))
+        self.ask_for_code(&required, |login, code| {
+            login.with_current_state(|login, user| {
+                confirm_approval(user, &device.client)?;
+                Ok(format!("OpenID and {}", login.verify_code(user, code)?))
+            })
         })
     }
 

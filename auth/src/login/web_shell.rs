@@ -21,10 +21,11 @@ impl LoginFlow<'_> {
     pub fn authenticate_by_web_shell(&mut self) -> Result<String, Denial> {
         let missing = self.with_current_state(|login, user| login.missing_factors(user))?;
         let Some(required) = missing else { return Ok(METHOD.into()) };
-        let code = self.ask_for_code(&required)?;
-        self.with_current_state(|login, user| {
-            login.missing_factors(user)?;
-            Ok(format!("{METHOD} and {}", login.verify_code(user, &code)?))
+        self.ask_for_code(&required, |login, code| {
+            login.with_current_state(|login, user| {
+                login.missing_factors(user)?;
+                Ok(format!("{METHOD} and {}", login.verify_code(user, code)?))
+            })
         })
     }
 
