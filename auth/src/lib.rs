@@ -82,8 +82,9 @@ pub mod sudo {
 pub mod internal {
     pub use crate::access::{
         Access, AccessCheck, Assessment, Fix, LinuxAccount, LoginMethod, LoginMethods, Purpose,
-        SSH_SERVICE, SshKeys, Target,
+        SSH_SERVICE, SshKeys, Target, home_has_authorized_keys,
     };
+    pub use crate::login::confirm::{Confirmed, Proof, USER_SOCKET_SERVICE, confirm};
     pub use crate::outage::open_for_login;
     pub use crate::ownership::is_another_modules_name;
     pub use crate::request::run_in_web_shell;

@@ -129,6 +129,7 @@ impl Request<'_> {
             dialogue,
             user,
             uid,
+            proof: None,
         };
         match steps(&mut login) {
             Ok(None) => Outcome::NotOurs,

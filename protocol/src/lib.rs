@@ -43,7 +43,8 @@ pub mod internal {
     pub use crate::secret::wipe;
 }
 
-/// The directory for state that lasts until the next boot. Only root may enter it.
+/// The directory for state that lasts until the next boot. Users can reach only the user
+/// socket in it.
 pub const RUN_DIR: &str = "/run/pveauth";
 /// The socket on which `pveauth serve` accepts logins.
 pub const SOCKET: &str = "/run/pveauth/login";

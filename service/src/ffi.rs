@@ -1,4 +1,4 @@
-//! FFI: the settings of glibc's allocator, and signals through a pidfd.
+//! FFI: the settings of glibc's allocator, the nice value, and signals through a pidfd.
 
 use std::os::fd::{AsRawFd, BorrowedFd};
 
@@ -21,6 +21,12 @@ pub(crate) fn tune_allocator() {
 pub(crate) fn release_free_memory() {
     // SAFETY: it touches only memory that is free.
     unsafe { libc::malloc_trim(0) };
+}
+
+/// Sets the nice value of the calling thread, which its children inherit. A failure is ignored.
+pub(crate) fn set_niceness(value: i32) {
+    // SAFETY: the call takes only numbers.
+    unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, value) };
 }
 
 /// Signals a process through a descriptor, which unlike a PID cannot be reused for another process.

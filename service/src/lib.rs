@@ -3,7 +3,8 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `serve` | `pveauth serve`: its threads and its socket |
+//! | `serve` | `pveauth serve`: its threads and its sockets |
+//! | `user_socket` | serves users without root, in processes of its own |
 //! | `engine` | runs one login for the module, in the service or in a process of its own |
 //! | `web_shell` | proves whose Shell in the web interface a `login` is |
 //! | `watch` | polls the cluster, and starts a sync after each change |
@@ -32,6 +33,7 @@ pub mod sessions;
 mod source;
 mod sync;
 mod used_codes;
+mod user_socket;
 mod watch;
 mod web_shell;
 
@@ -54,4 +56,9 @@ pub mod internal {
     pub use crate::sessions::policy::{SessionDecision, SessionPolicy};
     pub use crate::sync::{NodeSync, SetAsideKeys};
     pub use crate::web_shell::{TERMPROXY, TICKET_OPTION};
+
+    /// Both ends of the user socket.
+    pub mod user_socket {
+        pub use crate::user_socket::*;
+    }
 }

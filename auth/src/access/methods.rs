@@ -139,15 +139,15 @@ impl Assessment<'_> {
     fn has_authorized_keys_file(&self) -> bool {
         let is_visible = self.service() == SSH_SERVICE && self.access.target != Target::OtherNode;
         let Some(account) = self.account().ok().filter(|_| is_visible) else { return false };
+        if let Purpose::OwnAccount { has_authorized_keys_file } = self.access.purpose {
+            return has_authorized_keys_file;
+        }
         let home = self.access.config.accounts.home_of(&account.id);
         let uid = self
             .access
             .indexed_uid(&account.id)
             .filter(|_| self.access.target == Target::ThisMachine);
-        // sshd's default AuthorizedKeysFile.
-        [".ssh/authorized_keys", ".ssh/authorized_keys2"]
-            .iter()
-            .any(|name| holds_a_key(&Path::new(&home).join(name), uid))
+        home_has_authorized_keys(Path::new(&home), uid)
     }
 
     fn password(&self) -> Result<(), Denial> {
@@ -205,6 +205,12 @@ impl Assessment<'_> {
         };
         challenge.predict(access.factors()?.file(access.store)?, access.has_quorum()?, failures)
     }
+}
+
+/// Whether this home has a key in one of the files of sshd's default `AuthorizedKeysFile`.
+pub fn home_has_authorized_keys(home: &Path, uid: Option<u32>) -> bool {
+    let files = [".ssh/authorized_keys", ".ssh/authorized_keys2"];
+    files.iter().any(|name| holds_a_key(&home.join(name), uid))
 }
 
 /// Whether the file has a key that sshd would use. sshd ignores a file with another owner, such as

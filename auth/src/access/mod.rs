@@ -17,7 +17,7 @@ use std::time::{Duration, Instant};
 
 pub use assessment::{AccessCheck, Assessment, LinuxAccount};
 pub use fix::Fix;
-pub use methods::{LoginMethod, LoginMethods, SshKeys};
+pub use methods::{LoginMethod, LoginMethods, SshKeys, home_has_authorized_keys};
 use pveauth_common::accounts::ledger::Ledger;
 use pveauth_common::accounts::ssh_keys::KeyFile;
 use pveauth_common::accounts::{ExportPlan, LocalAccounts, NotExported, UsersAndRealms};
@@ -50,6 +50,12 @@ pub enum Purpose {
     Inspection,
     /// A list of users. It leaves nobody out for an outage of the directory or a pending sync.
     Listing,
+    /// A user's request about their own account. It is treated as a login, except that root does
+    /// not look into the home directory, where the user can point a link at any file.
+    OwnAccount {
+        /// What the user has found there.
+        has_authorized_keys_file: bool,
+    },
 }
 
 /// Where the login would happen.
@@ -184,7 +190,7 @@ impl<'a> Access<'a> {
         id: &UserId,
     ) -> Result<StatusReport, Denial> {
         match self.purpose {
-            Purpose::Login => client.account_status(id),
+            Purpose::Login | Purpose::OwnAccount { .. } => client.account_status(id),
             Purpose::Inspection => client.refresh_account_status(id),
             Purpose::Listing => self.status_for_listing(client, id),
         }

@@ -7,6 +7,7 @@
 //! | `local` | auth for a local account, with `second_factor_only` |
 //! | `web_shell` | auth in the web interface's Shell |
 //! | `change_password` | password |
+//! | `confirm` | auth again, for a caller of the user socket |
 //! | this one | account, and sudo's group plugin |
 //!
 //! A prompt may stay open for minutes. So nothing that was read before one is used after it: the
@@ -14,6 +15,7 @@
 
 mod authenticate;
 mod change_password;
+pub(crate) mod confirm;
 mod local;
 mod openid;
 mod web_shell;
@@ -41,6 +43,8 @@ pub(crate) struct LoginFlow<'a> {
     pub user: Option<UserId>,
     /// The UID that the index gave the name when the phase began. sshd has looked it up by then.
     pub uid: Option<u32>,
+    /// On the user socket, what the caller must give. It overrides `second_factor`.
+    pub proof: Option<confirm::Proof>,
 }
 
 impl LoginFlow<'_> {
@@ -98,7 +102,8 @@ impl LoginFlow<'_> {
         if store.outage().is_some() {
             self.dialogue.store_is_down();
         }
-        let access = Access::new(config, store, self.host);
+        let for_proof = self.proof.map(|proof| proof.applied_to(config));
+        let access = Access::new(for_proof.as_ref().unwrap_or(config), store, self.host);
         let user = access.assess(self.name, self.service)?;
         if let Ok(account) = user.account() {
             // Otherwise one user's password would open a session as the user whom the index has.
