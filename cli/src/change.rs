@@ -1,7 +1,10 @@
 //! One command's writes. They are collected under Proxmox's locks, and made only if all of them fit.
 
+use std::collections::BTreeSet;
+
 use pveauth_common::accounts::ssh_keys::{self, KeyFile};
 use pveauth_common::node;
+use pveauth_common::public_key::SshKey;
 use pveauth_common::secret::Secret;
 use pveauth_common::store::Lock;
 use pveauth_common::text::Text;
@@ -9,7 +12,7 @@ use pveauth_common::user_cfg::{self, UserCfg, UserCfgEditor, token_secrets};
 use pveauth_common::{domains, shadow, tfa};
 
 use crate::context::OpenStore;
-use crate::{Result, output};
+use crate::{Result, history, output};
 
 /// Every command takes its locks in this order, so that no two wait for each other.
 const LOCK_ORDER: [&str; 6] =
@@ -75,7 +78,12 @@ impl<'a> Change<'a> {
 
     /// Adds a write of the SSH keys, if they have changed. Returns whether it was added.
     pub fn write_keys(&mut self, file: &KeyFile) -> Result<bool> {
-        file.changed_text().map_or(Ok(false), |text| self.write(ssh_keys::FILE, text.into()))
+        let Some(text) = file.changed_text() else { return Ok(false) };
+        if let Ok(old) = KeyFile::parse(&self.text(ssh_keys::FILE)?) {
+            name_keys("removed", &old, file);
+            name_keys("added", file, &old);
+        }
+        self.write(ssh_keys::FILE, text.into())
     }
 
     /// Adds the removal of a file.
@@ -102,15 +110,35 @@ impl<'a> Change<'a> {
             self.pve.store.check_fits(name, content.as_ref().map_or(0, |bytes| bytes.len()))?;
         }
         let lock = self.locks.first().ok_or("a change needs a lock")?;
-        for (name, content) in &self.writes {
+        let mut has_written = false;
+        let result = self.writes.iter().try_for_each(|(name, content)| {
             match content {
-                Some(content) => lock.replace(name, content)?,
-                None => lock.remove(name)?,
+                Some(content) => lock.replace(name, content),
+                None => lock.remove(name),
             }
-        }
+            .map(|()| has_written = true)
+        });
         drop(self.locks);
+        if has_written {
+            if result.is_err() {
+                history::add_detail("failed after its first write");
+            }
+            history::record(&self.pve.store);
+        }
+        result?;
         self.warnings.iter().for_each(output::warn);
         Ok(())
+    }
+}
+
+/// Names, for the audit log, each key that is active in `file` and not in `other`.
+fn name_keys(verb: &str, file: &KeyFile, other: &KeyFile) {
+    let [keys, others] = [file, other].map(|file| {
+        let active = file.entries().filter(|entry| entry.is_active);
+        active.map(|entry| (&entry.user, entry.key_line())).collect::<BTreeSet<_>>()
+    });
+    for key in keys.difference(&others).filter_map(|(_, line)| SshKey::parse(line).ok()) {
+        history::add_detail(&format!("{verb} {}", key.fingerprint));
     }
 }
 

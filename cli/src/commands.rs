@@ -7,8 +7,8 @@ use clap::{CommandFactory, Parser, Subcommand, ValueEnum};
 use crate::context::Context;
 use crate::manage::{acl, group, id, init, passwd, pool, realm, role, user};
 use crate::options::example;
-use crate::query::{check, explain, who};
-use crate::{Result, doctor, output, pveum_syntax, settings, setup, ssh, sync};
+use crate::query::{check, explain, log, who};
+use crate::{Result, doctor, history, output, pveum_syntax, settings, setup, ssh, sync};
 
 /// Shows and manages which Proxmox VE users can log in to Linux
 #[derive(Parser)]
@@ -29,6 +29,9 @@ pub enum Command {
     /// Show each step of a user's login, and the fix for each step that fails
     #[command(after_help = example("explain joe@pve"))]
     Explain(explain::Explain),
+    /// Show this node's audit log: logins, sudo, changes, and who gained or lost access
+    #[command(after_help = example("log --user joe@pve --since 7d"))]
+    Log(log::Log),
     /// Evaluate a Proxmox permission check: exit 0 if allowed, 1 if not
     #[command(after_help = example(
         r#"check joe@pve '["perm", "/vms/{vmid}", ["VM.Console"]]' --param vmid=100"#
@@ -114,6 +117,7 @@ impl Command {
             Self::Sync { .. } => return sync::run(context),
             Self::Serve => return sync::serve(context),
             Self::Who(who) => who.run(context),
+            Self::Log(log) => log.run(),
             Self::User(command) => command.run(context),
             Self::Passwd(passwd) => passwd.run(context),
             Self::Group(command) => command.run(context),
@@ -122,7 +126,7 @@ impl Command {
             Self::Realm(command) => command.run(context),
             Self::Acl(command) => command.run(context),
             Self::SshKey(command) => command.run(context),
-            Self::Setup(command) => command.run(context),
+            Self::Setup(command) => history::record_set_up(context, || command.run(context)),
             Self::Settings(command) => command.run(context),
             Self::Id(command) => command.run(context),
             Self::Init => init::run(context),

@@ -9,6 +9,7 @@ mod context;
 mod doctor;
 mod error;
 mod expiry;
+mod history;
 mod manage;
 mod names;
 mod nss;
@@ -59,7 +60,8 @@ fn main() -> ExitCode {
 }
 
 fn run_command(typed: &[OsString]) -> ExitCode {
-    let parsed = pveum_syntax::normalize(Cli::command(), typed).and_then(Cli::try_parse_from);
+    let line = pveum_syntax::normalize(Cli::command(), typed);
+    let parsed = line.inspect(|line| history::begin_command(line)).and_then(Cli::try_parse_from);
     let Cli { context, command } = match parsed {
         Ok(cli) => cli,
         Err(error) if !error.use_stderr() => error.exit(),

@@ -83,5 +83,8 @@ impl OpenStore {
                 output::warn(format!("the index is out of date: {error}; then run 'pveauth sync'"))
             }
         }
+        if let Err(warning) = sync.record_access() {
+            output::warn(warning);
+        }
     }
 }

@@ -1,6 +1,7 @@
 //! `pveauth doctor`.
 
 mod accounts;
+mod audit_log;
 mod cluster_settings;
 mod directories;
 mod files;
@@ -48,6 +49,7 @@ impl Doctor {
             examine_store(pve, is_about_the_node, &mut report);
         }
         if is_about_the_node {
+            report.check("audit-log", audit_log::examine);
             report.check("nss", nss::examine);
             report.check("pam", |found| pam::examine(pve.as_ref(), found));
             report.check("program", service::examine_program);

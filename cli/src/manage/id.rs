@@ -12,6 +12,7 @@ use serde_json::json;
 use crate::Result;
 use crate::change::Change;
 use crate::context::{Context, OpenStore};
+use crate::history;
 use crate::options::example;
 use crate::output::Column::Plain;
 use crate::output::{self, Format, counted, shell_word};
@@ -76,6 +77,7 @@ fn retire(pve: &OpenStore, typed: &str) -> Result<()> {
         .ok_or_else(|| format!("{} has no UID or GID; see 'pveauth id list'", quoted(typed)))?;
     let new = Ledger::retire(&pve.store, name, &accounts.id_range, &LocalAccounts::read()?)?
         .ok_or("no UID or GID is left; widen accounts.id_range in the settings")?;
+    history::record(&pve.store);
     let handed_over = UserId::parse(name).map_or(Ok(()), |id| hand_over(pve, &id));
     pve.refresh_index();
     output::print(&format!(

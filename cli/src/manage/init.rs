@@ -9,7 +9,7 @@ use pveauth_common::store::StoreError;
 use pveauth_common::{node, user_cfg};
 
 use crate::context::{Context, require_root};
-use crate::{Result, output};
+use crate::{Result, history, output};
 
 /// Either shows that pmxcfs owns /etc/pve, even while that is not mounted.
 const CLUSTER_FILES: [&str; 2] = ["/usr/bin/pmxcfs", "/var/lib/pve-cluster/config.db"];
@@ -38,7 +38,9 @@ pub fn run(context: &Context) -> Result<()> {
         Err(error) => return Err(error.into()),
     }
     create(dir).map_err(|error| format!("cannot make a store in {}: {error}", dir.display()))?;
-    context.open()?.refresh_index();
+    let pve = context.open()?;
+    history::record(&pve.store);
+    pve.refresh_index();
     output::print(&format!(
         "Made an empty store in {}. Add a user with 'pveauth user add NAME@pve'.\n",
         pveauth_common::text::printable(&dir.to_string_lossy())

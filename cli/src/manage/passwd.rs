@@ -6,7 +6,7 @@ use pveauth_common::names::UserId;
 
 use crate::context::Context;
 use crate::output::shell_word;
-use crate::{Result, names, prompt};
+use crate::{Result, history, names, prompt};
 
 /// The arguments of `pveauth passwd`.
 #[derive(Args)]
@@ -26,6 +26,7 @@ impl Passwd {
             Err(Denial::Store(error)) => return Err(error.into()),
             other => other?,
         }
+        history::record(&pve.store);
         pve.refresh_index();
         Ok(())
     }

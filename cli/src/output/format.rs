@@ -61,6 +61,15 @@ impl Format {
         print_pieces(table::lines(headings, || all_rows().map(|row| table::cells(&row, columns))))
     }
 
+    /// As [`Self::list`], for more rows than fit in memory. It prints them as they come.
+    pub fn large_list(&self, rows: impl Iterator<Item = Value>, columns: &[Column]) -> Result<()> {
+        if let Some(syntax) = self.syntax() {
+            return print_pieces(syntax.list_pieces(rows));
+        }
+        let headings = self.has_headings().then(|| table::headings(columns));
+        print_pieces(table::streamed_lines(headings, rows.map(|row| table::cells(&row, columns))))
+    }
+
     /// Renders a table, with its headings unless `--noheader` was given.
     pub fn table(&self, table: &Table) -> String {
         table.render(self.has_headings())

@@ -32,19 +32,34 @@ impl Syntax {
         self,
         fields: impl Iterator<Item = (String, Value)>,
     ) -> impl Iterator<Item = String> {
+        self.joined(["{", "}"], json!({}), fields.map(|field| Value::from_iter([field])))
+    }
+
+    /// The [`Self::text`] of a list with these items, in one piece for each.
+    pub fn list_pieces(self, items: impl Iterator<Item = Value>) -> impl Iterator<Item = String> {
+        self.joined(["[", "]"], json!([]), items.map(|item| Value::Array(vec![item])))
+    }
+
+    /// Joins objects or lists that have one member each. `empty` is the one that has none.
+    fn joined(
+        self,
+        [open, close]: [&'static str; 2],
+        empty: Value,
+        singles: impl Iterator<Item = Value>,
+    ) -> impl Iterator<Item = String> {
         let (start, between, end) = match self {
-            Self::Json => ("{", ",", "}\n"),
-            Self::JsonPretty => ("{", ",", "\n}\n"),
-            Self::Yaml => ("---", "", "\n"),
+            Self::Json => (open, ",", format!("{close}\n")),
+            Self::JsonPretty => (open, ",", format!("\n{close}\n")),
+            Self::Yaml => ("---", "", "\n".into()),
         };
-        let mut fields = fields.peekable();
-        let last = if fields.peek().is_some() { end.into() } else { self.text(&json!({})) };
-        let piece = move |(number, (key, value)): (usize, (String, Value))| {
-            let alone = self.text(&json!({ key: value }));
-            let field = &alone[start.len()..alone.len() - end.len()];
-            [if number == 0 { start } else { between }, field].concat()
+        let (mut singles, end_length) = (singles.peekable(), end.len());
+        let last = if singles.peek().is_some() { end } else { self.text(&empty) };
+        let piece = move |(number, single): (usize, Value)| {
+            let alone = self.text(&single);
+            let member = &alone[start.len()..alone.len() - end_length];
+            [if number == 0 { start } else { between }, member].concat()
         };
-        fields.enumerate().map(piece).chain([last])
+        singles.enumerate().map(piece).chain([last])
     }
 }
 
@@ -87,7 +102,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn an_object_in_pieces_is_the_same_text_as_at_once() {
+    fn an_object_or_a_list_in_pieces_is_the_same_text_as_at_once() {
         let fields =
             [("a\u{9b}", json!({"x": 1, "y": [2, {}]})), ("b", json!({})), ("c", json!(3))];
         for syntax in [Syntax::Json, Syntax::JsonPretty, Syntax::Yaml] {
@@ -96,6 +111,9 @@ mod tests {
                     || fields[..count].iter().map(|(key, value)| (key.to_string(), value.clone()));
                 let whole = syntax.text(&Value::Object(some().collect()));
                 assert_eq!(syntax.pieces(some()).collect::<String>(), whole);
+                let items = || some().map(|(_, value)| value);
+                let whole = syntax.text(&items().collect());
+                assert_eq!(syntax.list_pieces(items()).collect::<String>(), whole);
             }
         }
     }

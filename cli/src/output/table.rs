@@ -12,6 +12,9 @@ use super::text::{joined, time};
 /// One long cell does not push its whole column wider than this.
 const MAX_WIDTH: usize = 72;
 
+/// How many rows of a streamed table share their widths.
+const BLOCK_ROWS: usize = 10_000;
+
 /// A column of a table, named after the field that it shows.
 #[derive(Clone, Copy)]
 pub enum Column {
@@ -72,6 +75,19 @@ pub(super) fn lines<Rows: Iterator<Item: AsRef<[String]>>>(
     rows().for_each(|cells| widen(cells.as_ref()));
     let first = headings.map(|cells| format!("{HEADING}{}{HEADING:#}\n", aligned(&cells, &widths)));
     first.into_iter().chain(rows().map(move |cells| aligned(cells.as_ref(), &widths) + "\n"))
+}
+
+/// As [`lines`], for rows that can be read only once. Each block of rows is aligned by itself.
+pub(super) fn streamed_lines(
+    mut headings: Option<Vec<String>>,
+    rows: impl Iterator<Item = Vec<String>>,
+) -> impl Iterator<Item = String> {
+    let mut rows = rows.fuse();
+    std::iter::from_fn(move || {
+        let block: Vec<_> = rows.by_ref().take(BLOCK_ROWS).collect();
+        let text: String = lines(headings.take(), || block.iter()).collect();
+        Some(text).filter(|text| !text.is_empty())
+    })
 }
 
 fn aligned(cells: &[String], widths: &[usize]) -> String {

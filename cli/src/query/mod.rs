@@ -3,6 +3,7 @@
 mod acl_trace;
 pub mod check;
 pub mod explain;
+pub mod log;
 mod login_steps;
 mod login_target;
 pub mod permissions;

@@ -7,13 +7,13 @@ use pveauth_auth::internal::{Assessment, LoginMethods, Purpose, SSH_SERVICE};
 use pveauth_auth::{Account, Denial, Host, sudo};
 use serde_json::{Value, json};
 
-use super::acl_trace;
 use super::login_steps::{factor_types, lacks_sudo_set_up};
 use super::login_target::LoginTarget;
+use super::{acl_trace, log};
 use crate::Result;
 use crate::context::Context;
 use crate::options::Boolean;
-use crate::output::Column::{Computed, Plain};
+use crate::output::Column::{Computed, Plain, Time};
 use crate::output::{self, Format, counted, joined};
 
 /// The arguments of `pveauth who`.
@@ -27,6 +27,11 @@ pub struct Who {
     /// List who gets root through sudo, by the sudo.require setting
     #[arg(long, boolean(), conflicts_with = "service")]
     sudo: Option<bool>,
+    /// Answer for a past time, from the audit log: a date such as 2040-01-31 (in UTC), a date and
+    /// time, seconds since 1970, or an age such as 7d
+    #[arg(long, value_name = "TIME", value_parser = log::parse_time)]
+    #[arg(conflicts_with_all = ["service", "node"])]
+    at: Option<u64>,
     #[command(flatten)]
     format: Format,
 }
@@ -35,6 +40,9 @@ impl Who {
     /// Runs the command.
     pub fn run(self, context: &Context) -> Result<()> {
         let is_about_root = self.sudo == Some(true);
+        if let Some(time) = self.at {
+            return log::print_access_at(time, is_about_root, &self.format);
+        }
 
         let (mut pve, host) = (context.open()?, Host::default());
         let cluster = pve.users_and_realms()?;
@@ -88,6 +96,7 @@ impl Who {
             Plain("ways"),
             Plain("factors"),
             Plain("ssh-keys"),
+            Time("expire"),
             acl,
         ];
         self.format.list(rows, &columns)?;
@@ -128,6 +137,7 @@ fn row(account: &Account, methods: &LoginMethods, acl: Vec<Value>) -> Value {
         "realm": account.id.realm(),
         "ways": methods.working.iter().map(|method| method.as_str()).collect::<Vec<_>>(),
         "factors": required.map(factor_types).unwrap_or_default(),
+        "expire": account.user.expire,
         "ssh-keys": methods.keys.as_ref().map_or(0, |keys| keys.from_cluster.len()),
         "acl": acl,
     })

@@ -18,7 +18,7 @@ use super::warnings::{SettingsChecker, UnknownService};
 use super::{edit, value};
 use crate::context::{Context, OpenStore};
 use crate::error::Failure;
-use crate::{Result, names, output};
+use crate::{Result, history, names, output};
 
 /// Runs `pveauth settings set`.
 pub fn set(context: &Context, key: &str, value: &str) -> Result<()> {
@@ -198,6 +198,9 @@ fn change(
         lock.replace(CLUSTER_FILE, new.as_bytes())?;
     }
     drop(lock);
+    if new != *old {
+        history::record(&store);
+    }
     match validated {
         Ok(layers) => {
             let pve = context.apply_settings(&layers, store)?;

@@ -50,7 +50,7 @@ fn who_shows_realm_factors_keys_and_the_entry_that_admits() {
     });
     let joe = json!({
         "userid": "joe@pve", "realm": "pve", "ways": ["password", "cluster-key"],
-        "factors": ["totp", "recovery"], "ssh-keys": 1, "acl": [entry],
+        "factors": ["totp", "recovery"], "expire": 0, "ssh-keys": 1, "acl": [entry],
     });
     assert_eq!(site.row("who", "joe@pve"), joe);
     assert_eq!(site.row("who --service login", "joe@pve")["ways"], json!(["password"]));

@@ -17,7 +17,7 @@ use crate::change::Change;
 use crate::context::{OpenStore, is_root};
 use crate::options::example;
 use crate::output::Format;
-use crate::{Result, names};
+use crate::{Result, history, names};
 
 /// The subcommands of `pveauth user tfa`.
 #[derive(Subcommand)]
@@ -125,6 +125,8 @@ fn unlock(pve: &OpenStore, typed: &str) -> Result<()> {
         Ok(file.with_user_unlocked(id).map_err(damaged)?)
     };
     if unlocked(&pve.store.text(tfa::FILE)?)?.is_none() {
+        // The counts of wrong codes have been reset all the same.
+        history::record(&pve.store);
         return Ok(());
     }
     let mut change = Change::begin(pve, &[tfa::FILE])?;
