@@ -4,6 +4,7 @@
 #[allow(unsafe_code)]
 pub mod child;
 mod cluster;
+mod database;
 pub mod doctor;
 mod fake;
 #[allow(unsafe_code)]

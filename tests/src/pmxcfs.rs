@@ -8,6 +8,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde_json::Value;
 
+use crate::database::Database;
 use crate::ipc::Ipc;
 use crate::shell::{Server, sh, wait_until};
 
@@ -29,6 +30,9 @@ pub struct Pmxcfs {
     mount_point: String,
     /// Whether the real one is a node of a cluster, rather than in local mode.
     has_corosync: bool,
+    /// The imitation's database, after [`Self::keep_a_database`].
+    database: Option<Mutex<Database>>,
+    keeps_a_database: bool,
 }
 
 impl Pmxcfs {
@@ -66,7 +70,14 @@ impl Pmxcfs {
     }
 
     fn launch(control: Option<String>, mount_point: &str, has_corosync: bool) -> Self {
-        let mut new = Self { daemon: None, control, mount_point: mount_point.into(), has_corosync };
+        let mut new = Self {
+            daemon: None,
+            control,
+            mount_point: mount_point.into(),
+            has_corosync,
+            database: None,
+            keeps_a_database: false,
+        };
         new.restart();
         new
     }
@@ -122,6 +133,23 @@ impl Pmxcfs {
             fs::exists(format!("{mount_point}/.version")).unwrap_or(false)
         });
         fs::write("/etc/hosts", hosts).unwrap();
+        if self.keeps_a_database {
+            self.keep_a_database();
+        }
+    }
+
+    /// Gives the imitation a config.db as the real one has. It is brought up to date by this call,
+    /// and whenever the daemon ends or freezes.
+    pub fn keep_a_database(&mut self) {
+        self.keeps_a_database = self.control.is_some();
+        if self.keeps_a_database && self.database.is_none() {
+            self.database = Some(Database::open(DATABASE).into());
+        }
+        self.save_database();
+    }
+
+    fn save_database(&self) {
+        self.database.iter().for_each(|database| database.lock().unwrap().save(Self::DATA));
     }
 
     /// Gives this thread and its children the node's network, and its mount at /etc/pve.
@@ -137,6 +165,10 @@ impl Pmxcfs {
     /// The mount stays, and gives ENOTCONN.
     pub fn kill(&mut self) {
         self.daemon = None;
+        self.save_database();
+        if let Some(database) = self.database.take() {
+            database.into_inner().unwrap().abandon();
+        }
     }
 
     /// The directory is empty again.
@@ -151,12 +183,15 @@ impl Pmxcfs {
         kill(self.pid(), Signal::SIGTERM).unwrap();
         let daemon = &mut self.daemon.as_mut().unwrap().0;
         wait_until("pmxcfs has ended", || daemon.try_wait().unwrap().is_some());
+        self.save_database();
+        self.database = None;
         self.stop();
     }
 
     /// Stops the daemon from taking any request.
     pub fn freeze(&self) {
         kill(self.pid(), Signal::SIGSTOP).unwrap();
+        self.save_database();
     }
 
     /// The daemon takes the request that starts with these words, and never answers. Whoever waits

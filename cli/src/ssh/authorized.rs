@@ -3,10 +3,12 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-use pveauth_auth::internal::{Access, Purpose, SSH_SERVICE, Target, is_another_modules_name};
+use pveauth_auth::internal::{
+    Access, Purpose, SSH_SERVICE, Target, is_another_modules_name, open_for_login,
+};
 use pveauth_auth::{Denial, Host};
 
-use crate::context::{Context, OpenStore};
+use crate::context::{Context, require_root};
 use crate::{Result, output};
 
 /// Prints the keys that the access decision lets in, and none for a user who is denied.
@@ -18,7 +20,10 @@ pub fn run(context: &Context, name: &OsStr) -> Result<()> {
     if is_another_modules_name(name.as_bytes(), &host) {
         return Ok(());
     }
-    let OpenStore { settings, store, .. } = context.open()?;
+    if context.is_node_store() {
+        require_root()?;
+    }
+    let (settings, store) = open_for_login(&context.node_layer()?, SSH_SERVICE)?;
     let access = Access::new(&settings, &store, &host).with(Purpose::Login, target);
     let keys = match access.assess(typed, SSH_SERVICE)?.authorized_keys() {
         Ok(keys) => keys,
