@@ -3,11 +3,13 @@
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand, ValueEnum};
+use pveauth_service::internal::user_socket::Request;
 
 use crate::context::Context;
 use crate::manage::{acl, group, id, init, passwd, pool, realm, role, user};
 use crate::options::example;
-use crate::query::{check, explain, log, who};
+use crate::query::{check, explain, log, who, whoami};
+use crate::user_socket::client::{self, OwnAccount};
 use crate::{Result, doctor, history, output, pveum_syntax, settings, setup, ssh, sync};
 
 /// Shows and manages which Proxmox VE users can log in to Linux
@@ -32,6 +34,9 @@ pub enum Command {
     /// Show this node's audit log: logins, sudo, changes, and who gained or lost access
     #[command(after_help = example("log --user joe@pve --since 7d"))]
     Log(log::Log),
+    /// Show your own account: groups, second factors, keys, and the right to a shell and to sudo
+    #[command(after_help = example("whoami"))]
+    Whoami(whoami::Whoami),
     /// Evaluate a Proxmox permission check: exit 0 if allowed, 1 if not
     #[command(after_help = example(
         r#"check joe@pve '["perm", "/vms/{vmid}", ["VM.Console"]]' --param vmid=100"#
@@ -105,8 +110,24 @@ pub enum Shell {
 }
 
 impl Command {
+    /// The request for a Proxmox user without root, if the service offers this command.
+    fn request(&self, own: &OwnAccount) -> Result<Option<Request>> {
+        match self {
+            Self::Whoami(whoami) => Ok(Some(whoami.request(own))),
+            Self::Explain(explain) => explain.request(own).map(Some),
+            Self::Log(log) => log.request(),
+            Self::User(command) => command.request(own),
+            Self::SshKey(command) => command.request(own),
+            _ => Ok(None),
+        }
+    }
+
     /// Runs the command, and returns its exit code.
     pub fn run(self, context: &Context) -> Result<ExitCode> {
+        let request = OwnAccount::of(context).map(|own| self.request(&own)).transpose()?;
+        if let Some(request) = request.flatten() {
+            return client::run(&request);
+        }
         let verdict = |yes: bool| if yes { ExitCode::SUCCESS } else { ExitCode::FAILURE };
         match self {
             Self::Explain(explain) => return explain.run(context).map(verdict),
@@ -118,6 +139,7 @@ impl Command {
             Self::Serve => return sync::serve(context),
             Self::Who(who) => who.run(context),
             Self::Log(log) => log.run(),
+            Self::Whoami(_) => Err(whoami::NOT_A_PROXMOX_USER.into()),
             Self::User(command) => command.run(context),
             Self::Passwd(passwd) => passwd.run(context),
             Self::Group(command) => command.run(context),

@@ -59,6 +59,14 @@ pub fn fail<T>(summary: impl Display, fix: impl Display) -> Result<T> {
     Err(Failure::new(summary, fix).into())
 }
 
+/// The usage error for arguments that only some callers may leave out.
+pub fn missing_argument(names: &str) -> Box<dyn Error> {
+    let message = format!(
+        "the following required arguments were not provided:\n  {names}\n\nFor more information, try '--help'.\n"
+    );
+    clap::Error::raw(clap::error::ErrorKind::MissingRequiredArgument, message).into()
+}
+
 #[cfg(test)]
 mod tests {
     use pveauth_common::problem::Problem;

@@ -26,6 +26,7 @@ mod ssh;
 mod sshd_drop_in;
 mod sudo;
 mod sync;
+mod user_socket;
 mod web_shell;
 mod wildcard;
 
@@ -41,6 +42,9 @@ use pveauth_common::internal::Lookalike;
 use pveauth_common::protocol::ENGINE_NAME;
 use pveauth_common::store::{self, StoreError};
 use pveauth_common::text::is_control;
+use pveauth_service::internal::user_socket::{
+    HANDLER_NAME, LISTENER_NAME, run_handler, run_listener,
+};
 
 const USAGE_ERROR: u8 = 2;
 
@@ -54,6 +58,8 @@ fn main() -> ExitCode {
     match typed.first().and_then(|name| name.to_str()) {
         Some(store::WORKER_NAME) => store::run_worker_process(),
         Some(ENGINE_NAME) => pveauth_service::run_login_engine(),
+        Some(LISTENER_NAME) => run_listener(),
+        Some(HANDLER_NAME) => run_handler(user_socket::dispatch::dispatch),
         _ => return run_command(&typed),
     }
     ExitCode::SUCCESS
@@ -79,6 +85,10 @@ fn run_command(typed: &[OsString]) -> ExitCode {
     // From `check`, 1 is an answer.
     let failure = if matches!(command, Command::Check(_)) { USAGE_ERROR } else { 1 };
     command.run(&context).unwrap_or_else(|error| {
+        if let Some(usage) = error.downcast_ref::<clap::Error>() {
+            let _ = usage.print();
+            return USAGE_ERROR.into();
+        }
         output::notice(format!("pveauth: {}", message(&*error)));
         name_a_pasted_character(typed);
         failure.into()

@@ -16,12 +16,20 @@ pub fn is_interactive() -> bool {
 
 /// Reads one line without echo. The question is shown only on a terminal.
 pub fn secret(question: &str) -> Result<Secret> {
+    let line = line(question)?.filter(|line| !line.is_empty());
+    line.ok_or_else(|| "nothing was entered, and nothing is changed".into())
+}
+
+/// As [`secret`], but the line may be empty. It is `None` at the end of the input.
+pub fn line(question: &str) -> Result<Option<Secret>> {
     pveauth_common::store::internal::disconnect_if_idle_for(std::time::Duration::ZERO);
     let line = if is_interactive() { read_without_echo(question)? } else { piped_line()? };
+    if line.is_empty() {
+        return Ok(None);
+    }
     let line = line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(&line);
     let line = line.strip_suffix(b"\n").unwrap_or(line);
     match line.strip_suffix(b"\r").unwrap_or(line) {
-        [] => Err("nothing was entered, and nothing is changed".into()),
         line if line.len() > MAX_ANSWER_BYTES => Err("the line is longer than 512 bytes".into()),
         line => {
             if line.contains(&0) {
@@ -29,7 +37,7 @@ pub fn secret(question: &str) -> Result<Secret> {
                     "the line has NUL bytes, as UTF-16 does; convert it (iconv -f UTF-16 -t UTF-8)",
                 );
             }
-            Ok(line.into())
+            Ok(Some(line.into()))
         }
     }
 }

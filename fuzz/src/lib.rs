@@ -13,6 +13,7 @@ mod replies;
 mod second_factors;
 mod ssh;
 mod syntax;
+mod user_socket;
 
 use pveauth_common::text::Text;
 
@@ -51,6 +52,7 @@ pub const TARGETS: &[(&str, FuzzTarget)] = &[
     ("used_steps", own_files::used_steps),
     ("user_cfg", proxmox_files::user_cfg),
     ("user_cfg_edits", editors::user_cfg),
+    ("user_socket", user_socket::messages),
     ("yubico_reply", replies::yubico_reply),
 ];
 

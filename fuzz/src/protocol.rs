@@ -6,7 +6,7 @@ use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
 use pveauth_auth::Host;
-use pveauth_common::link::Link;
+use pveauth_common::link::{Frame, Link};
 use pveauth_common::protocol::{
     self, Caller, LoginRequest, MAX_MESSAGE_BYTES, PasswordKind, Phase, Task, ToEngine, ToModule,
     Verdict,
@@ -21,10 +21,14 @@ fn preloaded(input: &[u8]) -> Option<(UnixStream, UnixStream)> {
     Some((ours, theirs))
 }
 
-fn messages<T>(bytes: &[u8], read: fn(&pveauth_common::link::Frame) -> Option<T>) -> Vec<T> {
-    let Some((socket, _other)) = preloaded(bytes) else { return Vec::new() };
-    let link = Link::new(socket.into(), MAX_MESSAGE_BYTES);
-    std::iter::from_fn(|| read(&link.receive(Instant::now()).ok()?)).collect()
+/// The frames at the start of `bytes`, as they arrive over a socket.
+pub(crate) fn frames(bytes: &[u8], max_bytes: usize) -> impl Iterator<Item = Frame> {
+    let link = preloaded(bytes).map(|(socket, _)| Link::new(socket.into(), max_bytes));
+    std::iter::from_fn(move || link.as_ref()?.receive(Instant::now()).ok())
+}
+
+fn messages<T>(bytes: &[u8], read: fn(&Frame) -> Option<T>) -> Vec<T> {
+    frames(bytes, MAX_MESSAGE_BYTES).map_while(|frame| read(&frame)).collect()
 }
 
 struct ScriptedCaller(usize);

@@ -1,4 +1,4 @@
-//! `pveauth serve`: the service's threads, and the socket on which it accepts logins.
+//! `pveauth serve`: the service's threads, and its two sockets.
 
 use std::convert::Infallible;
 use std::fs::{self, File, Permissions};
@@ -28,6 +28,7 @@ use signal_hook::iterator::Signals;
 use crate::sessions::SessionTerminator;
 use crate::source::Source;
 use crate::used_codes::WriterThread;
+use crate::user_socket::{self, keep_listener_running};
 use crate::watch::{self, watch_with_tfa_cfg};
 use crate::{engine, ffi};
 
@@ -48,7 +49,7 @@ pub fn serve(source: Source) -> io::Result<Infallible> {
     engine::disable_core_dumps();
     ffi::tune_allocator();
     keep_parsed_files();
-    let listener = Listener::bind()?;
+    let (listener, users) = Listener::bind()?;
     repair_empty_counters(&Host::default());
 
     let (ended, any_ended) = mpsc::channel();
@@ -66,6 +67,7 @@ pub fn serve(source: Source) -> io::Result<Infallible> {
     let signals = Signals::new([SIGTERM])?;
     let after_sync = move || reload_after_sync(&switch);
     start("logins", Box::new(|| listener.run()))?;
+    start("users", Box::new(move || keep_listener_running(&users)))?;
     start("sync", Box::new(|| watch_with_tfa_cfg(source, after_sync, || writer.wake())))?;
     start("used-codes", Box::new(|| writer.run()))?;
     start("signals", Box::new(|| stop_on_signal(signals, writer)))?;
@@ -77,7 +79,7 @@ pub fn serve(source: Source) -> io::Result<Infallible> {
 
 fn stop_on_signal(mut signals: Signals, writer: &WriterThread) {
     if let Some(signal) = signals.forever().next() {
-        Listener::remove_socket();
+        Listener::remove_sockets();
         writer.wait_until_idle(STOP_TIMEOUT);
         let _ = signal_hook::low_level::emulate_default_handler(signal);
     }
@@ -139,30 +141,30 @@ fn end_sessions(ends_sessions: &ThreadSwitch) {
     }
 }
 
-/// The service's socket. Each connection gets a thread.
+/// The login socket. Each connection gets a thread.
 struct Listener {
     socket: UnixListener,
     _lock: Flock<File>,
 }
 
 impl Listener {
-    fn bind() -> io::Result<Self> {
+    /// Binds the login socket, and the user socket, which another process serves.
+    fn bind() -> io::Result<(Self, UnixListener)> {
         let dir = StateDir::create(Path::new(RUN_DIR), 0o700)?;
         let lock = dir.lock("serve.lock", LOCK_TIMEOUT).map_err(|error| {
             io::Error::other(format!("{error}; does the service pveauth-sync run already?"))
         })?;
-        // It is bound under another name, so that nobody connects before it has its mode.
-        let temporary = dir.path().join("login.new");
-        dir.remove("login.new")?;
-        let socket = UnixListener::bind(&temporary)?;
-        fs::set_permissions(&temporary, Permissions::from_mode(0o600))?;
-        fs::rename(temporary, SOCKET)?;
-        Ok(Self { socket, _lock: lock })
+        let users = bind_socket(&dir, user_socket::SOCKET, 0o666)?;
+        // Users may pass through the directory, but not list it. All else in it has its own mode,
+        // 0600 or 0700. systemd sets 0700 at each start, since it has one mode for two directories.
+        fs::set_permissions(dir.path(), Permissions::from_mode(0o711))?;
+        Ok((Self { socket: bind_socket(&dir, SOCKET, 0o600)?, _lock: lock }, users))
     }
 
-    /// Removes the socket, so that new logins start engines of their own.
-    fn remove_socket() {
+    /// Removes the sockets. New logins then start engines of their own.
+    fn remove_sockets() {
         let _ = fs::remove_file(SOCKET);
+        let _ = fs::remove_file(user_socket::SOCKET);
     }
 
     fn run(self) {
@@ -184,6 +186,18 @@ impl Listener {
             });
         }
     }
+}
+
+/// Binds a socket in a private subdirectory, so that nobody connects before it has its mode, and
+/// then moves it to `path`.
+fn bind_socket(run_dir: &StateDir, path: &str, mode: u32) -> io::Result<UnixListener> {
+    let private = run_dir.child("new", 0o700)?;
+    private.remove("socket")?;
+    let temporary = private.path().join("socket");
+    let socket = UnixListener::bind(&temporary)?;
+    fs::set_permissions(&temporary, Permissions::from_mode(mode))?;
+    fs::rename(temporary, path)?;
+    Ok(socket)
 }
 
 fn transaction_limit() -> u64 {

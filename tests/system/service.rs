@@ -89,7 +89,7 @@ fn there_is_one_service_which_only_root_reaches_and_which_keeps_the_index() {
         let _service = node.serve();
         assert_eq!(
             sh(&format!("stat -c '%U %a' /run/pveauth {SOCKET}")).ok(),
-            "root 700\nroot 600"
+            "root 711\nroot 600"
         );
         node.pveauth(&["serve"]).fails_with("run already");
         sh(&format!("chmod 777 /run/pveauth {SOCKET}")).ok();

@@ -51,8 +51,9 @@ pub fn confirm(
     }
     let required = login.with_current_state(|_, user| user.challenge()?.required_factors())?;
     let Some(required) = required else { return Ok(Confirmed::NothingAsked) };
-    let code = login.ask_for_code(&required)?;
-    let factor = login.with_current_state(|login, user| login.verify_code(user, &code))?;
+    let factor = login.ask_for_code(&required, |login, code| {
+        login.with_current_state(|login, user| login.verify_code(user, code))
+    })?;
     Ok(Confirmed::By(factor.into()))
 }
 

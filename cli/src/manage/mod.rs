@@ -10,7 +10,7 @@ pub mod pool;
 pub mod realm;
 mod realm_options;
 pub mod role;
-mod tfa;
+pub mod tfa;
 pub mod token;
 pub mod user;
 mod user_list;

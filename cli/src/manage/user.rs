@@ -7,11 +7,12 @@ use pveauth_auth::password;
 use pveauth_common::accounts::ledger::Ledger;
 use pveauth_common::accounts::{NotExported, check_user};
 use pveauth_common::domains::{self, Domains};
-use pveauth_common::names::{UserId, same_in_any_case};
+use pveauth_common::names::{ROOT, UserId, same_in_any_case};
 use pveauth_common::problem::Problem;
 use pveauth_common::text::is_control;
 use pveauth_common::user_cfg::{self, User, UserCfg, UserCfgEditor, UserField};
 use pveauth_common::{clock, shadow, tfa};
+use pveauth_service::internal::user_socket::Request;
 
 use super::credentials::{self, Keys};
 use super::{passwd, token, user_list};
@@ -20,6 +21,7 @@ use crate::context::{Context, OpenStore};
 use crate::options::{Boolean, example, items};
 use crate::output::shell_word;
 use crate::query::permissions::Permissions;
+use crate::user_socket::client::OwnAccount;
 use crate::{Result, expiry, names, prompt};
 
 /// The subcommands of `pveauth user`.
@@ -55,9 +57,8 @@ pub enum Command {
     /// Show what a user or a token may do
     #[command(after_help = example("user permissions joe@pve --path /nodes/node1"))]
     Permissions {
-        /// A user, or a token as USER!NAME
-        #[arg(default_value = pveauth_common::names::ROOT)]
-        userid: String,
+        /// A user, or a token as USER!NAME [default: root@pam, or without root you]
+        userid: Option<String>,
         #[command(flatten)]
         permissions: Permissions,
     },
@@ -109,6 +110,18 @@ fn email(typed: &str) -> std::result::Result<String, &'static str> {
 }
 
 impl Command {
+    /// The request for a user without root, if the service offers this command.
+    pub fn request(&self, own: &OwnAccount) -> Result<Option<Request>> {
+        let (userid, request) = match self {
+            Self::Permissions { userid, permissions } => (userid, permissions.request()),
+            Self::Tfa(super::tfa::Command::List { userid, format }) => {
+                (userid, Request::ListFactors { layout: format.layout() })
+            }
+            _ => return Ok(None),
+        };
+        own.check_is(userid.as_deref()).map(|()| Some(request))
+    }
+
     /// Runs the command.
     pub fn run(self, context: &Context) -> Result<()> {
         let pve = &context.open()?;
@@ -117,7 +130,9 @@ impl Command {
             Self::Modify { fields, append } => modify(pve, &fields, append == Some(true)),
             Self::Delete { userid } => delete(pve, &userid),
             Self::List(list) => list.run(pve),
-            Self::Permissions { userid, permissions } => permissions.run(pve, &userid),
+            Self::Permissions { userid, permissions } => {
+                permissions.run(pve, userid.as_deref().unwrap_or(ROOT))
+            }
             Self::Tfa(command) => command.run(pve),
             Self::Token(command) => command.run(pve),
         }

@@ -1,6 +1,7 @@
 //! The options that choose the output format.
 
 use clap::{Args, ValueEnum};
+use pveauth_service::internal::user_socket::Layout;
 use serde_json::Value;
 
 use super::json_yaml::Syntax;
@@ -33,6 +34,18 @@ enum OutputFormat {
 }
 
 impl Format {
+    /// These options, for a request on the user socket.
+    pub fn layout(&self) -> Layout {
+        let name = self.output_format.to_possible_value().map(|value| value.get_name().into());
+        Layout { format: name.unwrap_or_default(), has_headings: self.has_headings() }
+    }
+
+    /// The options that such a request carries.
+    pub fn from_layout(layout: &Layout) -> Result<Self> {
+        let output_format = OutputFormat::from_str(&layout.format, false)?;
+        Ok(Self { output_format, noheader: Some(!layout.has_headings), noborder: None })
+    }
+
     /// Prints a list of objects. The table shows only `columns`.
     pub fn list(&self, rows: Vec<Value>, columns: &[Column]) -> Result<()> {
         self.print_with(&Value::Array(rows), |rows| {

@@ -9,7 +9,7 @@ mod text;
 
 pub use format::Format;
 pub use terminal::{
-    BAD, FAINT, GOOD, HEADING, WARNING, notice, print, print_stderr, warn, warn_of,
+    BAD, FAINT, GOOD, HEADING, WARNING, notice, print, print_stderr, send_to_caller, warn, warn_of,
 };
 
 pub use table::{Column, Table, plain};

@@ -3,13 +3,26 @@
 use anstyle::{AnsiColor, Style};
 use std::fmt::Display;
 use std::io::{self, BufWriter, Write};
+use std::sync::OnceLock;
+use std::time::Duration;
 
+use pveauth_common::store::internal::disconnect_if_idle_for;
 use pveauth_common::text::printable;
+use pveauth_service::internal::user_socket::Connection;
 
 use crate::Result;
 
 /// How many warnings of one kind are printed. More would hide the answer.
 const MAX_WARNINGS: usize = 5;
+
+/// In a handler of the user socket, the connection that takes the output.
+static CALLER: OnceLock<&Connection> = OnceLock::new();
+
+/// Sends standard output to the caller of the user socket from now on. Warnings are dropped, since
+/// they are meant for administrators and may be about other users.
+pub fn send_to_caller(connection: &'static Connection) {
+    let _ = CALLER.set(connection);
+}
 
 /// Writes to standard output. Colours are dropped for a pipe and for NO_COLOR. A reader that stops
 /// early is not an error.
@@ -19,6 +32,11 @@ pub fn print(text: &str) -> Result<()> {
 
 /// As [`print`], for a text that is too long to hold at once.
 pub(super) fn print_pieces(pieces: impl IntoIterator<Item: AsRef<str>>) -> Result<()> {
+    if let Some(caller) = CALLER.get() {
+        // The caller may be slow to read.
+        disconnect_if_idle_for(Duration::ZERO);
+        return Ok(caller.print(pieces)?);
+    }
     let mut stdout = BufWriter::with_capacity(64 << 10, anstream::stdout().lock());
     let written =
         pieces.into_iter().try_for_each(|piece| stdout.write_all(piece.as_ref().as_bytes()));
@@ -32,7 +50,9 @@ pub(super) fn print_pieces(pieces: impl IntoIterator<Item: AsRef<str>>) -> Resul
 
 /// Writes to standard error. A failure is ignored, since there is nowhere to report it.
 pub fn print_stderr(text: &str) {
-    let _ = anstream::stderr().lock().write_all(text.as_bytes());
+    if CALLER.get().is_none() {
+        let _ = anstream::stderr().lock().write_all(text.as_bytes());
+    }
 }
 
 /// Writes one line to standard error.

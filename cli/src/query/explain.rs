@@ -10,6 +10,7 @@ use pveauth_common::settings::{Layers, Setting};
 use pveauth_common::store::StoreError;
 use pveauth_common::text::printable;
 use pveauth_common::user_cfg::UserCfg;
+use pveauth_service::internal::user_socket::{Layout, Request};
 use serde_json::json;
 
 use super::login_steps::{LoginSteps, is_sudo};
@@ -17,10 +18,12 @@ use super::login_target::LoginTarget;
 use super::step::Step;
 use super::step::StepState::{Failed, Passed, Unused};
 use crate::context::Context;
+use crate::error::missing_argument;
 use crate::output::{BAD, Format, GOOD, WARNING, joined, shell_word};
 use crate::settings::{key, repair};
 use crate::sudo::policy::UserPolicy;
 use crate::sudo::sudoers::Sudoers;
+use crate::user_socket::client::OwnAccount;
 use crate::{Result, names};
 
 /// The method of a user whom sudoers asks for no password.
@@ -29,8 +32,8 @@ const WITHOUT_PASSWORD: &str = "nopasswd";
 /// The arguments of `pveauth explain`.
 #[derive(Args)]
 pub struct Explain {
-    /// The name, as it is typed at the login
-    userid: String,
+    /// The name, as it is typed at the login. Without root it is you, and can be left out
+    userid: Option<String>,
     #[command(flatten)]
     target: LoginTarget,
     #[command(flatten)]
@@ -38,8 +41,32 @@ pub struct Explain {
 }
 
 impl Explain {
-    /// Prints the steps, and returns whether the user can log in.
+    /// Runs the command, and returns whether the user can log in.
     pub fn run(self, context: &Context) -> Result<bool> {
+        let name = self.userid.as_deref().ok_or_else(|| missing_argument("<USERID>"))?;
+        self.print(context, name, Purpose::Inspection)
+    }
+
+    /// The request for a user without root.
+    pub fn request(&self, own: &OwnAccount) -> Result<Request> {
+        own.check_is(self.userid.as_deref())?;
+        self.target.warn_of_an_unknown_service();
+        Ok(Request::Explain {
+            service: self.target.service.clone(),
+            node: self.target.node.clone(),
+            has_authorized_keys_file: own.has_authorized_keys_file(),
+            layout: self.format.layout(),
+        })
+    }
+
+    /// The options that such a request carries.
+    pub fn from_request(service: &str, node: Option<&str>, layout: &Layout) -> Result<Self> {
+        let (target, format) = (LoginTarget::parse(service, node)?, Format::from_layout(layout)?);
+        Ok(Self { userid: None, target, format })
+    }
+
+    /// Prints the steps for this name, and returns whether the user can log in.
+    pub fn print(&self, context: &Context, name: &str, purpose: Purpose) -> Result<bool> {
         let (own, store) = context.open_store()?;
         let layers = match repair::with_cluster(own.clone(), &store) {
             Ok(layers) => layers,
@@ -47,18 +74,18 @@ impl Explain {
                 let node = self.target.node(&own.config()?.settings, &store)?;
                 let mut step = Step::new("settings", Failed, broken.error);
                 step.fixes.extend(broken.command);
-                return self.answer(&node, &[step], &[]);
+                return self.answer(name, &node, &[step], &[]);
             }
             Err(broken) => return Err(broken.error.into()),
         };
         let (mut pve, host) = (context.apply_settings(&layers, store)?, Host::default());
         let cfg = pve.users_and_realms()?.cfg;
-        let access = self.target.access(&mut pve, &host, Purpose::Inspection)?;
-        let user = &access.assess(&self.userid, &self.target.service)?;
+        let access = self.target.access(&mut pve, &host, purpose)?;
+        let user = &access.assess(name, &self.target.service)?;
         let account = match user.account() {
             Ok(account) => account,
             Err(why) => {
-                return self.answer(access.node()?, &[no_such_user(&cfg, &self.userid, &why)], &[]);
+                return self.answer(name, access.node()?, &[no_such_user(&cfg, name, &why)], &[]);
             }
         };
         drop(cfg);
@@ -72,11 +99,17 @@ impl Explain {
         method_names.extend(
             (needs_no_password && methods.is_allowed_without_a_prompt).then_some(WITHOUT_PASSWORD),
         );
-        self.answer(access.node()?, &steps, &method_names)
+        self.answer(name, access.node()?, &steps, &method_names)
     }
 
-    fn answer(&self, node: &str, steps: &[Step], method_names: &[&str]) -> Result<bool> {
-        let (user, service) = (&self.userid, &self.target.service);
+    fn answer(
+        &self,
+        user: &str,
+        node: &str,
+        steps: &[Step],
+        method_names: &[&str],
+    ) -> Result<bool> {
+        let service = &self.target.service;
         let answer = json!({
             "userid": user, "service": service, "node": node, "allowed": u8::from(!method_names.is_empty()),
             "ways": method_names, "steps": steps.iter().map(Step::to_json).collect::<Vec<_>>(),

@@ -7,17 +7,21 @@ use clap::Args;
 use clap::builder::PossibleValuesParser;
 use pveauth_common::clock;
 use pveauth_common::internal::Lookalike;
-use pveauth_common::names::UserId;
+use pveauth_common::names::{Subject, UserId};
 use pveauth_service::internal::audit::{self, AccessAt, Filter, Gap, Reader};
+use pveauth_service::internal::user_socket::{Connection, Request, ToClient};
 use serde_json::{Value, json};
 
 use crate::error::fail;
 use crate::output::Column::{self, Computed, Plain, Time};
 use crate::output::{self, Format, YEAR_10000, joined, plain, time, without_empty};
-use crate::{Result, expiry};
+use crate::{Result, expiry, names};
 
 const HOW_TO_WRITE: &str = "write a date as 2040-01-31, a time as 2040-01-31T18:00+01:00, seconds \
                             since 1970, or an age such as 90m, 12h or 7d";
+
+/// The privilege with which a user without root reads all records.
+const READ_ALL: &str = "Sys.Syslog";
 
 /// The units of an age, each with its length in seconds.
 const UNITS: [(&[&str], u64); 5] = [
@@ -65,6 +69,14 @@ impl Log {
         print(&self.filter()?, &self.format)
     }
 
+    /// The request for a user without root, unless they can read the log themselves.
+    pub fn request(&self) -> Result<Option<Request>> {
+        if std::fs::read_dir(audit::DIR).is_ok() {
+            return Ok(None);
+        }
+        Ok(Some(Request::Log { filter: self.filter()?, layout: self.format.layout() }))
+    }
+
     /// The records that the options ask for.
     pub fn filter(&self) -> Result<Filter> {
         let Self { user, actor, event, since, until, .. } = self;
@@ -82,6 +94,36 @@ pub fn print(filter: &Filter, format: &Format) -> Result<()> {
     let mut reader = open()?;
     format.large_list(reader.records(filter), &COLUMNS)?;
     reader.warnings().into_iter().for_each(output::warn);
+    Ok(())
+}
+
+/// As [`print`], for a caller of the user socket. Other users' records take `Sys.Syslog` on the node.
+pub fn print_for_caller(
+    connection: &Connection,
+    mut filter: Filter,
+    format: &Format,
+) -> Result<()> {
+    let id = &connection.caller().id;
+    let (node, may_read_all) = connection.with_access(|user| -> Result<_> {
+        let node = format!("/nodes/{}", user.access.node()?);
+        let held = user
+            .account()?
+            .roster()
+            .permissions(&Subject::User(id.clone()), &names::path(&node)?)
+            .held;
+        Ok((node, held.names().any(|name| name == READ_ALL)))
+    })??;
+    if !may_read_all && filter.user.get_or_insert(id.as_str().into()) != id.as_str() {
+        return fail(
+            format!("another user's records take {READ_ALL} on {node}"),
+            "leave out --user",
+        );
+    }
+    let mut reader = open()?;
+    format.large_list(reader.records(&filter), &COLUMNS)?;
+    for warning in reader.warnings() {
+        connection.send(&ToClient::Remark(format!("warning: {warning}")))?;
+    }
     Ok(())
 }
 

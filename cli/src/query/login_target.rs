@@ -21,10 +21,25 @@ pub struct LoginTarget {
     pub service: String,
     /// Ask about another node, using this node's settings
     #[arg(long, value_parser = plain_name)]
-    node: Option<String>,
+    pub node: Option<String>,
 }
 
 impl LoginTarget {
+    /// The target with these names, which are checked as on the command line.
+    pub fn parse(service_name: &str, node: Option<&str>) -> Result<Self> {
+        Ok(Self { service: service(service_name)?, node: node.map(plain_name).transpose()? })
+    }
+
+    /// Warns if the service's name looks like a typo.
+    pub fn warn_of_an_unknown_service(&self) {
+        if let Some(UnknownService::Meant(meant)) = UnknownService::of(&self.service) {
+            output::warn(format!(
+                "there is no PAM service '{}'; did you mean {meant}?",
+                self.service
+            ));
+        }
+    }
+
     /// The node that was named, or else this one.
     pub fn node(&self, settings: &Settings, store: &Store) -> Result<String> {
         crate::names::warn_of_an_unknown_node(settings, store, self.node.as_deref());
@@ -38,12 +53,7 @@ impl LoginTarget {
         host: &'a Host,
         purpose: Purpose,
     ) -> Result<Access<'a>> {
-        if let Some(UnknownService::Meant(meant)) = UnknownService::of(&self.service) {
-            output::warn(format!(
-                "there is no PAM service '{}'; did you mean {meant}?",
-                self.service
-            ));
-        }
+        self.warn_of_an_unknown_service();
         let node = self.node(&pve.settings, &pve.store)?;
         let is_this_node = node == node::name(&pve.settings, &pve.store)?;
         pve.settings.settings.node = Some(node);

@@ -9,3 +9,4 @@ mod login_target;
 pub mod permissions;
 mod step;
 pub mod who;
+pub mod whoami;

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use clap::Args;
 use pveauth_common::acl::{self, AclPath, IndexedUserCfg, Privileges};
 use pveauth_common::user_cfg::UserCfg;
+use pveauth_service::internal::user_socket::{Layout, Request};
 use serde_json::{Value, json};
 
 use crate::context::OpenStore;
@@ -28,6 +29,17 @@ pub struct Permissions {
 }
 
 impl Permissions {
+    /// The request for a user without root.
+    pub fn request(&self) -> Request {
+        let path = self.path.as_ref().map(AclPath::to_string);
+        Request::Permissions { path, layout: self.format.layout() }
+    }
+
+    /// The options that such a request carries.
+    pub fn from_request(path: Option<&str>, layout: &Layout) -> Result<Self> {
+        Ok(Self { path: path.map(names::path).transpose()?, format: Format::from_layout(layout)? })
+    }
+
     /// Prints the permissions of a user or a token.
     pub fn run(&self, pve: &OpenStore, typed: &str) -> Result<()> {
         let indexed = IndexedUserCfg::new(pve.users_and_realms()?.cfg);

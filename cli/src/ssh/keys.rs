@@ -1,5 +1,6 @@
 //! `pveauth ssh-key`.
 
+use std::borrow::Cow;
 use std::collections::{HashMap, HashSet};
 use std::ffi::OsString;
 use std::fs::File;
@@ -13,13 +14,16 @@ use pveauth_common::domains::{self, Domains};
 use pveauth_common::names::UserId;
 use pveauth_common::public_key::{self, KeyFileError, SshKey};
 use pveauth_common::store::PMXCFS_FILE_LIMIT;
+use pveauth_service::internal::user_socket::{KeySelection, Request};
 
 use super::shared_keys::{SharedKey, shared_keys};
 use super::{authorized, list};
 use crate::change::Change;
 use crate::context::{Context, OpenStore};
+use crate::error::missing_argument;
 use crate::options::{Boolean, example};
 use crate::output::Format;
+use crate::user_socket::client::OwnAccount;
 use crate::{Result, names};
 
 /// The subcommands of `pveauth ssh-key`.
@@ -27,16 +31,11 @@ use crate::{Result, names};
 pub enum Command {
     /// Add the public keys in a file to a user
     #[command(after_help = example("ssh-key add joe@pve id_ed25519.pub"))]
-    Add {
-        /// The user, as NAME@REALM
-        userid: String,
-        /// A .pub or an authorized_keys file; - is standard input
-        file: PathBuf,
-    },
+    Add(Add),
     /// List the keys, including those that were set aside (deactivated)
     #[command(after_help = example("ssh-key list joe@pve"))]
     List {
-        /// List only this user's keys, including those in the realm's directory
+        /// List only this user's keys, including those in the realm's directory. Without root it is you
         userid: Option<String>,
         #[command(flatten)]
         format: Format,
@@ -58,13 +57,23 @@ pub enum Command {
     },
 }
 
-/// The arguments of `ssh-key remove`.
+/// The arguments of `ssh-key add`. If there is only one, it is the file.
+#[derive(Args)]
+#[command(override_usage = "pveauth ssh-key add [OPTIONS] [USERID] <FILE>")]
+pub struct Add {
+    /// The user, as NAME@REALM. Without root it is you, and can be left out
+    userid: Option<OsString>,
+    /// A .pub or an authorized_keys file; - is standard input
+    file: Option<PathBuf>,
+}
+
+/// The arguments of `ssh-key remove`. If there is only one, and no `--all`, it is the key.
 #[derive(Args)]
 pub struct Remove {
-    /// The user, as NAME@REALM
-    userid: String,
+    /// The user, as NAME@REALM. Without root it is you, and can be left out
+    userid: Option<String>,
     /// The key's fingerprint, its comment, or a file that holds it
-    #[arg(required_unless_present = "all", conflicts_with = "all")]
+    #[arg(conflicts_with = "all")]
     key: Option<String>,
     /// Remove all of the user's keys
     #[arg(long, boolean())]
@@ -75,13 +84,49 @@ impl Command {
     /// Runs the command.
     pub fn run(self, context: &Context) -> Result<()> {
         match self {
-            Self::Add { userid, file } => add(&context.open()?, &userid, &file),
+            Self::Add(arguments) => {
+                let (userid, file) = arguments.split()?;
+                let userid = userid.ok_or_else(|| missing_argument("<USERID> <FILE>"))?;
+                add(&context.open()?, &userid, file)
+            }
             Self::List { userid, format } => {
                 list::run(&context.open()?, userid.as_deref(), &format)
             }
-            Self::Remove(remove) => remove.run(&context.open()?),
+            Self::Remove(remove) => remove.run(context),
             Self::Restore { userid } => restore(&context.open()?, &userid),
             Self::Authorized { name } => authorized::run(context, &name),
+        }
+    }
+
+    /// The request for a user without root, if the service offers this command.
+    pub fn request(&self, own: &OwnAccount) -> Result<Option<Request>> {
+        Ok(Some(match self {
+            Self::Add(arguments) => {
+                let (userid, file) = arguments.split()?;
+                own.check_is(userid.as_deref())?;
+                Request::AddKeys { lines: read_keys(file)?.iter().map(SshKey::line).collect() }
+            }
+            Self::List { userid, format } => {
+                own.check_is(userid.as_deref())?;
+                Request::ListKeys { layout: format.layout() }
+            }
+            Self::Remove(remove) => {
+                let (userid, selection) = remove.arguments()?;
+                own.check_is(userid)?;
+                Request::RemoveKeys(selection)
+            }
+            Self::Restore { .. } | Self::Authorized { .. } => return Ok(None),
+        }))
+    }
+}
+
+impl Add {
+    /// The user, if one is named, and the file.
+    fn split(&self) -> Result<(Option<Cow<'_, str>>, &Path)> {
+        match (&self.userid, &self.file) {
+            (Some(userid), Some(file)) => Ok((Some(userid.to_string_lossy()), file)),
+            (Some(file), None) => Ok((None, Path::new(file))),
+            (None, _) => Err(missing_argument("<FILE>")),
         }
     }
 }
@@ -109,7 +154,9 @@ fn add(pve: &OpenStore, typed: &str, path: &Path) -> Result<()> {
         if let Err(why) = check_user(&pve.settings.accounts, &domains, id) {
             change.warn(format!("{id} is no Linux account on this node: {why}"));
         }
-        merge(file, id, &keys, change);
+        for fingerprint in merge(file, id, &keys) {
+            change.warn(format!("replaced the options of {fingerprint}"));
+        }
         let is_added =
             |shared: &SharedKey| keys.iter().any(|key| key.fingerprint == shared.fingerprint);
         warn_of_sharing(pve, file, id, is_added, change);
@@ -131,18 +178,19 @@ fn warn_of_sharing(
     }
 }
 
-/// A key's old line is replaced, or it would let the key past the new line's options.
-fn merge(file: &mut KeyFile, user: &UserId, keys: &[SshKey], change: &mut Change<'_>) {
+/// Adds keys, and returns the fingerprints of those whose options have changed. A key's old line is
+/// replaced, or it would let the key past the new line's options.
+pub(super) fn merge(file: &mut KeyFile, user: &UserId, keys: &[SshKey]) -> Vec<String> {
     let mut active: HashMap<String, Vec<SshKey>> = HashMap::new();
     let entries = file.entries().filter(|entry| entry.is_active && entry.user == *user);
     for key in entries.filter_map(|entry| entry.key().ok()) {
         active.entry(key.fingerprint.clone()).or_default().push(key);
     }
-    let mut changed = HashSet::new();
+    let (mut changed, mut with_new_options) = (HashSet::new(), Vec::new());
     for key in keys {
         let old = active.insert(key.fingerprint.clone(), vec![key.clone()]).unwrap_or_default();
         if old.iter().any(|old| old.options != key.options) {
-            change.warn(format!("replaced the options of {}", key.fingerprint));
+            with_new_options.push(key.fingerprint.clone());
         }
         if old != std::slice::from_ref(key) {
             changed.insert(&key.fingerprint);
@@ -156,6 +204,7 @@ fn merge(file: &mut KeyFile, user: &UserId, keys: &[SshKey], change: &mut Change
             file.add(user, &key.line());
         }
     }
+    with_new_options
 }
 
 fn read_keys(path: &Path) -> Result<Vec<SshKey>> {
@@ -182,27 +231,50 @@ fn read_keys(path: &Path) -> Result<Vec<SshKey>> {
 }
 
 impl Remove {
-    fn run(&self, pve: &OpenStore) -> Result<()> {
-        let id = names::user_id(&self.userid)?;
-        let typed = self.key.as_deref().filter(|key| !key.is_empty());
-        let from_file = typed.and_then(|path| read_keys(Path::new(path)).ok()).unwrap_or_default();
-        let is_named = |key: SshKey| {
-            typed.is_some_and(|typed| {
-                [&key.fingerprint, &key.fingerprint["SHA256:".len()..], &key.comment]
-                    .contains(&typed)
-            }) || from_file.iter().any(|other| other.fingerprint == key.fingerprint)
+    /// The user, if one is named, and the keys. `key` is also read as a file, by whoever runs the
+    /// command.
+    fn arguments(&self) -> Result<(Option<&str>, KeySelection)> {
+        let (userid, key) = match (self.all, self.userid.as_deref(), self.key.as_deref()) {
+            (Some(true), userid, _) => return Ok((userid, KeySelection::All)),
+            (Some(false), userid, _) => (userid, ""),
+            (None, userid, Some(key)) => (userid, key),
+            (None, Some(key), None) => (None, key),
+            (None, None, None) => return Err(missing_argument("<KEY>")),
         };
+        let in_file = read_keys(Path::new(key)).unwrap_or_default();
+        let fingerprints = in_file.into_iter().map(|key| key.fingerprint).collect();
+        Ok((userid, KeySelection::Named { name: key.into(), fingerprints }))
+    }
+
+    fn run(&self, context: &Context) -> Result<()> {
+        let (userid, selection) = self.arguments()?;
+        let userid = userid.ok_or_else(|| missing_argument("<USERID> <KEY>"))?;
+        let (pve, id) = (&context.open()?, names::user_id(userid)?);
         edit(pve, |file, _| {
-            let is_chosen =
-                |entry: &StoredKey| self.all == Some(true) || entry.key().is_ok_and(is_named);
-            match file.remove(|entry| entry.user == id && is_chosen(entry)) {
-                0 if list::has_directory_keys(pve, id.realm()) => Err(format!(
-                    "{id} has no such key in the cluster; one from the directory must be removed there"
-                ).into()),
-                0 => Err(format!("{id} has no such key; see 'pveauth ssh-key list'").into()),
+            match file.remove(|entry| entry.user == id && is_selected(&selection, entry)) {
+                0 => Err(no_such_key(pve, &id).into()),
                 _ => Ok(()),
             }
         })
+    }
+}
+
+/// Whether the selection includes this key.
+pub(super) fn is_selected(selection: &KeySelection, entry: &StoredKey) -> bool {
+    let KeySelection::Named { name, fingerprints } = selection else { return true };
+    entry.key().is_ok_and(|key| {
+        let names = [&key.fingerprint, &key.fingerprint["SHA256:".len()..], &key.comment];
+        (!name.is_empty() && names.contains(&name.as_str()))
+            || fingerprints.contains(&key.fingerprint)
+    })
+}
+
+/// The error for a selection that includes none of the user's keys.
+pub(super) fn no_such_key(pve: &OpenStore, id: &UserId) -> String {
+    if list::has_directory_keys(pve, id.realm()) {
+        format!("{id} has no such key in the cluster; one from the directory must be removed there")
+    } else {
+        format!("{id} has no such key; see 'pveauth ssh-key list'")
     }
 }
 

@@ -43,7 +43,8 @@ pub fn run(pve: &OpenStore, only: Option<&str>, format: &Format) -> Result<()> {
     Ok(())
 }
 
-fn row(user: &UserId, state: &str, key: &SshKey) -> Value {
+/// A key as JSON.
+pub fn row(user: &UserId, state: &str, key: &SshKey) -> Value {
     json!({
         "userid": user.as_str(), "state": state, "type": key.kind, "fingerprint": key.fingerprint,
         "comment": key.comment, "options": key.options,

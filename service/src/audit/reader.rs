@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 
 use flate2::read::MultiGzDecoder;
 use pveauth_common::text::printable;
+use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use super::record::{Record, SNAPSHOT};
@@ -19,7 +20,8 @@ const MAX_LINE_BYTES: u64 = 16 << 20;
 const BUFFER_BYTES: usize = 128 << 10;
 
 /// The records that are wanted. The default is all but the snapshots.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Filter {
     /// Only those that concern this user.
     pub user: Option<String>,

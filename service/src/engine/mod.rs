@@ -22,6 +22,7 @@ use pveauth_common::protocol::{LoginRequest, Task, ToModule, Verdict};
 use self::audit_log::FinishedPhase;
 pub use self::cluster_log::SERVICES as LOGGED_SERVICES;
 use self::connection::{ModuleConnection, ModuleDialogue};
+use crate::audit::{self, Attempt, Event};
 use crate::{used_codes, web_shell};
 
 /// Handles the one transaction that comes over this socket: a phase, and after a successful auth
@@ -86,6 +87,15 @@ fn run_transaction(connection: &ModuleConnection, transaction: &Transaction, hos
         let _ = entry.write(login);
     }
     login.task == Task::Pam(Phase::Authenticate) && matches!(outcome, Outcome::Passed { .. })
+}
+
+/// Writes a lock-out that no PAM login has caused to the audit log and the cluster log.
+pub(crate) fn log_lock_out(user: &UserId, lock_out: &Denial, attempt: Attempt<'_>) {
+    let task = Task::Pam(Phase::Authenticate);
+    let login = LoginRequest::new(task, user.as_str().as_bytes(), attempt.service);
+    let reason = &cluster_log::lock_out_reason(lock_out);
+    let _ = audit::record(Some(user), &Event::LockOut { attempt, reason });
+    let _ = cluster_log::lock_out(user, lock_out, &login).write(&login);
 }
 
 /// Disables core dumps, which would hold passwords and keys.

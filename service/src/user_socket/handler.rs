@@ -43,7 +43,8 @@ const NOT_UNDERSTOOD: &str = "the service does not understand this request; if p
 
 /// The time in which the whole request must arrive.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
-const PROMPT_TIMEOUT: Duration = Duration::from_secs(300);
+/// The longest wait for a person, at a prompt or in a pager.
+const PERSON_TIMEOUT: Duration = Duration::from_secs(300);
 /// How long a wrong answer delays that user's next one, as pam_faildelay does for a login.
 const FAILURE_DELAY: Duration = Duration::from_secs(2);
 
@@ -154,8 +155,11 @@ impl Connection {
     /// Has the caller prove who they are, by the same code and with the same lock-outs as a login.
     pub fn confirm(&self, proof: Proof) -> Result<Confirmed, Denial> {
         let Caller { id, uid, .. } = &self.caller;
-        let mut dialogue = CallerDialogue { connection: self, attempt_lock: None };
+        let mut dialogue = CallerDialogue { connection: self, attempt_lock: None, lock_out: None };
         let result = confirm(id, *uid, proof, &Host::default(), &mut dialogue);
+        if let Some(lock_out) = &dialogue.lock_out {
+            engine::log_lock_out(id, lock_out, ATTEMPT);
+        }
         disconnect_if_idle_for(Duration::ZERO);
         if let Err(reason) = &result {
             journal::warn(&format!("denied {id} on the user socket: {reason}"));
@@ -171,25 +175,32 @@ impl Connection {
 
     /// Sends a message. After an error the connection is closed.
     pub fn send(&self, message: &ToClient) -> io::Result<()> {
+        self.send_within(message, SEND_TIMEOUT)
+    }
+
+    fn send_within(&self, message: &ToClient, timeout: Duration) -> io::Result<()> {
         let _sending = self.sending.lock().unwrap_or_else(PoisonError::into_inner);
-        let sent = self.link.send(&message.to_frame(), Instant::now() + SEND_TIMEOUT);
+        let sent = self.link.send(&message.to_frame(), Instant::now() + timeout);
         Ok(sent.inspect_err(|_| self.link.hang_up())?)
     }
 
-    /// Sends text of any length to the caller's standard output.
-    pub fn print(&self, mut text: &str) -> io::Result<()> {
-        const PIECE_BYTES: usize = MAX_MESSAGE_BYTES / 2;
-        while !text.is_empty() {
-            // A piece ends with a line where it can, so that no colour code is cut in two.
-            let start = text.as_bytes().get(..PIECE_BYTES).unwrap_or_default();
-            let end =
-                start.iter().rposition(|byte| *byte == b'\n').map_or(PIECE_BYTES, |at| at + 1);
-            let end = (end..text.len()).find(|at| text.is_char_boundary(*at));
-            let (piece, rest) = text.split_at(end.unwrap_or(text.len()));
-            self.send(&ToClient::Output(piece.into()))?;
-            text = rest;
+    /// Sends text of any length to the caller's standard output, which may be a pager.
+    pub fn print(&self, pieces: impl IntoIterator<Item: AsRef<str>>) -> io::Result<()> {
+        let mut buffer = String::new();
+        let flush = |buffer: &mut String| {
+            self.send_within(&ToClient::Output(std::mem::take(buffer).into()), PERSON_TIMEOUT)
+        };
+        for piece in pieces {
+            for character in piece.as_ref().chars() {
+                buffer.push(character);
+                // A message ends with a line where it can, so that no colour code is cut in two.
+                let limit = MAX_MESSAGE_BYTES / if character == '\n' { 4 } else { 2 };
+                if buffer.len() >= limit {
+                    flush(&mut buffer)?;
+                }
+            }
         }
-        Ok(())
+        flush(&mut buffer)
     }
 
     /// Receives a message. After an error, a timeout too, nothing more can be received.
@@ -239,6 +250,8 @@ struct CallerDialogue<'a> {
     /// Held from an answer to the next prompt, or to the end of the delay. So a user's answers are
     /// checked one at a time, however many connections carry them.
     attempt_lock: Option<Flock<File>>,
+    /// A lock-out that these answers have caused.
+    lock_out: Option<Denial>,
 }
 
 impl CallerDialogue<'_> {
@@ -257,7 +270,7 @@ impl Dialogue for CallerDialogue<'_> {
         self.attempt_lock = None;
         disconnect_if_idle_for(Duration::ZERO);
         self.connection.send(&ToClient::Prompt(prompt.into())).ok()?;
-        let reply = self.connection.receive(Instant::now() + PROMPT_TIMEOUT);
+        let reply = self.connection.receive(Instant::now() + PERSON_TIMEOUT);
         let Ok(ToHandler::Answer(Some(answer))) = reply else { return None };
         let lock = self.lock_attempts().inspect_err(|error| self.warn(&error.to_string()));
         self.attempt_lock = Some(lock.ok()?);
@@ -273,4 +286,8 @@ impl Dialogue for CallerDialogue<'_> {
     }
 
     fn debug(&mut self, _: &str) {}
+
+    fn locked_out(&mut self, _: &UserId, lock_out: &Denial) {
+        self.lock_out = Some(lock_out.clone());
+    }
 }

@@ -39,7 +39,7 @@ const REAP_INTERVAL: Duration = Duration::from_secs(1);
 const RESTART_PAUSE: Duration = Duration::from_secs(1);
 
 /// Runs the listener, and starts it again whenever it ends.
-pub fn keep_listener_running(socket: &UnixListener) -> ! {
+pub(crate) fn keep_listener_running(socket: &UnixListener) -> ! {
     let mut warnings = WarningLog::default();
     loop {
         let ended = socket

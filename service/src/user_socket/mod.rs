@@ -20,7 +20,7 @@ pub use client::{Client, ClientError};
 pub use handler::{
     Caller, Connection, Dispatch, ExitStatus, HANDLER_NAME, indexed_user, run_handler,
 };
-pub use listener::keep_listener_running;
+pub(crate) use listener::keep_listener_running;
 pub use listener::{LISTENER_NAME, run_listener};
 pub use protocol::{MAX_MESSAGE_BYTES, SOCKET, ToClient, ToHandler};
 pub use pveauth_auth::internal::{Confirmed, Proof};

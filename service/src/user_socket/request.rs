@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::audit::Filter;
+
 /// One request. It is sent as JSON, and an unknown field refuses it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
@@ -38,6 +40,13 @@ pub enum Request {
     },
     /// `pveauth ssh-key list`.
     ListKeys {
+        /// The form of the answer.
+        layout: Layout,
+    },
+    /// `pveauth log`.
+    Log {
+        /// The records that are wanted. Without `Sys.Syslog`, the caller gets only their own.
+        filter: Filter,
         /// The form of the answer.
         layout: Layout,
     },

@@ -1,7 +1,8 @@
 //! `pveauth user tfa list`. Its JSON is that of Proxmox's API.
 
+use pveauth_auth::Account;
 use pveauth_common::clock;
-use pveauth_common::domains::RealmTfa;
+use pveauth_common::domains::{self, Domains, RealmTfa};
 use pveauth_common::names::UserId;
 use pveauth_common::problem::Problem;
 use pveauth_common::tfa::internal::RECOVERY;
@@ -41,6 +42,16 @@ pub fn run(pve: &OpenStore, only: Option<&str>, format: &Format) -> Result<()> {
         None => listed.clone().into(),
     };
     format.print_with(&value, |_| format.table(&table(&listed)))
+}
+
+/// One user's factors, as `user tfa list USER` has them in JSON.
+pub fn of_account(pve: &OpenStore, account: &Account) -> Result<Value> {
+    let (text, domains) = (pve.store.text(tfa::FILE)?, pve.store.text(domains::FILE)?);
+    let domains = Domains::parse(&domains);
+    let required = required_by_realm(&domains, &account.id);
+    let listed =
+        TfaCfg::parse(&text).and_then(|file| of_user(&file, &account.id, &account.user, required));
+    Ok(listed.map_err(|problem| pve.store.damaged(problem))?["entries"].take())
 }
 
 fn of_user(

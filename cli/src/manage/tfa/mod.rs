@@ -1,7 +1,7 @@
 //! `pveauth user tfa`.
 
 mod add;
-mod list;
+pub mod list;
 
 use clap::Subcommand;
 pub use list::add_lock_state;
@@ -28,7 +28,7 @@ pub enum Command {
     /// List second factors, without their secrets
     #[command(after_help = example("user tfa list joe@pve"))]
     List {
-        /// List only this user's factors
+        /// List only this user's factors. Without root it is you
         userid: Option<String>,
         #[command(flatten)]
         format: Format,
