@@ -99,6 +99,21 @@ fn logins_and_denials_through_sshd_are_recorded_with_their_method() {
 }
 
 #[test]
+fn a_disabled_users_cluster_key_is_recorded_although_sshd_never_asks_pam() {
+    on_a_node(|node| {
+        node.pveauth(&["setup", "ssh"]).ok();
+        let sshd = Sshd::start_as_configured();
+        sh(&format!(
+            "pveauth ssh-key add dis@pve {}.pub; pveauth ssh-key authorized dis@pve",
+            Sshd::KEY
+        ))
+        .ok();
+        sshd.ssh("dis@pve").by("publickey").run("true").fails_with("denied");
+        holds_logins(&["denied | dis@pve | sshd | the user is disabled"]);
+    });
+}
+
+#[test]
 fn sudo_is_recorded_once_as_what_sudo_has_decided() {
     with_and_without_the_service(|node| {
         node.pveauth(&["setup", "sudo"]).ok();
