@@ -31,6 +31,7 @@ mod second_factors;
 mod service;
 mod sessions;
 mod settings;
+mod store_down;
 mod sudo;
 mod sudoers;
 mod sync;

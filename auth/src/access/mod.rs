@@ -50,6 +50,8 @@ pub enum Purpose {
     Inspection,
     /// A list of users. It leaves nobody out for an outage of the directory or a pending sync.
     Listing,
+    /// The question of who could log in if no directory answered. None is asked.
+    DirectoryOutage,
     /// A user's request about their own account. It is treated as a login, except that root does
     /// not look into the home directory, where the user can point a link at any file.
     OwnAccount {
@@ -192,6 +194,7 @@ impl<'a> Access<'a> {
         match self.purpose {
             Purpose::Login | Purpose::OwnAccount { .. } => client.account_status(id),
             Purpose::Inspection => client.refresh_account_status(id),
+            Purpose::DirectoryOutage => client.cached_status(id, "it is assumed to be down"),
             Purpose::Listing => self.status_for_listing(client, id),
         }
     }

@@ -4,6 +4,7 @@ mod accounts;
 mod audit_log;
 mod cluster_settings;
 mod directories;
+mod emergency;
 mod files;
 mod nss;
 mod openid;
@@ -92,6 +93,7 @@ fn examine_store(pve: &OpenStore, is_about_the_node: bool, report: &mut Report) 
         report.check("index", |found| accounts::examine_index(pve, cluster, found));
         report.check("homes", |found| accounts::examine_homes(pve, cluster, found));
         report.check("sessions", |found| sessions::examine(pve, found));
+        emergency::examine(pve, report);
     }
     Some(())
 }
