@@ -21,8 +21,16 @@ const FAULTS: [(Fault, Fault, &str); 3] = [
 /// ada and joe are administrators. joe has TOTP. The setting is the cluster's.
 fn start(node: &Node) -> Pmxcfs {
     node.settings("[login]\ntimeout = 1");
-    node.edit("user.cfg", "group:admins:ada@pve:", "group:admins:ada@pve,joe@pve,dis@pve,lena@dir:");
-    node.edit("user.cfg", "@operators:ShellOnly:", "@operators,@admins:ShellOnly:\nacl:1:/nodes:@admins:Administrator:");
+    node.edit(
+        "user.cfg",
+        "group:admins:ada@pve:",
+        "group:admins:ada@pve,joe@pve,dis@pve,lena@dir:",
+    );
+    node.edit(
+        "user.cfg",
+        "@operators:ShellOnly:",
+        "@operators,@admins:ShellOnly:\nacl:1:/nodes:@admins:Administrator:",
+    );
     sh("pveauth settings set login.store_down admins; pveauth setup sudo").ok();
     let mut store = Pmxcfs::real_or_imitation();
     store.keep_a_database();
@@ -34,7 +42,9 @@ fn database_files() -> String {
 }
 
 fn emergency_access() -> String {
-    sh("pveauth doctor | sed -n 's/.*emergency *who could become root //p'").ok().replace('\n', "; ")
+    sh("pveauth doctor | sed -n 's/.*emergency *who could become root //p'")
+        .ok()
+        .replace('\n', "; ")
 }
 
 #[test]
@@ -53,7 +63,10 @@ fn only_administrators_pass_in_each_outage_and_the_database_stays_as_it_is() {
                     node.login("yes@pve").answer("wrong").is_denied("wrong password");
                     let denied = node.login("yes@pve").password().is_denied(reason);
                     assert_eq!((denied.passed_auth, denied.code), (false, pam::AUTHINFO_UNAVAIL));
-                    assert_eq!(Pam::start(Node::SERVICE, "yes@pve").account(), pam::AUTHINFO_UNAVAIL);
+                    assert_eq!(
+                        Pam::start(Node::SERVICE, "yes@pve").account(),
+                        pam::AUTHINFO_UNAVAIL
+                    );
                 });
             }
             assert_eq!(database_files(), before, "{reason}");
@@ -197,10 +210,14 @@ fn doctor_says_who_could_become_root_in_each_outage() {
     on_a_node(|node| {
         let _directory = Slapd::start();
         let mut store = start(node);
-        assert!(emergency_access().ends_with(
-            "with pmxcfs down: ada@pve, joe@pve, lena@dir; with the directory down: ada@pve, \
+        assert!(
+            emergency_access().ends_with(
+                "with pmxcfs down: ada@pve, joe@pve, lena@dir; with the directory down: ada@pve, \
              joe@pve; with both down: ada@pve, joe@pve"
-        ), "{}", emergency_access());
+            ),
+            "{}",
+            emergency_access()
+        );
         sh("pveauth settings set realm.dir.offline_days 7").ok();
         node.login("lena@dir").password().is_admitted();
         store.keep_a_database();
@@ -212,7 +229,10 @@ fn doctor_says_who_could_become_root_in_each_outage() {
             cat /tmp/key.pub >/etc/pve/priv/authorized_keys; mkdir -p ~/.ssh
             ln -s /etc/pve/priv/authorized_keys ~/.ssh/")
         .ok();
-        assert!(emergency_access().contains("pmxcfs down: nobody; with the directory down: root (SSH key), ada"));
+        assert!(
+            emergency_access()
+                .contains("pmxcfs down: nobody; with the directory down: root (SSH key), ada")
+        );
         assert!(findings(&["emergency"])[0].contains("with pmxcfs down, nobody could repair"));
         sh("cp /tmp/key.pub ~/.ssh/authorized_keys2").ok();
         assert!(emergency_access().contains("pmxcfs down: root (SSH key);"));

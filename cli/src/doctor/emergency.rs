@@ -172,7 +172,8 @@ fn name_with_a_password(line: &str) -> Option<&str> {
 }
 
 fn has_a_shell(name: &str) -> bool {
-    nss::user(name).is_some_and(|user| !["nologin", "false"].iter().any(|it| user.shell.ends_with(it)))
+    nss::user(name)
+        .is_some_and(|user| !["nologin", "false"].iter().any(|it| user.shell.ends_with(it)))
 }
 
 /// Whether sshd would find a key of root's, in a file that does not lie below `lost_dir`. Proxmox
@@ -183,7 +184,8 @@ fn root_has_an_ssh_key(lost_dir: Option<&Path>) -> Result<bool> {
     let read = |config| sshd::effective(Path::new(MAIN_FILE), &Connection::of("root", &config));
     let Ok(settings) = SshdConfig::read().and_then(read) else { return Ok(false) };
     let is_permitted = |value: &str| !matches!(value, "no" | "forced-commands-only");
-    if !settings.is_on("PubkeyAuthentication") || !settings.all("PermitRootLogin").all(is_permitted) {
+    if !settings.is_on("PubkeyAuthentication") || !settings.all("PermitRootLogin").all(is_permitted)
+    {
         return Ok(false);
     }
     let home = root.dir.to_string_lossy();
@@ -202,5 +204,6 @@ fn asks_local_accounts_for_a_code() -> bool {
         let rules = fs::read_to_string(Path::new("/etc/pam.d").join(service)).unwrap_or_default();
         records(&rules).any(|(_, rule)| rule.contains(SECOND_FACTOR_ONLY))
     };
-    SHELL_SERVICES.iter().all(has_the_rule) || ["common-auth", sudo::SERVICE].iter().any(has_the_rule)
+    SHELL_SERVICES.iter().all(has_the_rule)
+        || ["common-auth", sudo::SERVICE].iter().any(has_the_rule)
 }
