@@ -5,6 +5,7 @@
 //! |---|---|
 //! | `serve` | `pveauth serve`: its threads and its sockets |
 //! | `user_socket` | serves users without root, in processes of its own |
+//! | `api` | calls the Proxmox API for such a user |
 //! | `engine` | runs one login for the module, in the service or in a process of its own |
 //! | `web_shell` | proves whose Shell in the web interface a `login` is |
 //! | `watch` | polls the cluster, and starts a sync after each change |
@@ -22,6 +23,7 @@
 #![deny(missing_docs)]
 #![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
+mod api;
 mod audit;
 mod compat;
 mod engine;
@@ -48,6 +50,11 @@ pub use watch::watch;
 /// What only the `pveauth` command needs. It is private, and may change in any release.
 #[doc(hidden)]
 pub mod internal {
+    /// The Proxmox API for users.
+    pub mod api {
+        pub use crate::api::*;
+    }
+
     /// The audit log.
     pub mod audit {
         pub use crate::audit::*;
