@@ -4,6 +4,7 @@
 use std::ffi::CString;
 use std::path::PathBuf;
 
+use pveauth_common::internal::SshProgress;
 use pveauth_common::names::UserId;
 use pveauth_common::protocol::PasswordKind;
 use pveauth_common::secret::Secret;
@@ -75,6 +76,12 @@ pub trait Dialogue {
 
     /// Reports that the login is checked against this node's last state, since pmxcfs is down.
     fn store_is_down(&mut self) {}
+
+    /// How far an SSH login has come. It is `None` for any other login, and if that is not known.
+    #[doc(hidden)]
+    fn ssh_progress(&self) -> Option<SshProgress> {
+        None
+    }
 
     /// The client's address or name, from `PAM_RHOST`.
     fn remote_host(&self) -> Option<&str> {

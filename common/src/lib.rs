@@ -73,7 +73,7 @@ pub mod secret {
 #[doc(hidden)]
 pub mod internal {
     pub use pveauth_protocol::internal::{
-        RequestDetails, SUDO_SERVICES, Transaction, open_transaction,
+        RequestDetails, SSH_SERVICE, SUDO_SERVICES, SshProgress, Transaction, open_transaction,
     };
 
     pub use crate::accounts::other_sources::{NssKey, is_served_by_another_source};

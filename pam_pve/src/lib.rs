@@ -14,6 +14,7 @@ mod libpam;
 mod ownership;
 #[allow(unsafe_code)]
 mod spawn;
+mod sshd;
 #[allow(unsafe_code)]
 mod sudo;
 mod sudo_prompt;

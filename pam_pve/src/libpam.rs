@@ -13,6 +13,8 @@ use crate::engine::AuthState;
 /// The key of the [`AuthState`] in the PAM handle. It has a version, since another version of the
 /// module, with another layout, may be loaded beside this one.
 const AUTH_STATE_KEY: &CStr = c"pam_pve_passed_2";
+/// The key of the name that has passed the latest auth phase. It stays for as long as the handle.
+const AUTHENTICATED_KEY: &CStr = c"pam_pve_authenticated_1";
 
 type Cleanup = unsafe extern "C" fn(*mut PamHandle, *mut c_void, c_int);
 
@@ -41,6 +43,7 @@ unsafe extern "C" {
         data: *mut c_void,
         cleanup: Option<Cleanup>,
     ) -> c_int;
+    fn pam_getenv(handle: *mut PamHandle, name: *const c_char) -> *const c_char;
     fn pam_fail_delay(handle: *mut PamHandle, microseconds: c_uint) -> c_int;
     fn pam_syslog(handle: *const PamHandle, priority: c_int, format: *const c_char, ...);
 }
@@ -103,30 +106,73 @@ pub fn log_without_handle(priority: c_int, message: &str) {
     }
 }
 
+/// A variable of PAM's own environment, which is not that of the process.
+pub fn variable(handle: &mut PamHandle, name: &CStr) -> Option<CString> {
+    // SAFETY: the handle is live. The value is null or a C string, which we copy at once.
+    unsafe {
+        let value = pam_getenv(handle, name.as_ptr());
+        (!value.is_null()).then(|| CStr::from_ptr(value).into())
+    }
+}
+
 /// Stores the state in the handle, for the module's next call in the same stack.
 pub fn store_auth_state(handle: &mut PamHandle, state: AuthState) {
-    unsafe extern "C" fn free(_: *mut PamHandle, slot: *mut c_void, _: c_int) {
-        // SAFETY: libpam passes back the pointer from `into_raw`, once.
-        drop(unsafe { Box::<Option<AuthState>>::from_raw(slot.cast()) });
-    }
-    let slot = Box::into_raw(Box::new(Some(state))).cast();
-    // SAFETY: the handle is live. If libpam does not take the pointer, it is still ours to free.
-    unsafe {
-        if pam_set_data(handle, AUTH_STATE_KEY.as_ptr(), slot, Some(free)) != 0 {
-            free(handle, slot, 0);
-        }
-    }
+    store(handle, AUTH_STATE_KEY, state);
 }
 
 /// Takes the state out of the handle. Every call of the module does so.
 pub fn take_auth_state(handle: &mut PamHandle) -> Option<AuthState> {
-    let mut slot = ptr::null();
-    // SAFETY: the handle is live, and only `store_auth_state` stores under this key.
+    // SAFETY: only `store_auth_state` stores under this key.
+    unsafe { slot::<AuthState>(handle, AUTH_STATE_KEY) }?.take()
+}
+
+/// Records that this user has passed the auth phase.
+pub fn set_authenticated(handle: &mut PamHandle, name: &CStr) {
+    store(handle, AUTHENTICATED_KEY, CString::from(name));
+}
+
+/// Forgets who has passed an earlier auth phase.
+pub fn clear_authenticated(handle: &mut PamHandle) {
+    authenticated(handle).and_then(Option::take);
+}
+
+/// Whether this user has passed the latest auth phase on this handle.
+pub fn has_authenticated(handle: &mut PamHandle, name: &[u8]) -> bool {
+    matches!(authenticated(handle), Some(Some(own)) if own.to_bytes() == name)
+}
+
+fn authenticated(handle: &mut PamHandle) -> Option<&mut Option<CString>> {
+    // SAFETY: only `set_authenticated` stores under this key.
+    unsafe { slot(handle, AUTHENTICATED_KEY) }
+}
+
+fn store<T>(handle: &mut PamHandle, key: &CStr, value: T) {
+    unsafe extern "C" fn free<T>(_: *mut PamHandle, slot: *mut c_void, _: c_int) {
+        // SAFETY: libpam passes back the pointer from `into_raw`, once.
+        drop(unsafe { Box::<Option<T>>::from_raw(slot.cast()) });
+    }
+    let slot = Box::into_raw(Box::new(Some(value))).cast();
+    // SAFETY: the handle is live. If libpam does not take the pointer, it is still ours to free.
     unsafe {
-        if pam_get_data(handle, AUTH_STATE_KEY.as_ptr(), &raw mut slot) != 0 {
+        if pam_set_data(handle, key.as_ptr(), slot, Some(free::<T>)) != 0 {
+            free::<T>(handle, slot, 0);
+        }
+    }
+}
+
+/// What [`store`] has put under this key.
+///
+/// # Safety
+///
+/// Nothing but a `T` is ever stored under the key.
+unsafe fn slot<'a, T>(handle: &'a mut PamHandle, key: &CStr) -> Option<&'a mut Option<T>> {
+    let mut slot = ptr::null();
+    // SAFETY: the handle is live, and owns the slot for as long as it is borrowed.
+    unsafe {
+        if pam_get_data(handle, key.as_ptr(), &raw mut slot) != 0 {
             return None;
         }
-        slot.cast::<Option<AuthState>>().cast_mut().as_mut()?.take()
+        slot.cast::<Option<T>>().cast_mut().as_mut()
     }
 }
 

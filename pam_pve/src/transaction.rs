@@ -15,7 +15,7 @@ use crate::arguments::Arguments;
 use crate::conversation::PamConversation;
 use crate::engine::{self, AuthState, Engine, EngineError};
 use crate::sudo::Unattended;
-use crate::{libpam, ownership, web_shell};
+use crate::{libpam, ownership, sshd, web_shell};
 
 /// The delay after a failed authentication, the same as in pam_unix.
 const FAIL_DELAY: Duration = Duration::from_secs(2);
@@ -38,6 +38,10 @@ pub fn run(
     // local accounts.
     if auth_state.is_some() && phase == Phase::SecondFactorOnly {
         phase = Phase::Claim;
+    }
+    let is_auth = matches!(phase, Phase::Authenticate | Phase::SecondFactorOnly);
+    if is_auth {
+        libpam::clear_authenticated(handle);
     }
     let Some(request) = request(handle, &name, arguments, phase) else {
         return PamResultCode::PAM_SERVICE_ERR;
@@ -68,6 +72,9 @@ pub fn run(
             PamResultCode::PAM_IGNORE
         }
         Verdict::Passed => {
+            if is_auth {
+                libpam::set_authenticated(handle, &name);
+            }
             if phase == Phase::Authenticate {
                 libpam::store_auth_state(handle, AuthState::new(name, engine));
             }
@@ -142,6 +149,7 @@ fn verdict(
     }
     let mut transaction = Transaction::from(request.clone());
     transaction.details.web_shell = phase == Phase::Authenticate && web_shell::take_user_was_set();
+    transaction.details.ssh = sshd::progress(conversation.handle, request, phase);
     let error = match engine::run_transaction(&transaction, engine.take(), conversation) {
         Ok((verdict, started)) => {
             *engine = started;

@@ -38,7 +38,9 @@ pub use text::{is_control, printable, records};
 pub mod internal {
     pub use crate::client::open_transaction;
     pub use crate::link::wait_for;
-    pub use crate::message::{RequestDetails, SUDO_SERVICES, Transaction};
+    pub use crate::message::{
+        RequestDetails, SSH_SERVICE, SUDO_SERVICES, SshProgress, Transaction,
+    };
     pub use crate::passwd::{AccountLine, PASSWD};
     pub use crate::secret::wipe;
 }

@@ -15,6 +15,9 @@ pub const PROXMOX_SERVICE: &str = "proxmox-ve-auth";
 /// about it at every call.
 pub const SUDO_GROUP: &str = "pveauth-sudo";
 
+/// sshd's name for itself in PAM.
+pub const SSH_SERVICE: &str = "sshd";
+
 /// The PAM services of `sudo` and `sudo -i`.
 pub const SUDO_SERVICES: [&str; 2] = ["sudo", "sudo-i"];
 
@@ -81,6 +84,18 @@ pub enum DenialKind {
     NewPassword,
 }
 
+/// How far an SSH login has come before this phase.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SshProgress {
+    /// Neither of the other two is known. In the account phase, sshd has authenticated the user
+    /// without us: by a key, a certificate, GSSAPI or the client's host key.
+    Started,
+    /// In the auth phase: sshd has accepted a key or a certificate, and wants more.
+    KeyAccepted,
+    /// In the account phase: this user has passed our auth phase.
+    Authenticated,
+}
+
 /// A value that is encoded as its position in a list. New values go at the end of the list.
 trait ListEncoded: Copy + PartialEq + 'static {
     const ALL: &[Self];
@@ -120,6 +135,21 @@ impl ListEncoded for PasswordKind {
 impl ListEncoded for DenialKind {
     const ALL: &[Self] =
         &[Self::Credentials, Self::Forbidden, Self::Expired, Self::Unavailable, Self::NewPassword];
+}
+
+impl SshProgress {
+    fn name(self) -> &'static [u8] {
+        match self {
+            Self::Started => b"started",
+            Self::KeyAccepted => b"key-accepted",
+            Self::Authenticated => b"authenticated",
+        }
+    }
+
+    fn named(name: &[u8]) -> Option<Self> {
+        let all = [Self::Started, Self::KeyAccepted, Self::Authenticated];
+        all.into_iter().find(|progress| progress.name() == name)
+    }
 }
 
 const VERSION: &[u8] = b"pveauth-login 1";
@@ -168,6 +198,8 @@ pub struct RequestDetails {
     /// The calling program may be this user's Shell in the web interface, which the engine must
     /// prove. [`Phase::Claim`] asks whether it is, and [`Phase::Authenticate`] logs the user in.
     pub web_shell: bool,
+    /// Set in the auth and account phases of an SSH login, whatever sshd calls its PAM service.
+    pub ssh: Option<SshProgress>,
 }
 
 impl RequestDetails {
@@ -179,6 +211,9 @@ impl RequestDetails {
         if self.web_shell {
             fields.extend([&b"web-shell"[..], b""]);
         }
+        if let Some(progress) = self.ssh {
+            fields.extend([&b"ssh"[..], progress.name()]);
+        }
         fields
     }
 
@@ -188,6 +223,7 @@ impl RequestDetails {
             match pair {
                 [b"command-starts", b""] => details.command_starts = true,
                 [b"web-shell", b""] => details.web_shell = true,
+                [b"ssh", name] => details.ssh = Some(SshProgress::named(name)?),
                 _ => return None,
             }
         }

@@ -7,12 +7,13 @@ use std::path::Path;
 
 use pveauth_common::domains::RealmKind;
 use pveauth_common::public_key::SshKey;
-use pveauth_common::settings::SecondFactor;
+use pveauth_common::settings::{SecondFactor, SshMethod};
 use pveauth_common::text::records;
 
-use super::{Assessment, LinuxAccount, Purpose, SSH_SERVICE, Target};
+use super::ssh_methods::is_lack_of_a_factor;
+use super::{Assessment, LinuxAccount, Purpose, SSH_SERVICE, SshMethods, Target};
 use crate::directory::{AccountStatus, StatusFailure};
-use crate::second_factor::{self, RequiredFactors};
+use crate::second_factor::{self, Challenge, RequiredFactors};
 use crate::{Denial, openid};
 
 /// A way to authenticate.
@@ -28,6 +29,10 @@ pub enum LoginMethod {
     AuthorizedKeysFile,
     /// A key in the realm's `ssh_key_attribute`.
     DirectoryKey,
+    /// Any of those keys, and then a second factor.
+    KeyAndCode,
+    /// Any of those keys, and then the password or an approval.
+    KeyAndPassword,
 }
 
 impl LoginMethod {
@@ -39,6 +44,8 @@ impl LoginMethod {
             Self::ClusterKey => "cluster-key",
             Self::AuthorizedKeysFile => "authorized_keys",
             Self::DirectoryKey => "directory-key",
+            Self::KeyAndCode => SshMethod::KeyAndCode.name(),
+            Self::KeyAndPassword => SshMethod::KeyAndPassword.name(),
         }
     }
 }
@@ -61,6 +68,11 @@ pub struct LoginMethods {
     /// The factors that are asked for after the password or the approval. `None` means that none is
     /// needed.
     pub second_factor: Result<Option<RequiredFactors>, Denial>,
+    /// The SSH methods that the user is allowed. For another service they are the default ones.
+    pub ssh: SshMethods,
+    /// The factors that `key+code` asks for. It is `None` if that method is not allowed, or a key
+    /// alone is.
+    pub code_after_key: Option<Result<RequiredFactors, Denial>>,
     /// The user's SSH keys. There are none for a service other than sshd.
     pub keys: Result<SshKeys, Denial>,
     /// Whether the user's home has an authorized_keys file with a key.
@@ -74,11 +86,42 @@ pub struct LoginMethods {
     pub working: Vec<LoginMethod>,
 }
 
+impl LoginMethods {
+    /// The factors that some allowed method asks for.
+    pub fn factors(&self) -> Option<&RequiredFactors> {
+        let after_password = self.second_factor.as_ref().ok().and_then(Option::as_ref);
+        let after_key = self.code_after_key.as_ref().and_then(|factors| factors.as_ref().ok());
+        after_key.or(after_password.filter(|_| self.ssh.uses_passwords()))
+    }
+
+    /// Whether the user can log in, and only with a second factor.
+    pub fn always_needs_second_factor(&self) -> bool {
+        use LoginMethod as M;
+        let needs_it = |method: &M| match method {
+            M::Password | M::OpenId | M::KeyAndPassword => {
+                matches!(self.second_factor, Ok(Some(_)))
+            }
+            M::KeyAndCode => true,
+            M::ClusterKey | M::AuthorizedKeysFile | M::DirectoryKey => false,
+        };
+        !self.working.is_empty() && self.working.iter().all(needs_it)
+    }
+}
+
 impl Assessment<'_> {
     /// Works out each login method, without a password or a code.
     pub fn methods(&self) -> LoginMethods {
-        let (password, openid, second_factor) =
-            (self.password(), self.openid(), self.second_factor());
+        let is_ssh = self.service() == SSH_SERVICE;
+        self.methods_under(if is_ssh { self.ssh_methods() } else { SshMethods::DEFAULT })
+    }
+
+    /// As [`Self::methods`], as if the user were allowed these SSH methods.
+    pub fn methods_under(&self, ssh: SshMethods) -> LoginMethods {
+        let (password, openid) = (self.password(), self.openid());
+        let second_factor = self.challenge().and_then(|challenge| self.predict(&challenge));
+        // sshd asks for nothing after a key that is enough.
+        let code_after_key = (ssh.key_and_code && !ssh.key)
+            .then(|| self.with_challenge_after_key(|it| self.predict(it)?.ok_or(Denial::NoFactor)));
         let (keys, has_file) = (self.stored_keys(), self.has_authorized_keys_file());
         let has_account = self.linux_account().is_ok_and(|state| match state {
             LinuxAccount::Indexed(_) | LinuxAccount::Exported => true,
@@ -92,13 +135,27 @@ impl Assessment<'_> {
         let by_prompt = is_permitted && self.check_directory(true).is_ok();
         let has_keys =
             |of: fn(&SshKeys) -> &[SshKey]| keys.as_ref().is_ok_and(|it| !of(it).is_empty());
+        let by_cluster_key = by_key && has_keys(|keys| &keys.from_cluster);
+        let by_directory_key = by_key && has_keys(|keys| &keys.from_directory);
+        let sshd_accepts_a_key = by_cluster_key || by_directory_key || has_file;
         let passes_second_factor = by_prompt && second_factor.is_ok();
+        let by_password = passes_second_factor && password.is_ok();
+        let by_approval = passes_second_factor && matches!(openid, Some(Ok(_)));
+        let by_code = by_key && matches!(code_after_key, Some(Ok(_)));
+        let password_follows_key = ssh.key_and_password
+            && !ssh.key
+            && code_after_key.as_ref().is_none_or(|it| it.as_ref().is_err_and(is_lack_of_a_factor));
         let all = [
-            (LoginMethod::Password, passes_second_factor && password.is_ok()),
-            (LoginMethod::OpenId, passes_second_factor && matches!(openid, Some(Ok(_)))),
-            (LoginMethod::ClusterKey, by_key && has_keys(|keys| &keys.from_cluster)),
-            (LoginMethod::AuthorizedKeysFile, by_key && has_file),
-            (LoginMethod::DirectoryKey, by_key && has_keys(|keys| &keys.from_directory)),
+            (LoginMethod::Password, ssh.password && by_password),
+            (LoginMethod::OpenId, ssh.password && by_approval),
+            (LoginMethod::ClusterKey, ssh.key && by_cluster_key),
+            (LoginMethod::AuthorizedKeysFile, ssh.key && by_key && has_file),
+            (LoginMethod::DirectoryKey, ssh.key && by_directory_key),
+            (LoginMethod::KeyAndCode, sshd_accepts_a_key && by_code),
+            (
+                LoginMethod::KeyAndPassword,
+                sshd_accepts_a_key && password_follows_key && (by_password || by_approval),
+            ),
         ];
         LoginMethods {
             working: all
@@ -110,15 +167,18 @@ impl Assessment<'_> {
             password,
             openid,
             second_factor,
+            ssh,
+            code_after_key,
             keys,
             has_authorized_keys_file: has_file,
         }
     }
 
-    /// The keys that let the user in now. It includes the account phase, in case sshd skips PAM.
+    /// The keys that sshd may accept now. It includes the account phase, in case sshd skips PAM.
+    /// What must follow a key is left to the auth phase, which can tell the user what is missing.
     pub fn authorized_keys(&self) -> Result<SshKeys, Denial> {
         self.allowed()?;
-        self.stored_keys()
+        if self.ssh_methods().uses_keys() { self.stored_keys() } else { Ok(SshKeys::default()) }
     }
 
     fn stored_keys(&self) -> Result<SshKeys, Denial> {
@@ -192,8 +252,8 @@ impl Assessment<'_> {
             .then(|| openid::OpenIdClient::of(realm, self.access.config, self.access.store))
     }
 
-    fn second_factor(&self) -> Result<Option<RequiredFactors>, Denial> {
-        let (access, challenge) = (self.access, self.challenge()?);
+    fn predict(&self, challenge: &Challenge<'_>) -> Result<Option<RequiredFactors>, Denial> {
+        let access = self.access;
         if challenge.policy.second_factor == SecondFactor::Never {
             return Ok(None);
         }

@@ -3,12 +3,14 @@
 //! PAM, `ssh-key authorized`, the sudo plugin, session termination, `who` and `explain` all call
 //! [`Access::assess`], and none of them has an access rule of its own.
 //!
-//! `assessment` has the checks, `methods` finds the login methods that work, and `fix` says what an
-//! administrator can do about a denial. This file reads what they need.
+//! `assessment` has the checks, `ssh_methods` the rules of `ssh.methods`, `methods` finds the login
+//! methods that work, and `fix` says what an administrator can do about a denial. This file reads
+//! what they need.
 
 mod assessment;
 mod fix;
 mod methods;
+mod ssh_methods;
 
 use std::cell::{OnceCell, RefCell};
 use std::collections::HashMap;
@@ -24,6 +26,7 @@ use pveauth_common::accounts::{ExportPlan, LocalAccounts, NotExported, UsersAndR
 use pveauth_common::acl::IndexedUserCfg;
 use pveauth_common::domains::Domains;
 use pveauth_common::index::MappedIndex;
+pub use pveauth_common::internal::SSH_SERVICE;
 use pveauth_common::internal::check_acl_is_not_cut;
 use pveauth_common::names::UserId;
 use pveauth_common::public_key::SshKey;
@@ -31,12 +34,10 @@ use pveauth_common::settings::Config;
 use pveauth_common::store::{Store, StoreError};
 use pveauth_common::tfa::internal::CachedTfaCfg;
 use pveauth_common::{node, shadow, user_cfg};
+pub use ssh_methods::SshMethods;
 
 use crate::directory::{DirectoryClient, StatusReport};
 use crate::{Denial, Host, Lookup, parsed, password};
-
-/// sshd's name for itself in PAM.
-pub const SSH_SERVICE: &str = "sshd";
 
 /// The total time that a list of users waits for one realm's directory.
 const LISTING_TIMEOUT: Duration = Duration::from_secs(5);

@@ -1,6 +1,7 @@
 //! The auth phase: the password, and then the second factor.
 
 use pveauth_common::domains::RealmKind;
+use pveauth_common::internal::SshProgress;
 use pveauth_common::names::UserId;
 use pveauth_common::secret::Secret;
 
@@ -14,6 +15,9 @@ use crate::{Denial, Password, password};
 /// How many codes that were used before a user may give in one login.
 const MAX_USED_CODES: usize = 3;
 
+/// What the user has proved, in order, such as `password` and `TOTP`.
+pub(super) type Checked = Vec<&'static str>;
+
 /// What a right password was checked against.
 pub(super) enum PasswordProof {
     /// The hash in shadow.cfg.
@@ -23,33 +27,50 @@ pub(super) enum PasswordProof {
 
 /// The result of a right answer at the password prompt.
 enum FirstAnswer {
-    /// No further prompt is needed. It holds what was checked.
-    Passed(String),
+    /// No further prompt is needed.
+    Passed(Checked),
     NeedsCode(PasswordProof, RequiredFactors),
 }
 
 impl LoginFlow<'_> {
     /// Runs the auth phase.
     pub fn authenticate(&mut self) -> Result<String, Denial> {
+        if self.ssh_progress() == Some(SshProgress::KeyAccepted) {
+            return self.authenticate_after_key();
+        }
+        self.authenticate_without_key().map(describe)
+    }
+
+    /// Asks for the password or an OpenID approval, and then for the second factor.
+    pub(super) fn authenticate_without_key(&mut self) -> Result<Checked, Denial> {
         if let Some(device) = self.prepare_device_login()? {
             return self.authenticate_by_device(&device);
         }
         let password = require_answer(self.dialogue.password(Password::Login))?;
+        self.authenticate_by_password(&password)
+    }
+
+    /// Checks the password, and then asks for the second factor.
+    pub(super) fn authenticate_by_password(
+        &mut self,
+        password: &Secret,
+    ) -> Result<Checked, Denial> {
         let first_answer =
-            self.with_current_state(|login, user| login.check_first_answer(user, &password))?;
+            self.with_current_state(|login, user| login.check_first_answer(user, password))?;
         let (proof, required) = match first_answer {
-            FirstAnswer::Passed(how) => return Ok(how),
+            FirstAnswer::Passed(checked) => return Ok(checked),
             FirstAnswer::NeedsCode(proof, required) => (proof, required),
         };
 
         self.ask_for_code(&required, |login, code| {
-            if *code == password {
+            if code == password {
                 return Err(Denial::PasswordAsCode);
             }
             // The prompt may have been open for minutes, so everything is read and checked again.
             login.with_current_state(|login, user| {
-                login.confirm_password(user, &password, &proof)?;
-                Ok(format!("password and {}", login.verify_code(user, code)?))
+                login.check_password_is_allowed(user)?;
+                login.confirm_password(user, password, &proof)?;
+                Ok(vec!["password", login.verify_code(user, code)?])
             })
         })
     }
@@ -60,6 +81,7 @@ impl LoginFlow<'_> {
         user: &Assessment<'_>,
         answer: &Secret,
     ) -> Result<FirstAnswer, Denial> {
+        self.check_password_is_allowed(user)?;
         if user.realm()?.0.kind == RealmKind::OpenId {
             return Err(Denial::OpenId);
         }
@@ -74,12 +96,12 @@ impl LoginFlow<'_> {
         {
             let code = self.check_combined(user, &required, answer)?;
             let factor = challenge.verify(&required, &code, self.dialogue)?;
-            return Ok(FirstAnswer::Passed(format!("password and {factor}")));
+            return Ok(FirstAnswer::Passed(vec!["password", factor]));
         }
 
         let mut proof = self.check_password(user, answer)?;
         let Some(required) = challenge.required_factors()? else {
-            return Ok(FirstAnswer::Passed("password".into()));
+            return Ok(FirstAnswer::Passed(vec!["password"]));
         };
         if let (PasswordProof::Directory(proof), Some(directory)) = (&mut proof, user.directory()) {
             directory.record_entry_version(challenge.id, proof);
@@ -211,6 +233,14 @@ impl LoginFlow<'_> {
             password::check_against_dummy(user.access.store, name, answer)?;
         }
         Err(reason)
+    }
+}
+
+/// The words for the log, such as "key, password and TOTP".
+pub(super) fn describe(checked: Checked) -> String {
+    match &checked[..] {
+        [earlier @ .., last] if !earlier.is_empty() => format!("{} and {last}", earlier.join(", ")),
+        _ => checked.concat(),
     }
 }
 

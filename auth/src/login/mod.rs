@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `authenticate` | auth: the password, and then the second factor |
 //! | `openid` | auth in an OpenID realm |
+//! | `ssh` | auth after an SSH key, and the checks of `ssh.methods` |
 //! | `local` | auth for a local account, with `second_factor_only` |
 //! | `web_shell` | auth in the web interface's Shell |
 //! | `change_password` | password |
@@ -18,6 +19,7 @@ mod change_password;
 pub(crate) mod confirm;
 mod local;
 mod openid;
+mod ssh;
 mod web_shell;
 
 use pveauth_common::names::UserId;
@@ -52,6 +54,7 @@ impl LoginFlow<'_> {
     pub fn check_account(&mut self) -> Result<String, Denial> {
         self.with_current_state(|login, user| {
             let account = user.allowed()?;
+            login.check_ssh_method(user)?;
             if let Some(reason) = user.missing_status() {
                 let warning =
                     format!("{} passes without a current account status: {reason}", account.id);

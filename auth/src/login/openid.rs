@@ -6,7 +6,7 @@ use pveauth_common::problem::quoted;
 use pveauth_common::text::printable;
 
 use super::LoginFlow;
-use super::authenticate::check_active;
+use super::authenticate::{Checked, check_active};
 use crate::Denial;
 use crate::access::{AccessCheck, Assessment};
 use crate::environment::require_answer;
@@ -30,7 +30,8 @@ impl LoginFlow<'_> {
         if realm == "pve" || !is_on() {
             return Ok(None);
         }
-        self.with_current_state(|_, user| {
+        self.with_current_state(|login, user| {
+            login.check_password_is_allowed(user)?;
             user.realm()?;
             let Some(client) = user.openid_client().transpose()? else { return Ok(None) };
             let (node, timeout) = (user.access.node()?.into(), user.policy().timeout);
@@ -43,7 +44,7 @@ impl LoginFlow<'_> {
     pub(super) fn authenticate_by_device(
         &mut self,
         device: &DeviceLogin,
-    ) -> Result<String, Denial> {
+    ) -> Result<Checked, Denial> {
         let origin = Origin::of(self.dialogue.remote_host(), self.service, self.name);
         let slot = RateLimitSlot::take(self.host, &device.realm, origin, device.timeout)?;
         let approver = format!("{}@{}", self.await_approval(device, &slot)?, device.realm);
@@ -54,16 +55,18 @@ impl LoginFlow<'_> {
         }
 
         let mut slot = Some(slot);
-        let required = self.with_current_state(|_, user| {
+        let required = self.with_current_state(|login, user| {
+            login.check_password_is_allowed(user)?;
             confirm_approval(user, &device.client)?;
             slot.take().map(RateLimitSlot::record_success).transpose()?;
             user.challenge()?.required_factors()
         })?;
-        let Some(required) = required else { return Ok("OpenID".into()) };
+        let Some(required) = required else { return Ok(vec!["OpenID"]) };
         self.ask_for_code(&required, |login, code| {
             login.with_current_state(|login, user| {
+                login.check_password_is_allowed(user)?;
                 confirm_approval(user, &device.client)?;
-                Ok(format!("OpenID and {}", login.verify_code(user, code)?))
+                Ok(vec!["OpenID", login.verify_code(user, code)?])
             })
         })
     }

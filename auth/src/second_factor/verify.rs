@@ -152,6 +152,13 @@ impl Challenge<'_> {
     }
 }
 
+impl RequiredFactors {
+    /// Whether the answer has text, but not in the form of any of these factors.
+    pub(crate) fn cannot_match(&self, answer: &[u8]) -> bool {
+        normalize(answer).is_some_and(|code| self.kind_of(&code).is_none())
+    }
+}
+
 /// Removes spaces, since authenticator apps show a code in groups, and undoes Caps Lock, which
 /// changes what a YubiKey types. Returns `None` if nothing is left.
 fn normalize(answer: &[u8]) -> Option<Secret> {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use nix::sys::socket::{getsockopt, sockopt};
 use pveauth_auth::{Denial, Dialogue, Password};
-use pveauth_common::internal::Transaction;
+use pveauth_common::internal::{SshProgress, Transaction};
 use pveauth_common::link::Link;
 use pveauth_common::names::UserId;
 use pveauth_common::protocol::{HEARTBEAT, LoginRequest, MAX_MESSAGE_BYTES, ToEngine, ToModule};
@@ -135,6 +135,7 @@ fn send_heartbeats() {
 pub(super) struct ModuleDialogue<'a> {
     connection: &'a ModuleConnection,
     login: &'a LoginRequest,
+    ssh_progress: Option<SshProgress>,
     /// A lock-out that this login has caused, for the logs.
     pub lock_out: Option<(UserId, Denial)>,
     /// Whether the login was checked against the node's last state.
@@ -142,8 +143,9 @@ pub(super) struct ModuleDialogue<'a> {
 }
 
 impl<'a> ModuleDialogue<'a> {
-    pub(super) fn new(connection: &'a ModuleConnection, login: &'a LoginRequest) -> Self {
-        Self { connection, login, lock_out: None, store_down: false }
+    pub(super) fn new(connection: &'a ModuleConnection, transaction: &'a Transaction) -> Self {
+        let (login, ssh_progress) = (&transaction.opening, transaction.details.ssh);
+        Self { connection, login, ssh_progress, lock_out: None, store_down: false }
     }
 }
 
@@ -177,6 +179,10 @@ impl Dialogue for ModuleDialogue<'_> {
 
     fn store_is_down(&mut self) {
         self.store_down = true;
+    }
+
+    fn ssh_progress(&self) -> Option<SshProgress> {
+        self.ssh_progress
     }
 
     fn remote_host(&self) -> Option<&str> {

@@ -14,7 +14,7 @@ use std::sync::mpsc;
 
 use pveauth_auth::second_factor::internal::write_in_the_background;
 use pveauth_auth::{Denial, DenialKind, Host, Outcome, Phase, Request};
-use pveauth_common::internal::Transaction;
+use pveauth_common::internal::{SshProgress, Transaction};
 use pveauth_common::names::UserId;
 use pveauth_common::problem::{Problem, quoted};
 use pveauth_common::protocol::{LoginRequest, Task, ToModule, Verdict};
@@ -38,6 +38,7 @@ pub fn serve_connection(socket: OwnedFd, host: Host) {
     let mut account_phase = first;
     account_phase.opening.task = Task::Pam(Phase::Account);
     account_phase.details.web_shell = false;
+    account_phase.details.ssh = account_phase.details.ssh.map(|_| SshProgress::Authenticated);
     if connection.accept(|next| *next == account_phase).is_some() {
         run_transaction(&connection, &account_phase, &host);
     }
@@ -55,7 +56,7 @@ fn run_transaction(connection: &ModuleConnection, transaction: &Transaction, hos
         },
         host,
     };
-    let mut dialogue = ModuleDialogue::new(connection, login);
+    let mut dialogue = ModuleDialogue::new(connection, transaction);
     let outcome = match login.task {
         Task::Pam(phase @ (Phase::Claim | Phase::Authenticate))
             if transaction.details.web_shell =>
