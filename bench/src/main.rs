@@ -5,6 +5,7 @@ mod audit_log;
 mod chart;
 mod cluster;
 mod hosts;
+mod idle_connections;
 mod logins;
 mod lookups;
 mod results;
@@ -24,7 +25,11 @@ fn main() {
     let print = |findings: Vec<Finding>| findings.iter().for_each(Finding::print);
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["lookups", users] => print(lookups::race(&Hosts::set_up(users.parse().unwrap()))),
-        ["logins", users] => print(logins::race(&Hosts::set_up(users.parse().unwrap()))),
+        ["logins", users] => {
+            let hosts = Hosts::set_up(users.parse().unwrap());
+            print(logins::race(&hosts));
+            idle_connections::race(&hosts).print();
+        }
         ["cluster"] => print(cluster::race()),
         ["sync"] => print(sync::measure()),
         ["audit"] => print(audit_log::measure()),

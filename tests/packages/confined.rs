@@ -10,6 +10,7 @@ use crate::systemd::{Systemd, add_pve_cluster};
 on_each_debian!("crowded":
     the_service_reaches_pmxcfs_and_a_directory_and_its_state_outlives_it,
     the_service_keeps_owner_and_mode_in_an_ordinary_directory,
+    a_user_adds_a_key_through_the_service_also_after_a_restart,
 );
 
 /// With a command that the module will not start, so that only the service can admit anyone.
@@ -69,4 +70,25 @@ fn the_service_keeps_owner_and_mode_in_an_ordinary_directory(node: &Node) {
         .sees("updated successfully");
     assert_ne!(node.read("priv/shadow.cfg"), before);
     assert_eq!(sh("stat -c '%G %a' /etc/pve/priv/shadow.cfg").ok(), "www-data 640");
+}
+
+fn a_user_adds_a_key_through_the_service_also_after_a_restart(_: &Node) {
+    add_pve_cluster();
+    install();
+    let systemd = boot();
+    systemd.sh("pveauth settings set ssh.self_service true; systemctl restart pveauth-sync").ok();
+    systemd.waits_until("test -S /run/pveauth/login");
+    ssh_with_password("joe@pve")
+        .answers("recovery key: ", &totp(JOE_KEY))
+        .answers(
+            "$ ",
+            "ssh-keygen -q -t ed25519 -N '' -C laptop -f key && pveauth ssh-key add key.pub",
+        )
+        .answers("Password: ", &password("joe@pve"))
+        .answers("recovery key: ", &recovery_key("joe@pve", 1))
+        .answers("$ ", "pveauth whoami | grep laptop && pveauth log --event change | tr a-z A-Z")
+        .sees("SSH-KEY ADD JOE@PVE");
+    let modes = systemd.sh("stat -c %a /run/pveauth /run/pve-private").ok();
+    assert_eq!(modes, "711\n700");
+    assert_eq!(systemd.sh("ps -o nice= -C pveauth-users").ok().trim(), "10");
 }

@@ -134,6 +134,11 @@ fn a_service_that_is_gone_stopped_or_walled_in_is_found() {
         finds("note", "nothing listens on /run/pveauth/login");
         let service = node.serve();
         assert!(sh("pveauth doctor").ok().contains("answers on /run/pveauth/login"));
+        assert!(!sh("pveauth doctor").ok().contains("users get no answer"));
+        for fault in ["chmod 700 /run/pveauth", "chmod 711 /run/pveauth; rm /run/pveauth/user"] {
+            sh(fault).ok();
+            finds("note", "users get no answer on /run/pveauth/user");
+        }
         sh(&format!("kill -STOP {}", service.0.id())).ok();
         finds("problem", "does not answer");
         drop(service);

@@ -36,6 +36,7 @@ mod sudo;
 mod sudoers;
 mod sync;
 mod used_codes;
+mod user_socket;
 mod web_shell;
 mod writes;
 mod yubikey;

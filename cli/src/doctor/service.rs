@@ -1,6 +1,7 @@
 //! Checks the two login engines that the PAM module can use: the service, and the program.
 
 use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::fs::MetadataExt;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
@@ -8,8 +9,9 @@ use nix::sys::socket::sockopt::PeerCredentials;
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, UnixAddr, connect, getsockopt, socket};
 use pveauth_common::link::Link;
 use pveauth_common::protocol::{
-    self, LoginRequest, MAX_MESSAGE_BYTES, Phase, ProtocolError, SOCKET, Task,
+    self, LoginRequest, MAX_MESSAGE_BYTES, Phase, ProtocolError, RUN_DIR, SOCKET, Task,
 };
+use pveauth_service::internal::user_socket::{self, Client, ClientError, Request};
 
 use super::report::Findings;
 use crate::Result;
@@ -42,7 +44,10 @@ pub fn examine_service(found: &mut Findings) -> Result<String> {
     let answer = protocol::open(&link, &probe_request(), TIMEOUT);
     link.hang_up();
     match answer {
-        Ok(()) => Ok(format!("answers on {SOCKET}")),
+        Ok(()) => {
+            examine_user_socket(found);
+            Ok(format!("answers on {SOCKET}"))
+        }
         Err(ProtocolError::Silent) => Err(silent()),
         Err(ProtocolError::Declined | ProtocolError::Garbled) => {
             fail("it runs another version of pveauth", RESTART)
@@ -54,6 +59,17 @@ pub fn examine_service(found: &mut Findings) -> Result<String> {
             );
             Ok("logins work without it".into())
         }
+    }
+}
+
+/// Checks that users can reach the user socket, and that it answers. It refuses root.
+fn examine_user_socket(found: &mut Findings) {
+    let is_open = std::fs::metadata(RUN_DIR).is_ok_and(|dir| dir.mode() & 0o001 != 0);
+    let probe = Client::open(&Request::AddKeys { lines: Vec::new() });
+    if !is_open || !matches!(probe, Err(ClientError::Refused(_))) {
+        let what =
+            format!("users get no answer on {}, so their own commands fail", user_socket::SOCKET);
+        found.note(what, RESTART);
     }
 }
 

@@ -57,8 +57,7 @@ pub fn add(context: &Context, connection: &Connection, lines: &[String]) -> Resu
     let file = edit(context, connection, "add", |_, file| {
         keys.iter().try_for_each(|key| check_new_key(file, id, key))?;
         merge(file, id, &keys);
-        check_size(file, id)?;
-        Ok(keys.iter().map(|key| key.fingerprint.clone()).collect())
+        check_size(file, id)
     })?;
 
     let shared = shared_keys(&context.open()?.store, &file);
@@ -94,18 +93,17 @@ pub fn remove(context: &Context, connection: &Connection, selection: &KeySelecti
         if file.remove(|entry| chosen(entry).is_some()) == 0 {
             return Err(no_such_key(pve, id).into());
         }
-        Ok(keys.into_iter().map(|key| key.fingerprint).collect())
+        Ok(())
     })
     .map(drop)
 }
 
-/// Changes the file, once the caller has given the password and the second factor. `edit` returns
-/// the fingerprints that it concerns.
+/// Changes the file, once the caller has given the password and the second factor.
 fn edit(
     context: &Context,
     connection: &Connection,
     verb: &str,
-    edit: impl Fn(&OpenStore, &mut KeyFile) -> Result<Vec<String>>,
+    edit: impl Fn(&OpenStore, &mut KeyFile) -> Result<()>,
 ) -> Result<KeyFile> {
     // A dry run comes first, so that no code is spent on a change that would be refused.
     let pve = open(context)?;
@@ -116,9 +114,9 @@ fn edit(
     let pve = open(context)?;
     let mut change = Change::begin(&pve, &[ssh_keys::FILE])?;
     let mut file = KeyFile::read(&pve.store)?;
-    let fingerprints = edit(&pve, &mut file)?;
+    edit(&pve, &mut file)?;
     let id = &connection.caller().id;
-    let action = format!("ssh-key {verb} {} {}", shell_word(id.as_str()), fingerprints.join(" "));
+    let action = format!("ssh-key {verb} {}", shell_word(id.as_str()));
     history::begin(Some(Actor::user(id)), action, vec![id.clone()]);
     change.write_keys(&file)?;
     change.write_out()?;
