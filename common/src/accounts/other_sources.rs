@@ -21,6 +21,26 @@ pub(super) const NSSWITCH: &str = "/etc/nsswitch.conf";
 /// a distant server for each name. So batches start small, and grow while the answers come quickly.
 const FIRST_BATCH: usize = 8;
 const LARGEST_BATCH: usize = 1024;
+/// The number of names that every source is asked for, even one that seems to have no user IDs.
+const ALWAYS_ASKED: usize = FIRST_BATCH;
+
+/// SSSD's socket and its memory cache. Its module has no other way to find a user.
+const SSSD_FILES: [&str; 2] = ["var/lib/sss/pipes/nss", "var/lib/sss/mc/passwd"];
+/// The directories in which nss-systemd finds a user as `NAME.user`. See nss-systemd(8).
+const USERDB_RECORDS: [&str; 5] =
+    ["etc/userdb", "run/userdb", "run/host/userdb", "usr/local/lib/userdb", "usr/lib/userdb"];
+/// The directory with a socket for each service that nss-systemd asks.
+const USERDB_SERVICES: &str = "run/systemd/userdb";
+/// The services that add no name with an `@`. The first three allow none, and the others only pass
+/// on what NSS, the records and the other services have.
+const SERVICES_WITHOUT_USER_IDS: [&str; 6] = [
+    "io.systemd.DynamicUser",
+    "io.systemd.Machine",
+    "io.systemd.NamespaceResource",
+    "io.systemd.DropIn",
+    "io.systemd.Multiplexer",
+    "io.systemd.NameServiceSwitch",
+];
 
 /// The key by which a user is looked up.
 #[derive(Clone, Copy)]
@@ -67,7 +87,14 @@ impl OtherSources {
         &self.0
     }
 
-    /// The positions of the names that the sources serve, up to `limit` of them.
+    /// The sources that may serve a user ID at this moment. Asking any other for each name would
+    /// take most of a first sync.
+    fn with_user_ids(&self, root: &Path) -> Self {
+        let names = self.0.split(' ').filter(|name| may_serve_user_ids(name, root));
+        Self(names.collect::<Vec<_>>().join(" "))
+    }
+
+    /// The positions of the user IDs that the sources serve, up to `limit` of them.
     pub(super) fn serving(
         &self,
         names: &[&str],
@@ -76,8 +103,13 @@ impl OtherSources {
     ) -> io::Result<Vec<usize>> {
         let (mut served, mut start, mut size) = (Vec::new(), 0, FIRST_BATCH);
         while start < names.len() && served.len() < limit {
+            let asks_all = start < ALWAYS_ASKED || !served.is_empty();
+            let sources = if asks_all { self.clone() } else { self.with_user_ids(Path::new("/")) };
+            if sources.0.is_empty() {
+                break;
+            }
             let (end, asked) = (names.len().min(start + size), Instant::now());
-            let among = self.serving_among(&names[start..end], limit - served.len(), timeout)?;
+            let among = sources.serving_among(&names[start..end], limit - served.len(), timeout)?;
             served.extend(among.into_iter().map(|position| start + position));
             if asked.elapsed() < timeout / 16 {
                 size = LARGEST_BATCH.min(size * 4);
@@ -129,6 +161,30 @@ impl OtherSources {
             None => Err(io::ErrorKind::TimedOut.into()),
             Some(code) => Err(io::Error::other(format!("getent failed with status {code}"))),
         }
+    }
+}
+
+/// Whether a source may have a name with an `@`, by its files below `root`. It may if it is not
+/// known here, or if its files cannot be read.
+fn may_serve_user_ids(source: &str, root: &Path) -> bool {
+    match source {
+        "sss" => SSSD_FILES.iter().any(|file| root.join(file).try_exists().unwrap_or(true)),
+        "systemd" => {
+            let is_unknown = |service: &str| !SERVICES_WITHOUT_USER_IDS.contains(&service);
+            let has_record = |dir| may_have_entry(&root.join(dir), |name| name.contains('@'));
+            USERDB_RECORDS.into_iter().any(has_record)
+                || may_have_entry(&root.join(USERDB_SERVICES), is_unknown)
+        }
+        _ => true,
+    }
+}
+
+fn may_have_entry(dir: &Path, is_wanted: impl Fn(&str) -> bool) -> bool {
+    match std::fs::read_dir(dir) {
+        Ok(mut entries) => entries.any(|entry| {
+            entry.map_or(true, |entry| is_wanted(&entry.file_name().to_string_lossy()))
+        }),
+        Err(error) => error.kind() != io::ErrorKind::NotFound,
     }
 }
 
@@ -237,4 +293,37 @@ pub fn is_left_to_another_source(state_dir: &Path, name: &str) -> io::Result<boo
 
 fn path() -> String {
     format!("{NODE_STATE}/{CLASHES_FILE}")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Which of sss, systemd and winbind are asked on a machine that has only these files.
+    fn asked_with(files: &[&str]) -> String {
+        let root = tempfile::tempdir().unwrap();
+        for file in files.iter().map(|file| root.path().join(file)) {
+            std::fs::create_dir_all(file.parent().unwrap()).unwrap();
+            std::fs::write(file, "").unwrap();
+        }
+        OtherSources("sss systemd winbind".into()).with_user_ids(root.path()).0
+    }
+
+    #[test]
+    fn a_source_is_left_out_only_if_it_cannot_have_a_user_id() {
+        let usual = ["run/systemd/userdb/io.systemd.DynamicUser", "etc/userdb/backup.user"];
+        assert_eq!(asked_with(&usual), "winbind");
+        for (file, asked) in [
+            ("var/lib/sss/pipes/nss", "sss winbind"),
+            ("var/lib/sss/mc/passwd", "sss winbind"),
+            ("etc/userdb/bob@corp.user", "systemd winbind"),
+            ("usr/lib/userdb/bob@corp.user", "systemd winbind"),
+            ("run/systemd/userdb/io.systemd.Home", "systemd winbind"),
+            ("run/systemd/userdb/com.example.Users", "systemd winbind"),
+            // A file in the place of a directory cannot be listed.
+            ("run/userdb", "systemd winbind"),
+        ] {
+            assert_eq!(asked_with(&[&usual[..], &[file]].concat()), asked, "{file}");
+        }
+    }
 }
