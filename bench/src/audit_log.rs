@@ -3,16 +3,16 @@
 use std::fs;
 use std::hint::black_box;
 use std::path::Path;
-use std::process::Command;
 use std::time::Instant;
 
 use pveauth_common::clock;
 use pveauth_common::names::UserId;
 use pveauth_service::internal::audit::{self, Attempt, DIR, Event, FILE, format_record};
-use pveauth_tests::{run, sh};
+use pveauth_tests::sh;
 
+use crate::commands::time;
 use crate::hosts::install_pveauth;
-use crate::results::{Figure, Finding, Samples, Unit};
+use crate::results::{Figure, Finding, Unit};
 use crate::site::Site;
 
 const USERS: usize = 1000;
@@ -28,14 +28,7 @@ pub fn measure() -> Vec<Finding> {
     install_pveauth();
     let mut figures = Vec::new();
     let mut add = |what: &str, unit, samples, limit| {
-        let (what, samples) = (what.into(), Samples(samples));
-        figures.push(Finding::Audit(Figure {
-            what,
-            users: USERS,
-            unit,
-            samples,
-            limit: Some(limit),
-        }));
+        figures.push(Finding::Audit(Figure::new(what, USERS, unit, samples, Some(limit))));
     };
     add("writing a login's record", Unit::Seconds, (0..1001).map(time_a_record).collect(), 0.0001);
 
@@ -93,12 +86,8 @@ fn write_history(start: u64) {
 
 /// The seconds and the peak bytes of a command, which must print so many rows.
 fn ask(arguments: &str, rows: usize) -> (f64, f64) {
-    let mut command = Command::new("/usr/bin/time");
-    command.args(["--format=%M", "pveauth"]);
-    let start = Instant::now();
-    let ran = run(command.args(arguments.split(' ')).arg("--noheader"));
-    let seconds = start.elapsed().as_secs_f64();
+    let (ran, seconds, bytes) = time(&format!("{arguments} --noheader"));
     assert_eq!(ran.ok().lines().count(), rows, "{arguments}: {}", ran.stderr);
     assert!(!ran.stderr.contains("skipped"), "{}", ran.stderr);
-    (seconds, ran.stderr.lines().last().unwrap().parse::<f64>().unwrap() * 1024.0)
+    (seconds, bytes)
 }

@@ -10,12 +10,11 @@ const ROW: usize = 46;
 
 /// Each pair of bars has its own scale, from zero: the works differ by five powers of ten.
 pub fn draw(results: &Results) -> String {
-    let all = || results.lookups.iter().chain(&results.logins);
-    let users = all().map(|race| race.users).max().unwrap();
+    let users = results.races().map(|race| race.users).max().unwrap();
     let is_against_peers =
         |race: &&Race| matches!(race.target, Target::Speed(_) | Target::Matches(_));
     let races: Vec<&Race> =
-        all().filter(|race| race.users == users).filter(is_against_peers).collect();
+        results.races().filter(|race| race.users == users).filter(is_against_peers).collect();
     let rows: String = races.iter().zip(1..).map(|(race, row)| pair(race, row * ROW)).collect();
     let (height, users) = ((races.len() + 1) * ROW, count(users));
     format!(

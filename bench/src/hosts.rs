@@ -115,12 +115,16 @@ fn ours(mounts: &[(&str, &str)]) -> Host {
 
 fn host(name: &'static str, module: &'static str, mounts: &[(&str, &str)]) -> Host {
     let modules = if module == "files" { module.into() } else { format!("files {module}") };
-    let nsswitch = format!("/bench/nsswitch.{module}");
+    Host { name, module, view: view_with_modules(&modules, mounts) }
+}
+
+/// A view whose nsswitch.conf has these modules for users and groups.
+pub fn view_with_modules(modules: &str, mounts: &[(&str, &str)]) -> View {
+    let nsswitch = format!("/bench/nsswitch.{}", modules.replace(' ', "-"));
     fs::write(
         &nsswitch,
         format!("passwd: {modules}\ngroup: {modules}\nshadow: files\nhosts: files\n"),
     )
     .unwrap();
-    let view = View::new(&[mounts, &[(&nsswitch, "/etc/nsswitch.conf")]].concat());
-    Host { name, module, view }
+    View::new(&[mounts, &[(&nsswitch, "/etc/nsswitch.conf")]].concat())
 }

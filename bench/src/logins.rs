@@ -2,9 +2,11 @@
 
 use std::ffi::c_int;
 use std::fs;
+use std::path::Path;
 use std::process::Command;
 
 use pveauth_common::clock;
+use pveauth_service::internal::audit;
 use pveauth_tests::pam::{AUTH_ERR, SUCCESS};
 
 use crate::hosts::{Host, Hosts, LOCAL_USER, OURS};
@@ -85,17 +87,25 @@ pub fn race(hosts: &Hosts) -> Vec<Finding> {
     let refused = [enter(OURS, pve, PVE, &unknown), enter("a wrong password", pve, PVE, &wrong)];
     // The targets are for the large site.
     let speed = |times| if site.users < 10_000 { Target::None } else { Target::Speed(times) };
+    let on_pmxcfs = hosts.pmxcfs.is_some();
     // Its peer has local files, where pmxcfs has a database.
-    let with_totp = speed(if hosts.pmxcfs.is_some() { 1.0 } else { 2.0 });
-    vec![
-        race("password", speed(4.0), &plain, SUCCESS, &by_password),
+    let with_totp = speed(if on_pmxcfs { 1.0 } else { 2.0 });
+    let mut races = vec![race("password", speed(4.0), &plain, SUCCESS, &by_password)];
+    let records = fs::read_to_string(Path::new(audit::DIR).join(audit::FILE)).unwrap();
+    assert!(records.matches(r#""login""#).count() >= LOGINS, "the audit log is off");
+    races.extend([
         race("password and TOTP", with_totp, &enrolled, SUCCESS, &by_code),
-        race("LDAP over TLS", speed(1.0), &plain, SUCCESS, &by_directory),
-        race("password, no service", speed(0.5), &plain, SUCCESS, &by_password_alone),
+        race("password, no service", speed(1.0), &plain, SUCCESS, &by_password_alone),
         race("password and TOTP, no service", Target::None, &enrolled, SUCCESS, &by_code_alone),
-        race("a local user", Target::CostsUnder(0.0002), &plain, SUCCESS, &locally),
-        race("an unknown user", Target::Within(0.1), &plain, AUTH_ERR, &refused),
-    ]
+    ]);
+    if !on_pmxcfs {
+        races.extend([
+            race("LDAP over TLS", speed(1.0), &plain, SUCCESS, &by_directory),
+            race("a local user", Target::CostsUnder(0.0002), &plain, SUCCESS, &locally),
+            race("an unknown user", Target::Within(0.1), &plain, AUTH_ERR, &refused),
+        ]);
+    }
+    races
 }
 
 /// The seconds that one login takes, in a process of its own. It must end with `right`.

@@ -4,18 +4,18 @@ mod accounts;
 mod audit_log;
 mod chart;
 mod cluster;
+mod commands;
 mod hosts;
 mod idle_connections;
 mod logins;
 mod lookups;
+mod report;
 mod results;
+mod service;
 mod site;
 mod sync;
 mod tables;
 mod view;
-
-use std::fs;
-use std::path::Path;
 
 use hosts::Hosts;
 use results::{Finding, Results};
@@ -28,26 +28,22 @@ fn main() {
         ["logins", users] => {
             let hosts = Hosts::set_up(users.parse().unwrap());
             print(logins::race(&hosts));
-            idle_connections::race(&hosts).print();
+            if hosts.pmxcfs.is_none() {
+                idle_connections::race(&hosts).print();
+            }
         }
         ["cluster"] => print(cluster::race()),
         ["sync"] => print(sync::measure()),
+        ["sources"] => print(sync::beside_other_sources()),
+        ["service"] => print(service::measure()),
+        ["commands"] => print(commands::measure()),
         ["audit"] => print(audit_log::measure()),
-        ["report", file] => print!("{}", tables::all(&Results::read(file))),
-        ["report", file, docs] => record(&Results::read(file), Path::new(docs)),
+        ["report", plain, on_pmxcfs] => {
+            report::print(&Results::read(plain), &Results::read(on_pmxcfs))
+        }
+        ["record", plain, on_pmxcfs] => {
+            report::record(&Results::read(plain), &Results::read(on_pmxcfs))
+        }
         _ => panic!("run bench/run"),
     }
-}
-
-/// Replaces the chart, and what stands between the page's two marks.
-fn record(results: &Results, docs: &Path) {
-    const MARK: &str = "<!-- make bench RECORD=1 -->\n";
-    let (path, tables) = (docs.join("performance.md"), tables::all(results));
-    let page = fs::read_to_string(&path).unwrap();
-    let [before, _, after] = page.split(MARK).collect::<Vec<_>>()[..] else {
-        panic!("{} must hold this line twice: {MARK}", path.display())
-    };
-    fs::write(&path, format!("{before}{MARK}\n{tables}\n{MARK}{after}")).unwrap();
-    fs::write(docs.join("performance.svg"), chart::draw(results)).unwrap();
-    print!("{tables}");
 }

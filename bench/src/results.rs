@@ -9,6 +9,7 @@ pub enum Finding {
     Lookup(Race),
     Login(Race),
     Sync(Figure),
+    Command(Figure),
     Audit(Figure),
 }
 
@@ -60,6 +61,7 @@ pub struct Results {
     pub lookups: Vec<Race>,
     pub logins: Vec<Race>,
     pub sync: Vec<Figure>,
+    pub commands: Vec<Figure>,
     pub audit: Vec<Figure>,
 }
 
@@ -82,10 +84,35 @@ impl Results {
                 Finding::Lookup(race) => add(&mut results.lookups, race),
                 Finding::Login(race) => add(&mut results.logins, race),
                 Finding::Sync(figure) => results.sync.push(figure),
+                Finding::Command(figure) => results.commands.push(figure),
                 Finding::Audit(figure) => results.audit.push(figure),
             }
         }
         results
+    }
+
+    pub fn races(&self) -> impl Iterator<Item = &Race> {
+        self.lookups.iter().chain(&self.logins)
+    }
+
+    pub fn figures(&self) -> impl Iterator<Item = &Figure> {
+        self.sync.iter().chain(&self.commands).chain(&self.audit)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.races().count() + self.figures().count() == 0
+    }
+}
+
+impl Figure {
+    pub fn new(
+        what: &str,
+        users: usize,
+        unit: Unit,
+        samples: Vec<f64>,
+        limit: Option<f64>,
+    ) -> Self {
+        Self { what: what.into(), users, unit, samples: Samples(samples), limit }
     }
 }
 

@@ -1,54 +1,76 @@
-//! `pveauth sync`, and the service at rest.
+//! `pveauth sync`, at three sizes and beside other NSS sources.
 
 use std::cell::Cell;
 use std::fs;
 use std::path::Path;
-use std::process::Command;
-use std::time::{Duration, Instant};
 
-use pveauth_tests::{Pmxcfs, Server, run, sh};
+use pveauth_tests::sh;
 
-use crate::hosts::{install_pveauth, start_service};
+use crate::commands::time;
+use crate::hosts::{Hosts, install_pveauth, view_with_modules};
 use crate::results::{Figure, Finding, Samples, Unit};
 use crate::site::{Site, TEAM_SIZE};
 use crate::view::View;
 
 const SIZES: [usize; 3] = [1000, 10_000, 100_000];
 const RUNS: usize = 11;
-const IDLE: Duration = Duration::from_secs(20);
+/// A running SSSD asks its server for each name, so each run takes seconds.
+const RUNS_BESIDE_SSSD: usize = 3;
+
+/// The script that makes the next sync a first one.
+const FORGET: &str = "rm -rf /etc/pve/priv/pveauth /var/lib/pveauth/*";
 
 pub fn measure() -> Vec<Finding> {
     install_pveauth();
     let mut figures = Vec::new();
-    let mut add = |what: &str, users, unit, samples, limit| {
-        let samples = Samples(samples);
-        figures.push(Finding::Sync(Figure { what: what.into(), users, unit, samples, limit }));
-    };
-    let nodes = SIZES.map(Node::with_users);
-    let forget = |_| "rm -rf /etc/pve/priv/pveauth /var/lib/pveauth/*".into();
+    let nodes = SIZES.map(|users| Node::new(&users.to_string(), users, "pve", "", &[]));
     let rename = |run| format!("sed -i '1s/:Pat[0-9]*:/:Pat{run}:/' /etc/pve/user.cfg");
     let changes: [(&str, Change<'_>); 2] =
-        [("the first sync", &forget), ("a sync after a change", &rename)];
+        [("the first sync", &|_| FORGET.into()), ("a sync after a change", &rename)];
     for (what, change) in changes {
         let times =
             Samples::in_turns(SIZES.len(), RUNS, |size, run| nodes[size].sync(&change(run)));
         let limits = [None, None, Some(times[1].median() * 12.0)];
         for ((users, times), limit) in SIZES.into_iter().zip(times).zip(limits) {
-            add(what, users, Unit::Seconds, times.0, limit);
+            figures.push(Figure::new(what, users, Unit::Seconds, times.0, limit));
         }
     }
     for Node { users, most_bytes, .. } in nodes {
-        add("peak memory of either", users, Unit::Bytes, vec![most_bytes.get()], Some(100e6));
+        let bytes = vec![most_bytes.get()];
+        figures.push(Figure::new("peak memory of either", users, Unit::Bytes, bytes, Some(100e6)));
     }
-    Site::new(10_000).write(Path::new("/etc/pve"), "pve");
-    let _pmxcfs = Pmxcfs::is_real_one_given().then(Pmxcfs::start_real_one);
-    let service = start_service();
-    let (memory, load) = at_rest(&service);
-    add("the idle service: memory", 10_000, Unit::Bytes, vec![memory], Some(40e6));
-    add("the idle service: CPU", 10_000, Unit::ShareOfACore, vec![load], Some(0.001));
-    let slowest = (0..RUNS).map(time_to_follow).fold(0.0, f64::max);
-    add("the index follows a change, at worst", 10_000, Unit::Seconds, vec![slowest], Some(1.0));
-    figures
+    figures.into_iter().map(Finding::Sync).collect()
+}
+
+/// The first sync beside each source. The target is twice the time without one.
+pub fn beside_other_sources() -> Vec<Finding> {
+    const USERS: usize = 10_000;
+    let _hosts = Hosts::set_up(1000);
+    fs::create_dir("/bench/empty").unwrap();
+    // SSSD has the names of realm `pve`.
+    let node = |name, source, mounts| Node::new(name, USERS, "dir", source, mounts);
+    let nodes = [
+        node("alone", "", &[]),
+        node("systemd", "systemd", &[]),
+        node("stopped", "sss", &[("/bench/empty", "/var/lib/sss")]),
+    ];
+    let times = Samples::in_turns(nodes.len(), RUNS, |node, _| nodes[node].sync(FORGET));
+    let running = node("running", "sss", &[]);
+    // SSSD remembers a miss, so each run has new names.
+    let with_new_names =
+        |run| running.sync(&format!("{FORGET}; sed -i 's/@dir/{run}@dir/g' /etc/pve/user.cfg"));
+    nodes[1].finds_a_user_of_systemd();
+    let limit = Some(times[0].median() * 2.0);
+    [
+        ("nss-systemd", times[1].0.clone()),
+        ("nss-sss, without SSSD", times[2].0.clone()),
+        ("a running SSSD", (0..RUNS_BESIDE_SSSD).map(with_new_names).collect()),
+    ]
+    .map(|(source, times)| {
+        let what = format!("the first sync beside {source}");
+        Finding::Sync(Figure::new(&what, USERS, Unit::Seconds, times, limit))
+    })
+    .into()
 }
 
 /// The script that goes before the run with this number.
@@ -62,61 +84,38 @@ struct Node {
 }
 
 impl Node {
-    fn with_users(users: usize) -> Self {
-        let (store, state) = (format!("/bench/{users}"), format!("/bench/{users}.state"));
-        Site::new(users).write(Path::new(&store), "pve");
+    /// `source` is the NSS module beside ours, if any.
+    fn new(name: &str, users: usize, realm: &str, source: &str, mounts: &[(&str, &str)]) -> Self {
+        let (store, state) = (format!("/bench/{name}"), format!("/bench/{name}.state"));
+        Site::new(users).write(Path::new(&store), realm);
         fs::create_dir(&state).unwrap();
-        let view = View::new(&[(&store, "/etc/pve"), (&state, "/var/lib/pveauth")]);
+        let own = [(&*store, "/etc/pve"), (&state, "/var/lib/pveauth")];
+        let view = view_with_modules(&format!("files pve {source}"), &[&own, mounts].concat());
         Self { users, view, most_bytes: Cell::default() }
+    }
+
+    /// Checks that the speed has not cost the protection: the last name is a clash.
+    fn finds_a_user_of_systemd(&self) {
+        let name = format!("{}@dir", Site::name(self.users - 1));
+        let ran = self.view.inside(|| {
+            sh(&format!(
+                r#"{FORGET}; mkdir /run/userdb
+                echo '{{"userName": "{name}", "uid": 7000, "gid": 7000}}' >/run/userdb/{name}.user
+                pveauth sync"#
+            ))
+        });
+        assert!(ran.stderr.contains(&format!("(systemd) serves {name}")), "{ran:?}");
     }
 
     /// The seconds that a sync takes after this script.
     fn sync(&self, change: &str) -> f64 {
-        let (ran, seconds) = self.view.inside(|| {
+        let (ran, seconds, bytes) = self.view.inside(|| {
             sh(change).ok();
-            let start = Instant::now();
-            let ran = run(Command::new("/usr/bin/time").args(["--format=%M", "pveauth", "sync"]));
-            (ran, start.elapsed().as_secs_f64())
+            time("sync")
         });
         let report = format!("{} users, {} groups", self.users, self.users / TEAM_SIZE + 1);
         assert!(ran.ok().contains("updated") && ran.stdout.contains(&report), "{ran:?}");
-        let bytes = ran.stderr.trim().parse::<f64>().unwrap() * 1024.0;
         self.most_bytes.set(self.most_bytes.get().max(bytes));
         seconds
     }
-}
-
-/// Its resident bytes and its share of a core, with its workers'.
-fn at_rest(service: &Server) -> (f64, f64) {
-    std::thread::sleep(Duration::from_secs(5));
-    let pid = service.0.id();
-    let family = || format!("{pid} {}", sh(&format!("cat /proc/{pid}/task/*/children")).ok());
-    let processes = family();
-    let of_all =
-        |file: &str| sh(&format!("for pid in {processes}; do cat /proc/$pid/{file}; done")).ok();
-    let word = |line: &str, at| line.split_whitespace().nth(at).unwrap().parse::<f64>().unwrap();
-    let busy = || of_all("task/*/schedstat").lines().map(|line| word(line, 0) / 1e9).sum::<f64>();
-
-    let before = busy();
-    std::thread::sleep(IDLE);
-    let load = (busy() - before) / IDLE.as_secs_f64();
-    assert_eq!(family(), processes, "the service started a process whose time is not counted");
-    let memory = of_all("smaps_rollup");
-    let resident = memory.lines().filter(|line| line.starts_with("Rss:"));
-    (resident.map(|line| word(line, 1) * 1024.0).sum(), load)
-}
-
-/// From a new user in user.cfg to that user's account. Each turn meets the poll at another point.
-fn time_to_follow(turn: usize) -> f64 {
-    std::thread::sleep(Duration::from_millis(1000 + 47 * turn as u64));
-    let name = format!("new{turn}@pve");
-    let text = fs::read_to_string("/etc/pve/user.cfg").unwrap();
-    fs::write("/etc/pve/user.cfg.tmp", format!("user:{name}:1:0::::::\n{text}")).unwrap();
-    fs::rename("/etc/pve/user.cfg.tmp", "/etc/pve/user.cfg").unwrap();
-    let start = Instant::now();
-    while run(Command::new("getent").args(["passwd", &name])).status != 0 {
-        assert!(start.elapsed() < IDLE, "the index does not follow");
-        std::thread::sleep(Duration::from_millis(10));
-    }
-    start.elapsed().as_secs_f64()
 }

@@ -9,10 +9,54 @@ pub fn all(results: &Results) -> String {
         lookups(&results.lookups),
         logins(&results.logins),
         figures("Sync and service", &results.sync),
+        figures("Command", &results.commands),
         figures("Audit log", &results.audit),
     ];
     let parts: Vec<String> = [machine()].into_iter().chain(tables.into_iter().flatten()).collect();
     parts.join("\n")
+}
+
+/// The README's table: a few rows of the large site, each against the fastest peer.
+pub fn summary(plain: &Results, on_pmxcfs: &Results) -> String {
+    let rows = [
+        (
+            plain,
+            "getpwnam_r, by nsswitch",
+            "`getpwnam_r` through nsswitch.conf, which is nearly all glibc's own work",
+        ),
+        (plain, "first look-up, by nsswitch", "the first look-up in a process"),
+        (on_pmxcfs, "password", "a password login, on pmxcfs"),
+        (on_pmxcfs, "password and TOTP", "with a TOTP code, on pmxcfs"),
+        (plain, "LDAP over TLS", "an LDAP login over TLS"),
+    ];
+    let row = |(results, work, label): (&Results, &str, &str)| {
+        let races = results.races().filter(|race| race.work == work);
+        let race = races.max_by_key(|race| race.users).unwrap();
+        let (peer, theirs) = race.rival();
+        let theirs = format!("{peer}, {}", amount(theirs, Unit::Seconds));
+        vec![label.into(), amount(race.ours(), Unit::Seconds), theirs]
+    };
+    table("Work | pveauth | Fastest peer", rows.into_iter().map(row)).unwrap()
+}
+
+/// The rows that fall short of their targets, each with that target.
+pub fn shortfalls(results: &Results) -> Vec<String> {
+    let races = results.races().filter(|race| !race.meets_target()).filter_map(|race| {
+        let target = match &race.target {
+            Target::None => return None,
+            Target::Speed(times) => format!("{times}×"),
+            Target::Matches(peer) => format!("no slower than {peer}"),
+            Target::Within(share) => format!("within {}%", share * 100.0),
+            Target::CostsUnder(seconds) => format!("under {}", amount(*seconds, Unit::Seconds)),
+        };
+        Some((&race.work, race.users, target))
+    });
+    let figures = results.figures().filter_map(|figure| {
+        let limit = figure.limit.filter(|limit| figure.samples.median() >= *limit)?;
+        Some((&figure.what, figure.users, format!("under {}", amount(limit, figure.unit))))
+    });
+    let line = |(work, users, target)| format!("{work}, {} users ({target})", count(users));
+    races.chain(figures).map(line).collect()
 }
 
 fn machine() -> String {
@@ -40,10 +84,7 @@ fn lookups(races: &[Race]) -> Option<String> {
         let times = race.times.iter().map(|(_, times)| cell(times, Unit::Seconds));
         race_row(race, times.collect())
     };
-    table(
-        &format!("Look-up | Users | {} | Ratio | Target", names.join(" | ")),
-        races.iter().map(row),
-    )
+    table(&format!("Look-up | Users | {} | Ratio", names.join(" | ")), races.iter().map(row))
 }
 
 fn logins(races: &[Race]) -> Option<String> {
@@ -52,38 +93,22 @@ fn logins(races: &[Race]) -> Option<String> {
         let peers: Vec<String> = race.times[1..].iter().map(peer).collect();
         race_row(race, vec![cell(&race.times[0].1, Unit::Seconds), peers.join("; ")])
     };
-    table("Login | Users | pveauth | Against | Ratio | Target", races.iter().map(row))
+    table("Login | Users | pveauth | Against | Ratio", races.iter().map(row))
 }
 
 fn figures(heading: &str, figures: &[Figure]) -> Option<String> {
-    let row = |Figure { what, users, unit, samples, limit }: &Figure| {
-        let target = limit.map(|limit| {
-            verdict(&format!("under {}", amount(limit, *unit)), samples.median() < limit)
-        });
-        vec![what.clone(), count(*users), cell(samples, *unit), target.unwrap_or_default()]
+    let row = |Figure { what, users, unit, samples, .. }: &Figure| {
+        vec![what.clone(), count(*users), cell(samples, *unit)]
     };
-    table(&format!("{heading} | Users | Result | Target"), figures.iter().map(row))
+    table(&format!("{heading} | Users | Result"), figures.iter().map(row))
 }
 
 fn race_row(race: &Race, times: Vec<String>) -> Vec<String> {
-    let (ours, (_, theirs)) = (race.ours(), race.rival());
-    let speed = format!("{}×", three_digits(theirs / ours));
-    let judged = |target: String| verdict(&target, race.meets_target());
-    let (ratio, target) = match &race.target {
-        Target::None => (speed, String::new()),
-        Target::Speed(times) => (speed, judged(format!("{times}×"))),
-        Target::Matches(peer) => (speed, judged(format!("1× {peer}"))),
-        Target::Within(share) => (speed, judged(format!("within {}%", share * 100.0))),
-        Target::CostsUnder(seconds) => (
-            format!("{:+.2} ms", race.extra_time() * 1e3),
-            judged(format!("under {}", amount(*seconds, Unit::Seconds))),
-        ),
+    let ratio = match race.target {
+        Target::CostsUnder(_) => format!("{:+.2} ms", race.extra_time() * 1e3),
+        _ => format!("{}×", three_digits(race.rival().1 / race.ours())),
     };
-    [vec![race.work.clone(), count(race.users)], times, vec![ratio, target]].concat()
-}
-
-fn verdict(target: &str, is_met: bool) -> String {
-    format!("{target}: {}", if is_met { "met" } else { "**missed**" })
+    [vec![race.work.clone(), count(race.users)], times, vec![ratio]].concat()
 }
 
 /// `None` without rows.
