@@ -7,6 +7,7 @@ use pveauth_service::internal::user_socket::Request;
 
 use crate::context::Context;
 use crate::manage::{acl, group, id, init, passwd, pool, realm, role, user};
+use crate::nodes::all_nodes;
 use crate::options::example;
 use crate::query::{check, explain, log, who, whoami};
 use crate::user_socket::client::{self, OwnAccount};
@@ -20,6 +21,13 @@ pub struct Cli {
     pub context: Context,
     #[command(subcommand)]
     pub command: Command,
+}
+
+impl Cli {
+    /// The whole command line, for clap.
+    pub fn definition() -> clap::Command {
+        all_nodes::add_option(Self::command())
+    }
 }
 
 /// The commands of `pveauth`.
@@ -165,6 +173,6 @@ fn print_completions(shell: Shell) -> Result<()> {
         Shell::Fish => clap_complete::Shell::Fish,
     };
     let mut script = Vec::new();
-    clap_complete::generate(shell, &mut Cli::command(), "pveauth", &mut script);
+    clap_complete::generate(shell, &mut Cli::definition(), "pveauth", &mut script);
     output::print(&String::from_utf8(script)?)
 }

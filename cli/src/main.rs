@@ -12,6 +12,7 @@ mod expiry;
 mod history;
 mod manage;
 mod names;
+mod nodes;
 mod nss;
 mod options;
 mod output;
@@ -34,10 +35,11 @@ use std::error::Error;
 use std::ffi::OsString;
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser};
+use clap::FromArgMatches;
 use commands::{Cli, Command};
 use error::Result;
 use nix::errno::Errno;
+use nodes::all_nodes::AllNodes;
 use pveauth_common::internal::Lookalike;
 use pveauth_common::protocol::ENGINE_NAME;
 use pveauth_common::store::{self, StoreError};
@@ -66,10 +68,8 @@ fn main() -> ExitCode {
 }
 
 fn run_command(typed: &[OsString]) -> ExitCode {
-    let line = pveum_syntax::normalize(Cli::command(), typed);
-    let parsed = line.inspect(|line| history::begin_command(line)).and_then(Cli::try_parse_from);
-    let Cli { context, command } = match parsed {
-        Ok(cli) => cli,
+    let (Cli { context, command }, all_nodes) = match parse(typed) {
+        Ok(parsed) => parsed,
         Err(error) if !error.use_stderr() => error.exit(),
         Err(error) => {
             // clap quotes a wrong argument as it came.
@@ -84,7 +84,11 @@ fn run_command(typed: &[OsString]) -> ExitCode {
     };
     // From `check`, 1 is an answer.
     let failure = if matches!(command, Command::Check(_)) { USAGE_ERROR } else { 1 };
-    command.run(&context).unwrap_or_else(|error| {
+    let result = match all_nodes {
+        Some(all_nodes) => all_nodes.run(&command, &context),
+        None => command.run(&context),
+    };
+    result.unwrap_or_else(|error| {
         if let Some(usage) = error.downcast_ref::<clap::Error>() {
             let _ = usage.print();
             return USAGE_ERROR.into();
@@ -93,6 +97,13 @@ fn run_command(typed: &[OsString]) -> ExitCode {
         name_a_pasted_character(typed);
         failure.into()
     })
+}
+
+fn parse(typed: &[OsString]) -> std::result::Result<(Cli, Option<AllNodes>), clap::Error> {
+    let line = pveum_syntax::normalize(Cli::definition(), typed)?;
+    history::begin_command(&line);
+    let matches = Cli::definition().try_get_matches_from(&line)?;
+    Ok((Cli::from_arg_matches(&matches)?, AllNodes::of(&matches, &line)?))
 }
 
 /// Points out a look-alike character, with which a command from a web page looks right and fails.

@@ -10,6 +10,7 @@ mod nss;
 mod openid;
 mod pam;
 mod pam_stack;
+mod realm_sync;
 mod report;
 mod service;
 mod sessions;
@@ -24,6 +25,7 @@ mod web_shell;
 use clap::Args;
 use pveauth_common::accounts::UsersAndRealms;
 use report::Report;
+pub use report::{draw_for_nodes, problem_as_json};
 
 use crate::Result;
 use crate::context::{Context, OpenStore, is_root, require_root};
@@ -88,6 +90,7 @@ fn examine_store(pve: &OpenStore, is_about_the_node: bool, report: &mut Report) 
     report.check("files", |found| files::examine(pve, cluster, found));
     report.check("names", |found| accounts::examine_names(pve, cluster, found));
     report.check("directories", |found| directories::examine(pve, cluster, found));
+    report.check("realm-sync", |found| realm_sync::examine(pve, cluster, found));
     report.check("openid", |found| openid::examine(pve, cluster, found));
     if is_about_the_node {
         report.check("index", |found| accounts::examine_index(pve, cluster, found));

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use crate::Result;
 use crate::error::Failure;
-use crate::output::{BAD, GOOD, HEADING, WARNING, counted};
+use crate::output::{BAD, GOOD, HEADING, WARNING, counted, plain};
 
 const AWAIT_QUORUM: &str = "restore quorum, and run this again: the fix writes to the cluster";
 
@@ -137,44 +137,79 @@ impl Report {
 
     /// The findings as a JSON list.
     pub fn to_json(&self) -> Value {
-        let rows = self.rows.iter().map(|(check, Finding { level, what, fix })| {
-            let fix = fix.lines.iter().fold(fix.text.clone(), |text, line| text + "\n" + line);
-            json!({ "check": check, "level": level.name(), "finding": what, "cure": fix })
-        });
-        rows.collect()
+        self.rows.iter().map(|(check, finding)| finding.to_json(check)).collect()
     }
 
     /// The findings as text, followed by a summary.
     pub fn draw(&self) -> String {
-        let mut text = String::new();
-        for (check, Finding { level, what, fix }) in &self.rows {
-            let style = match level {
-                Level::Ok => GOOD,
-                Level::Note => WARNING,
-                Level::Problem => BAD,
-            };
-            let _ = writeln!(
-                text,
-                "{style}{:7}{style:#}  {check:11}  {}",
-                level.name(),
-                printable(what)
-            );
-            if !fix.text.is_empty() {
-                let fix = printable(&fix.text);
-                let _ = writeln!(text, "{:22}{HEADING}fix:{HEADING:#} {fix}", "");
-            }
-            for line in &fix.lines {
-                let _ = writeln!(text, "{:27}{}", "", printable(line));
-            }
-        }
-        match self.problems() {
-            0 => format!("{text}\n{GOOD}All is well.{GOOD:#}\n"),
-            count => format!("{text}\n{BAD}Found {}.{BAD:#}\n", counted(count, "problem")),
-        }
+        let text: String =
+            self.rows.iter().map(|(check, finding)| finding.draw("", check)).collect();
+        text + &summary(self.problems())
     }
 
     fn problems(&self) -> usize {
         self.rows.iter().filter(|(_, finding)| finding.level == Level::Problem).count()
+    }
+}
+
+/// An error as a row of `doctor`'s JSON.
+pub fn problem_as_json(check: &str, failure: &Failure) -> Value {
+    Finding { level: Level::Problem, what: failure.summary.clone(), fix: (&failure.fix).into() }
+        .to_json(check)
+}
+
+/// Rows of `doctor`'s JSON that also have a `node`, as text, followed by a summary.
+pub fn draw_for_nodes(rows: &[Value]) -> String {
+    let width = rows.iter().map(|row| plain(&row["node"]).len()).max().unwrap_or_default();
+    let (mut text, mut problems) = (String::new(), 0);
+    for row in rows {
+        let finding = Finding::from_json(row);
+        problems += usize::from(finding.level == Level::Problem);
+        text += &finding.draw(&format!("{:width$}  ", plain(&row["node"])), &plain(&row["check"]));
+    }
+    text + &summary(problems)
+}
+
+fn summary(problems: usize) -> String {
+    match problems {
+        0 => format!("\n{GOOD}All is well.{GOOD:#}\n"),
+        count => format!("\n{BAD}Found {}.{BAD:#}\n", counted(count, "problem")),
+    }
+}
+
+impl Finding {
+    fn to_json(&self, check: &str) -> Value {
+        let fix =
+            self.fix.lines.iter().fold(self.fix.text.clone(), |text, line| text + "\n" + line);
+        json!({ "check": check, "level": self.level.name(), "finding": self.what, "cure": fix })
+    }
+
+    /// A level that this version does not know counts as a problem.
+    fn from_json(row: &Value) -> Self {
+        let level = [Level::Ok, Level::Note].into_iter().find(|level| row["level"] == level.name());
+        let mut lines = row["cure"].as_str().unwrap_or_default().lines().map(str::to_owned);
+        let fix = Fix { text: lines.next().unwrap_or_default(), lines: lines.collect() };
+        Self { level: level.unwrap_or(Level::Problem), what: plain(&row["finding"]), fix }
+    }
+
+    /// `start` is put before the level.
+    fn draw(&self, start: &str, check: &str) -> String {
+        let style = match self.level {
+            Level::Ok => GOOD,
+            Level::Note => WARNING,
+            Level::Problem => BAD,
+        };
+        let (level, check, what) = (self.level.name(), printable(check), printable(&self.what));
+        let mut text = format!("{start}{style}{level:7}{style:#}  {check:11}  {what}\n");
+        let indent = " ".repeat(start.len() + 22);
+        if !self.fix.text.is_empty() {
+            let _ =
+                writeln!(text, "{indent}{HEADING}fix:{HEADING:#} {}", printable(&self.fix.text));
+        }
+        for line in &self.fix.lines {
+            let _ = writeln!(text, "{indent}     {}", printable(line));
+        }
+        text
     }
 }
 

@@ -1,6 +1,6 @@
 //! The commands that report on access, and change nothing.
 
-mod acl_trace;
+pub mod acl_trace;
 pub mod check;
 pub mod explain;
 pub mod log;

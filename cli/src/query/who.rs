@@ -13,7 +13,7 @@ use super::{acl_trace, log};
 use crate::Result;
 use crate::context::Context;
 use crate::options::Boolean;
-use crate::output::Column::{Computed, Plain, Time};
+use crate::output::Column::{self, Computed, Plain, Time};
 use crate::output::{self, Format, counted, joined};
 
 /// The arguments of `pveauth who`.
@@ -37,6 +37,25 @@ pub struct Who {
 }
 
 impl Who {
+    /// The columns of the table.
+    pub fn columns(&self) -> Vec<Column> {
+        if self.at.is_some() {
+            return log::ACCESS_COLUMNS.into();
+        }
+        let acl = Computed("acl", |row| {
+            joined(row["acl"].as_array().into_iter().flatten().map(acl_trace::entry_text), "; ")
+        });
+        vec![
+            Plain("userid"),
+            Plain("realm"),
+            Plain("ways"),
+            Plain("factors"),
+            Plain("ssh-keys"),
+            Time("expire"),
+            acl,
+        ]
+    }
+
     /// Runs the command.
     pub fn run(self, context: &Context) -> Result<()> {
         let is_about_root = self.sudo == Some(true);
@@ -87,19 +106,7 @@ impl Who {
         })?;
 
         output::warn_of(&damage.into_iter().collect::<Vec<_>>());
-        let acl = Computed("acl", |row| {
-            joined(row["acl"].as_array().into_iter().flatten().map(acl_trace::entry_text), "; ")
-        });
-        let columns = [
-            Plain("userid"),
-            Plain("realm"),
-            Plain("ways"),
-            Plain("factors"),
-            Plain("ssh-keys"),
-            Time("expire"),
-            acl,
-        ];
-        self.format.list(rows, &columns)?;
+        self.format.list(rows, &self.columns())?;
         if is_about_root && lacks_sudo_set_up(access.target) {
             output::notice("None of this applies on this node before 'pveauth setup sudo'.");
         }

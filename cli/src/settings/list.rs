@@ -10,8 +10,12 @@ use super::key::{self, Key};
 use super::repair;
 use crate::Result;
 use crate::context::{Context, OpenStore};
-use crate::output::Column::{Computed, Plain};
+use crate::output::Column::{self, Computed, Plain};
 use crate::output::{Format, plain};
+
+/// The columns of the table.
+pub const COLUMNS: [Column; 3] =
+    [Plain("key"), Computed("source", source), Computed("value", value)];
 
 /// Lists the settings that apply on this node.
 pub fn run(context: &Context, format: &Format) -> Result<()> {
@@ -34,8 +38,7 @@ pub fn run(context: &Context, format: &Format) -> Result<()> {
         }
         _ => row(&layers, &key, &default),
     });
-    format
-        .list(rows.collect(), &[Plain("key"), Computed("source", source), Computed("value", value)])
+    format.list(rows.collect(), &COLUMNS)
 }
 
 fn row(layers: &Layers, key: &[String], default: &Value) -> Value {

@@ -7,9 +7,11 @@ pub mod repair;
 mod set;
 mod statements;
 mod value;
+mod versions;
 pub mod warnings;
 
 use clap::Subcommand;
+pub use list::COLUMNS;
 
 use crate::Result;
 use crate::context::Context;

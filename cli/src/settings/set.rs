@@ -15,7 +15,7 @@ use toml_edit::Value;
 use super::key::{self, Key, service_key};
 use super::repair::{self, InvalidSettings};
 use super::warnings::{SettingsChecker, UnknownService};
-use super::{edit, value};
+use super::{edit, value, versions};
 use crate::context::{Context, OpenStore};
 use crate::error::Failure;
 use crate::{Result, history, names, output};
@@ -25,6 +25,7 @@ pub fn set(context: &Context, key: &str, value: &str) -> Result<()> {
     let key = key::meant(&key::typed(key)?);
     let value = value::parse(&key, value).map_err(|problem| refusal(&problem))?;
     let key = for_the_real_service(key, &value);
+    versions::check_other_nodes(context, &key)?;
     let changed = change(context, |text, problem| {
         edit::set(text, &key, &value).ok_or_else(|| still_broken(text, problem))
     })?;
@@ -108,7 +109,7 @@ pub fn unset(context: &Context, typed: &str) -> Result<()> {
     let mut outcome = "is taken out of";
     let changed = change(context, |text, problem| {
         if let Some(text) = edit::unset(text, &as_typed).or_else(|| edit::unset(text, &key)) {
-            return Ok(text);
+            return Ok(versions::without_empty_table(text, &key));
         }
         if problem.is_some() {
             return Err(still_broken(text, problem));

@@ -88,3 +88,47 @@ fn a_refused_change_to_a_realm_changes_no_file() {
     }
     site.run("realm modify dir --verify 0 --digest $(sha1sum pve/domains.cfg | cut -c-40)").ok();
 }
+
+#[test]
+fn doctor_notes_synced_groups_that_give_access_without_a_sync_job() {
+    let site = Site::with_users(
+        "user:root@pam:1:0::::::\nuser:lena@dir:1:0::::::\nuser:joe@pve:1:0::::::\n\
+         group:ops-dir:lena@dir::\ngroup:vms-dir:lena@dir::\ngroup:manual:lena@dir::\n\
+         group:fake-pve:joe@pve::\nacl:1:/vms:@vms-dir:PVEVMAdmin:\nacl:1:/:@fake-pve:PVESysAdmin:\n",
+    );
+    // A server that closes each connection, for the check `directories`.
+    let server = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let port = server.local_addr().unwrap().port();
+    std::thread::spawn(move || server.incoming().for_each(drop));
+    site.run(&format!(
+        "realm add dir --type ldap --server1 127.0.0.1 --port {port} --base_dn dc=a --user_attr uid"
+    ))
+    .ok();
+    let note = || {
+        let report = site.json("doctor");
+        let mut rows = report.as_array().unwrap().iter().filter(|row| row["check"] == "realm-sync");
+        let row = rows.next_back().unwrap();
+        (row["level"] == "note").then(|| format!("{} {}", row["finding"], row["cure"]))
+    };
+    site.run("acl modify /nodes --groups manual --roles PVESysAdmin").ok();
+    assert_eq!(note(), None);
+
+    site.run("acl modify /nodes --groups ops-dir --roles PVESysAdmin").ok();
+    let job = "realm-sync: nightly\n\tschedule 02:00\n\trealm dir\n\tscope both\n";
+    for (jobs, expected) in [
+        (String::new(), Some("(ops-dir), but it has no sync job")),
+        (job.replace("realm dir", "realm other"), Some("pvesh create /cluster/jobs/realm-sync/")),
+        (job.replace("realm-sync", "vzdump"), Some("no sync job")),
+        (job.replace("\trealm", "\n\trealm"), Some("no sync job")),
+        (job.replace("both", "users"), Some("nightly --schedule '02:00' --scope both")),
+        (format!("{job}\tenabled 0\n"), Some("--enabled 1")),
+        (format!("vzdump: backup\n\tschedule daily\n\n{job}"), None),
+        (job.replace("both", "groups\n# enabled 0"), None),
+    ] {
+        site.write("jobs.cfg", &jobs);
+        match (note(), expected) {
+            (Some(note), Some(expected)) => assert!(note.contains(expected), "{jobs}: {note}"),
+            (note, expected) => assert_eq!(note.as_deref(), expected, "{jobs}"),
+        }
+    }
+}
