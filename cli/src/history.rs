@@ -15,6 +15,7 @@ use pveauth_service::internal::audit::{Actor, record_change};
 
 use crate::Result;
 use crate::context::Context;
+use crate::nodes::remote::CALLER_VARIABLE;
 use crate::output::{self, shell_word};
 
 /// The options whose values are never recorded.
@@ -46,6 +47,10 @@ pub fn begin(actor: Option<Actor>, action: String, users: Vec<UserId>) {
 pub fn begin_command(line: &[OsString]) {
     let (action, users) = describe(line);
     begin(None, action, users);
+    // Root can set it to anything, so it is a detail and does not replace the actor.
+    if let Ok(caller) = std::env::var(CALLER_VARIABLE) {
+        add_detail(&format!("for {caller}"));
+    }
 }
 
 /// Adds what the command line does not show, such as the fingerprint of a key in a file.

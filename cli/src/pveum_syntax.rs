@@ -34,7 +34,8 @@ const ONLY_IN_PVEUM: [&str; 6] = [
 
 /// Commands and options that were added later. They lose against an older name with the same
 /// prefix, so that abbreviations keep their meaning.
-const NEWER_NAMES: [&str; 7] = ["all-nodes", "at", "audiences", "serve", "settings", "sudo", "whoami"];
+const NEWER_NAMES: [&str; 7] =
+    ["all-nodes", "at", "audiences", "serve", "settings", "sudo", "whoami"];
 
 /// The end of `pveauth --help`, which describes this syntax.
 pub fn help() -> String {

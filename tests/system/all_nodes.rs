@@ -26,6 +26,7 @@ impl SshCluster {
         .ok();
         let cluster = Cluster::start();
         let start_sshd = |node: &Member| {
+            node.sh("mount -t tmpfs -o mode=755 tmpfs /var/log/pveauth; pveauth sync").ok();
             let sshd = node.start("/usr/sbin/sshd -D");
             wait_until("sshd listens", || node.sh(": </dev/tcp/127.0.0.1/22").status == 0);
             sshd
@@ -129,6 +130,20 @@ fn each_node_answers_for_itself_in_one_table() {
         let undone = nodes.pveauth("setup ssh --undo --all-nodes").ok();
         assert!(has_line(&undone, "node3 Removed") && has_line(&undone, "node2 There is no"));
         assert_eq!(has_drop_in(), [false; 3]);
+
+        let (status, log) = nodes.json("log --event change --since 1h");
+        assert_eq!(status, 0);
+
+        let remote = ["setup ssh (for root on node1)", "setup ssh --undo (for root on node1)"];
+        assert_eq!(column(&log, "action", ("node", "node1")), ["setup ssh", "setup ssh --undo"]);
+        assert_eq!(column(&log, "action", ("node", "node3")), remote);
+        assert!(log.is_sorted_by_key(|record| record["time"].as_u64()));
+        assert!(has_line(&nodes.pveauth("log --all-nodes").ok(), "NODE TIME EVENT"));
+        let text = "--actor=\"'; touch /tmp/ran; \\$(touch /tmp/ran) \\\\\"";
+        assert_eq!(nodes.json(&format!("log {text}")), (0, vec![]));
+        assert!(!std::path::Path::new("/tmp/ran").exists());
+        let (_, access) = nodes.json("who --sudo --at now");
+        assert_eq!(column(&access, "node", ("userid", "ada@pve")), all);
     });
 }
 

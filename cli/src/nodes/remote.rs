@@ -1,6 +1,6 @@
 //! Runs pveauth on several nodes at once, through the root SSH that a cluster has.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::fmt;
 use std::fs::File;
 use std::io;
@@ -10,6 +10,7 @@ use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use nix::sys::memfd::{MFdFlags, memfd_create};
+use pveauth_service::internal::audit::Actor;
 
 use super::{ClusterNode, SshTarget};
 use crate::Result;
@@ -28,6 +29,10 @@ const MARKER: &str = "pveauth-output-follows";
 const NOT_FOUND: i32 = 127;
 /// ssh's exit code for an error of its own.
 const SSH_FAILED: i32 = 255;
+
+/// The environment variable that tells another node who has started the command, and where. That
+/// node sees only root's login.
+pub const CALLER_VARIABLE: &str = "PVEAUTH_CALLER";
 
 /// A version of pveauth: major, minor and patch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -110,7 +115,10 @@ pub fn run(
     arguments: &[OsString],
 ) -> Result<Vec<std::result::Result<Reply, NoReply>>> {
     let deadline = Instant::now() + TIMEOUT;
-    let calls: Vec<_> = nodes.iter().map(|node| Call::start(node, arguments)).collect();
+    let here = nodes.iter().find(|node| node.ssh.is_none()).map_or("", |node| &node.name);
+    let caller = format!("{CALLER_VARIABLE}={} on {here}", Actor::of_this_process().name());
+    let remote = shell_command(&[&[caller.into(), "pveauth".into()], arguments].concat());
+    let calls: Vec<_> = nodes.iter().map(|node| Call::start(node, arguments, &remote)).collect();
     let mut calls = calls.into_iter().collect::<Result<Vec<_>>>()?;
     // Each is polled in each turn, so that none can print without a limit.
     while calls.iter_mut().filter_map(|call| call.is_running().then_some(())).count() > 0
@@ -131,9 +139,9 @@ struct Call {
 }
 
 impl Call {
-    fn start(node: &ClusterNode, arguments: &[OsString]) -> Result<Self> {
+    fn start(node: &ClusterNode, arguments: &[OsString], remote: &OsStr) -> Result<Self> {
         let mut command = match &node.ssh {
-            Some(target) => ssh_command(&node.name, target, arguments),
+            Some(target) => ssh_command(&node.name, target, remote),
             None => {
                 let mut command = Command::new(std::env::current_exe()?);
                 command.args(arguments).env_remove("CLICOLOR_FORCE");
@@ -190,7 +198,7 @@ fn text_of(file: &File) -> io::Result<String> {
 }
 
 /// The call of ssh, with the options by which Proxmox's own tools reach a node.
-fn ssh_command(name: &str, target: &SshTarget, arguments: &[OsString]) -> Command {
+fn ssh_command(name: &str, target: &SshTarget, remote: &OsStr) -> Command {
     let mut options = vec![
         "BatchMode=yes".to_owned(),
         format!("HostKeyAlias={name}"),
@@ -205,14 +213,14 @@ fn ssh_command(name: &str, target: &SshTarget, arguments: &[OsString]) -> Comman
     let mut command = Command::new(SSH);
     command.args(["-T", "-a", "-x", "-l", "root"]);
     command.args(options.iter().flat_map(|option| ["-o", option]));
-    command.args(["--", &target.address]).arg(shell_command(arguments));
+    command.args(["--", &target.address]).arg(remote);
     command
 }
 
-/// The text for root's shell. Each argument is quoted so that sh, bash, zsh and fish all take it
-/// as it is.
+/// The text for root's shell, which prints the version and then runs `env ARGUMENTS`. Each argument
+/// is quoted so that sh, bash, zsh and fish all take it as it is.
 fn shell_command(arguments: &[OsString]) -> OsString {
-    let mut text = format!("echo; echo {MARKER}; pveauth --version && exec pveauth").into_bytes();
+    let mut text = format!("echo; echo {MARKER}; pveauth --version && exec env").into_bytes();
     for argument in arguments {
         text.extend(b" '");
         for &byte in argument.as_bytes() {
@@ -266,7 +274,7 @@ mod tests {
         let mut arguments: Vec<OsString> = texts.map(Into::into).into();
         arguments.push(OsString::from_vec((1..=255).collect()));
         let command = shell_command(&arguments).into_vec();
-        let start = end_of(&command, b"exec pveauth");
+        let start = end_of(&command, b"exec env");
         let script = OsString::from_vec([b"printf '%s\\0'", &command[start..]].concat());
         let expected = arguments.iter().map(|argument| [argument.as_bytes(), b"\0"].concat());
         let expected = expected.collect::<Vec<_>>().concat();

@@ -54,7 +54,9 @@ fn each_commands_help_has_an_example_that_is_a_right_call() {
         let example = help.split_once("Example:\n  pveauth ").unwrap().1.replace('\n', " ");
         assert!(example.starts_with(&words), "{words}: {example}");
         // These would change this machine, and take no argument that could be wrong.
-        if !["sync", "serve", "setup ssh", "setup sudo"].contains(&example.as_str()) {
+        if !["sync", "serve", "setup ssh", "setup sudo", "setup web-shell"]
+            .contains(&example.as_str())
+        {
             let ran = Site::bare().run(&example);
             assert!(ran.status == 0 || ran.text().contains("pve is down"), "{example}: {ran:#?}");
         }

@@ -33,6 +33,11 @@ impl Actor {
         Self::of_login("self").unwrap_or_else(|| Self::of_uid(getuid().as_raw()))
     }
 
+    /// The name, as the log has it.
+    pub fn name(&self) -> &str {
+        &self.0
+    }
+
     /// The person who logged in to start another process, if anybody did.
     pub(crate) fn of_process(pid: i32) -> Option<Self> {
         Self::of_login(&pid.to_string())
