@@ -42,7 +42,7 @@ fn database_files() -> String {
 }
 
 fn emergency_access() -> String {
-    sh("pveauth doctor | sed -n 's/.*emergency *who could become root //p'")
+    sh("(pveauth doctor || true) | sed -n 's/.*emergency *who could become root //p'")
         .ok()
         .replace('\n', "; ")
 }
@@ -174,7 +174,7 @@ fn a_damaged_or_missing_database_denies_with_the_reason() {
             ("rm $db", "config.db: it is missing"),
             ("truncate -s 0 $db", "config.db: it is damaged"),
             ("truncate -s -4096 $db", "config.db: it is damaged"),
-            ("dd if=/dev/zero of=$db bs=4096 seek=2 count=1 conv=notrunc", "it is damaged"),
+            ("dd if=/dev/zero of=$db bs=4096 seek=1 count=1 conv=notrunc", "it is damaged"),
             ("echo text >$db", "config.db: it is damaged"),
             ("chmod o+w $db", "someone other than root can write it"),
             ("rm $db; mkfifo $db", "not a regular file"),
