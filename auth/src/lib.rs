@@ -82,7 +82,7 @@ pub mod sudo {
 pub mod internal {
     pub use crate::access::{
         Access, AccessCheck, Assessment, Fix, LinuxAccount, LoginMethod, LoginMethods, Purpose,
-        SSH_SERVICE, SshKeys, SshMethods, Target, home_has_authorized_keys,
+        SSH_SERVICE, SshKeys, SshMethods, Target, WEB_SHELL_SERVICE, home_has_authorized_keys,
     };
     pub use crate::login::confirm::{Confirmed, Proof, USER_SOCKET_SERVICE, confirm};
     pub use crate::outage::open_for_login;

@@ -3,13 +3,20 @@
 use std::fs;
 
 use pveauth_tests::site::{JOE_KEY, password, totp};
-use pveauth_tests::{Node, Terminal, doctor, on_a_node, sh, with_and_without_the_service};
+use pveauth_tests::{
+    Node, Terminal, doctor, on_a_node, sh, wait_until, with_and_without_the_service,
+};
+use serde_json::Value;
 
 const LOGIN: &str = "/etc/pam.d/login";
 const NAME_PROMPT: &str = "node1 login: ";
 
 fn set_up(node: &Node) {
     node.pveauth(&["setup", "web-shell"]).ok();
+}
+
+fn json(command: &str) -> Value {
+    serde_json::from_str(&sh(&format!("pveauth {command} --output-format json")).ok()).unwrap()
 }
 
 /// Opens the Shell as this user. `variables` spoil a part of the stand-in.
@@ -55,6 +62,47 @@ fn it_opens_without_a_prompt_from_the_set_up_to_its_undo() {
         assert!(node.log.text().contains("accepted joe@pve: web Shell"));
         node.pveauth(&["setup", "web-shell", "--undo"]).ok();
         logs_in(&mut open("ada@pve"), "ada@pve");
+    });
+}
+
+#[test]
+fn the_audit_log_names_the_method() {
+    with_and_without_the_service(|node| {
+        set_up(node);
+        open("ada@pve!backup").sees(NAME_PROMPT);
+        has_a_shell(&mut open("joe@pve"), "joe@pve");
+        let records = || json("log --event login,denied").as_array().unwrap().clone();
+        wait_until("the login is recorded", || !records().is_empty());
+        let [record] = &records()[..] else { panic!("{:?}", records()) };
+        let fields = ["event", "user", "service", "method"].map(|name| record[name].clone());
+        assert_eq!(fields, ["login", "joe@pve", "login", "web Shell"]);
+    });
+}
+
+#[test]
+fn who_and_explain_know_the_method_once_it_is_set_up() {
+    on_a_node(|node| {
+        let methods = |user: &str| {
+            let rows = json("who --service login");
+            let row = rows.as_array().unwrap().iter().find(|row| row["userid"] == user);
+            row.map(|row| format!("{} {}", row["ways"], row["mfa"]))
+        };
+
+        let explain = |user| node.pveauth(&["explain", user, "--service", "login"]);
+        assert_eq!((methods("wes@pve"), methods("sso@idp")), (None, None));
+        explain("wes@pve").fails_with("does not let");
+
+        set_up(node);
+        assert_eq!(methods("wes@pve").unwrap(), r#"["web-shell"] 1"#);
+        assert_eq!(methods("sso@idp").unwrap(), r#"["web-shell"] 0"#);
+        assert_eq!(methods("joe@pve").unwrap(), r#"["password","web-shell"] 1"#);
+        assert_eq!((methods("barred@pve"), methods("dis@pve")), (None, None));
+        assert!(explain("wes@pve").ok().contains("opens without a prompt"));
+        node.pveauth(&["explain", "wes@pve"]).fails_with("does not let");
+
+        node.settings("[login]\nsecond_factor = 'required'");
+        assert_eq!(methods("sso@idp"), None);
+        explain("ada@pve").fails_with("does not let");
     });
 }
 

@@ -11,7 +11,9 @@ use pveauth_common::settings::{SecondFactor, SshMethod};
 use pveauth_common::text::records;
 
 use super::ssh_methods::is_lack_of_a_factor;
-use super::{Assessment, LinuxAccount, Purpose, SSH_SERVICE, SshMethods, Target};
+use super::{
+    Assessment, LinuxAccount, Purpose, SSH_SERVICE, SshMethods, Target, WEB_SHELL_SERVICE,
+};
 use crate::directory::{AccountStatus, StatusFailure};
 use crate::second_factor::{self, Challenge, RequiredFactors};
 use crate::{Denial, openid};
@@ -33,6 +35,8 @@ pub enum LoginMethod {
     KeyAndCode,
     /// Any of those keys, and then the password or an approval.
     KeyAndPassword,
+    /// A login to the web interface, and then its Shell.
+    WebShell,
 }
 
 impl LoginMethod {
@@ -46,6 +50,7 @@ impl LoginMethod {
             Self::DirectoryKey => "directory-key",
             Self::KeyAndCode => SshMethod::KeyAndCode.name(),
             Self::KeyAndPassword => SshMethod::KeyAndPassword.name(),
+            Self::WebShell => "web-shell",
         }
     }
 }
@@ -77,6 +82,8 @@ pub struct LoginMethods {
     pub keys: Result<SshKeys, Denial>,
     /// Whether the user's home has an authorized_keys file with a key.
     pub has_authorized_keys_file: bool,
+    /// The factors that the web Shell asks for. It is `None` unless that is set up for the service.
+    pub web_shell: Option<Result<Option<RequiredFactors>, Denial>>,
     /// Whether the account phase passes after a password or an approval.
     pub is_allowed: bool,
     /// Whether it passes after an SSH key. That can differ, since Active Directory checks the
@@ -102,6 +109,8 @@ impl LoginMethods {
                 matches!(self.second_factor, Ok(Some(_)))
             }
             M::KeyAndCode => true,
+            // The web interface has asked for it.
+            M::WebShell => self.second_factor != Ok(None),
             M::ClusterKey | M::AuthorizedKeysFile | M::DirectoryKey => false,
         };
         !self.working.is_empty() && self.working.iter().all(needs_it)
@@ -122,6 +131,8 @@ impl Assessment<'_> {
         // sshd asks for nothing after a key that is enough.
         let code_after_key = (ssh.key_and_code && !ssh.key)
             .then(|| self.with_challenge_after_key(|it| self.predict(it)?.ok_or(Denial::NoFactor)));
+        let web_shell = (self.service() == WEB_SHELL_SERVICE && self.access.has_web_shell())
+            .then(|| self.factors_in_web_shell(second_factor.clone()));
         let (keys, has_file) = (self.stored_keys(), self.has_authorized_keys_file());
         let has_account = self.linux_account().is_ok_and(|state| match state {
             LinuxAccount::Indexed(_) | LinuxAccount::Exported => true,
@@ -156,6 +167,7 @@ impl Assessment<'_> {
                 LoginMethod::KeyAndPassword,
                 sshd_accepts_a_key && password_follows_key && (by_password || by_approval),
             ),
+            (LoginMethod::WebShell, by_key && matches!(web_shell, Some(Ok(_)))),
         ];
         LoginMethods {
             working: all
@@ -170,6 +182,7 @@ impl Assessment<'_> {
             ssh,
             code_after_key,
             keys,
+            web_shell,
             has_authorized_keys_file: has_file,
         }
     }

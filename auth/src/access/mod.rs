@@ -3,14 +3,15 @@
 //! PAM, `ssh-key authorized`, the sudo plugin, session termination, `who` and `explain` all call
 //! [`Access::assess`], and none of them has an access rule of its own.
 //!
-//! `assessment` has the checks, `ssh_methods` the rules of `ssh.methods`, `methods` finds the login
-//! methods that work, and `fix` says what an administrator can do about a denial. This file reads
-//! what they need.
+//! `assessment` has the checks, `ssh_methods` the rules of `ssh.methods`, and `web_shell` those of
+//! the web Shell. `methods` finds the login methods that work, and `fix` says what an administrator
+//! can do about a denial. This file reads what they need.
 
 mod assessment;
 mod fix;
 mod methods;
 mod ssh_methods;
+mod web_shell;
 
 use std::cell::{OnceCell, RefCell};
 use std::collections::HashMap;
@@ -35,6 +36,7 @@ use pveauth_common::store::{Store, StoreError};
 use pveauth_common::tfa::internal::CachedTfaCfg;
 use pveauth_common::{node, shadow, user_cfg};
 pub use ssh_methods::SshMethods;
+pub use web_shell::WEB_SHELL_SERVICE;
 
 use crate::directory::{DirectoryClient, StatusReport};
 use crate::{Denial, Host, Lookup, parsed, password};
@@ -94,6 +96,7 @@ pub struct Access<'a> {
 struct FileCache {
     node: OnceCell<Result<String, StoreError>>,
     has_quorum: OnceCell<Result<bool, StoreError>>,
+    has_web_shell: OnceCell<bool>,
     /// By name, whether any password matches the user's hash.
     passwords: OnceCell<Result<HashMap<String, bool>, StoreError>>,
     factors: OnceCell<Result<Arc<CachedTfaCfg>, StoreError>>,

@@ -1,8 +1,6 @@
 //! The auth phase in the web interface's Shell, whose user has logged in to Proxmox already. The
 //! engine has proven that before it calls this.
 
-use pveauth_common::domains::RealmKind;
-
 use super::LoginFlow;
 use super::authenticate::check_active;
 use crate::Denial;
@@ -37,14 +35,6 @@ impl LoginFlow<'_> {
             return Err(Denial::UnknownUser);
         }
         check_active(user)?;
-        let required = user.challenge()?.required_factors();
-        // Proxmox asks for no second factor after an OpenID sign-in.
-        if user.realm()?.0.kind == RealmKind::OpenId {
-            return required;
-        }
-        match required {
-            Ok(_) | Err(Denial::UnusableFactors(_)) => Ok(None),
-            Err(reason) => Err(reason),
-        }
+        user.factors_in_web_shell(user.challenge()?.required_factors())
     }
 }

@@ -105,8 +105,13 @@ fn proxmox_users(
     let purpose = if outage.of_directory { Purpose::DirectoryOutage } else { Purpose::Listing };
     let access = Access::new(&pve.settings, store, &host).with(purpose, Target::ThisMachine);
     let can_authenticate = |user: &Assessment<'_>, service: &str| {
-        // An OpenID provider is that realm's directory.
-        let works = |method: &LoginMethod| !outage.of_directory || *method != LoginMethod::OpenId;
+        let works = |method: &LoginMethod| match method {
+            // An OpenID provider is that realm's directory.
+            LoginMethod::OpenId => !outage.of_directory,
+            // The web interface needs pmxcfs, and its login may need the directory.
+            LoginMethod::WebShell => false,
+            _ => true,
+        };
         user.for_service(service).methods().working.iter().any(works)
     };
     let mut candidates = Vec::new();

@@ -38,6 +38,7 @@ impl LoginSteps<'_> {
             steps.push(self.password());
             steps.extend(self.device_login());
             steps.push(self.second_factor());
+            steps.extend(self.web_shell());
             steps.extend(self.is_ssh().then(|| self.keys()));
         }
         steps.extend(self.directory());
@@ -120,6 +121,18 @@ impl LoginSteps<'_> {
                 Step::new("password", Passed, detail)
             }
         }
+    }
+
+    /// The step of the web Shell. `None` unless that is set up for the service.
+    fn web_shell(&self) -> Option<Step> {
+        let name = "web-shell";
+        Some(match self.methods.web_shell.as_ref()? {
+            Ok(None) => Step::new(name, Passed, "opens without a prompt"),
+            Ok(Some(required)) => {
+                Step::new(name, Passed, format!("asks for {}", factor_types(required).join(" or ")))
+            }
+            Err(why) => self.failure(name, why),
+        })
     }
 
     /// The step of the OpenID device login. `None` outside an OpenID realm.
