@@ -1,6 +1,7 @@
-//! FFI: the settings of glibc's allocator, the nice value, and signals through a pidfd.
+//! FFI: the settings of glibc's allocator, the nice value, a timer, and signals through a pidfd.
 
 use std::os::fd::{AsRawFd, BorrowedFd};
+use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::sys::signal::Signal;
@@ -27,6 +28,21 @@ pub(crate) fn release_free_memory() {
 pub(crate) fn set_niceness(value: i32) {
     // SAFETY: the call takes only numbers.
     unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, value) };
+}
+
+/// Has SIGALRM sent at this interval, which is under a second. Zero stops that.
+pub(crate) fn set_alarm_interval(interval: Duration) {
+    let time = libc::timeval { tv_sec: 0, tv_usec: interval.subsec_micros().into() };
+    let timer = libc::itimerval { it_interval: time, it_value: time };
+    // SAFETY: the first pointer is to a live value, and the second may be null.
+    unsafe {
+        libc::syscall(
+            libc::SYS_setitimer,
+            libc::ITIMER_REAL,
+            &raw const timer,
+            std::ptr::null_mut::<libc::itimerval>(),
+        )
+    };
 }
 
 /// Signals a process through a descriptor, which unlike a PID cannot be reused for another process.

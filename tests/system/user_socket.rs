@@ -1,13 +1,18 @@
 //! The user socket: what a Proxmox user can do without root, and what nobody can do to the service.
 
-use std::fs;
-use std::io::{Read, Write};
+use std::fs::{self, File};
+use std::io::{IoSlice, Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::os::fd::AsRawFd;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::time::{Duration, Instant};
 
+use nix::fcntl::{Flock, FlockArg};
 use nix::sys::resource::{Resource, setrlimit};
+use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg, setsockopt, sockopt};
 use nix::unistd::{Uid, seteuid, setuid};
 use pveauth_common::link::{Frame, Link};
+use pveauth_tests::servers::Slapd;
 use pveauth_tests::site::{JOE_KEY, password, recovery_key, totp};
 use pveauth_tests::{Node, Pmxcfs, Ran, Server, Sshd, Terminal, child, on_a_node, sh, wait_until};
 use serde_json::{Value, json};
@@ -116,10 +121,9 @@ fn whoami_shows_the_callers_account() {
         assert_eq!(joe["tfa"], json_as("joe@pve", "user tfa list"));
         assert_eq!(json_as("ada@pve", "whoami")["sudo"], 1);
         assert_eq!(json_as("temp@pve", "whoami")["expire"], 4_000_000_000_u64);
-        assert_eq!(json_as("a$(id)@pve", "whoami")["userid"], "a$(id)@pve");
+        assert_eq!(json_as("jürgen@pve", "whoami")["userid"], "jürgen@pve");
 
         let text = run_as("joe@pve", "whoami").ok();
-        println!("{text}");
         for line in ["user            joe@pve", "expires         never", "sudo            no"] {
             assert!(text.lines().any(|shown| shown == line), "{text}");
         }
@@ -396,6 +400,65 @@ fn a_caller_who_stalls_is_disconnected() {
         for connection in [silent, halfway, dripping] {
             assert!(reply(connection).contains("did not arrive in time"));
         }
+    });
+}
+
+#[test]
+fn a_descriptor_that_is_slow_to_close_does_not_hold_up_the_listener() {
+    on_a_node(|node| {
+        let service = node.serve();
+        let server = TcpListener::bind("127.0.0.1:0").unwrap();
+        let mut lingering = TcpStream::connect(server.local_addr().unwrap()).unwrap();
+        lingering.set_nonblocking(true).unwrap();
+        while lingering.write(&[0; 64 << 10]).is_ok() {}
+        setsockopt(&lingering, sockopt::Linger, &libc::linger { l_onoff: 1, l_linger: 600 })
+            .unwrap();
+
+        // The listener must find the descriptor queued, and hold the last reference to it.
+        let listener = listener_of(&service);
+        sh(&format!("kill -STOP {listener}")).ok();
+        let connection = connect(uid("nobody"));
+        let descriptors = [lingering.as_raw_fd()];
+        let (data, rights) = ([IoSlice::new(b"?")], [ControlMessage::ScmRights(&descriptors)]);
+        sendmsg::<()>(connection.as_raw_fd(), &data, &rights, MsgFlags::empty(), None).unwrap();
+        drop(lingering);
+        sh(&format!("kill -CONT {listener}")).ok();
+        run_as("joe@pve", "whoami").ok();
+    });
+}
+
+#[test]
+fn a_users_answers_are_checked_one_at_a_time() {
+    on_a_node(|node| {
+        let _service = node.serve();
+        node.settings(SELF_SERVICE);
+        make_key("new");
+        let yes = uid("yes@pve");
+        let add = format!("{} pveauth ssh-key add /tmp/new.pub", as_uid(yes));
+        sh("install -d -m 700 /run/pveauth/attempts").ok();
+        let path = format!("/run/pveauth/attempts/{yes}");
+        let another_attempt =
+            Flock::lock(File::create(&path).unwrap(), FlockArg::LockExclusive).unwrap();
+        let mut terminal = Terminal::start(&add);
+        terminal.answers("Password: ", &password("yes@pve"));
+        let is_waiting = format!("ls -l /proc/$(pgrep -x pveauth-user)/fd | grep {path}");
+        wait_until("the handler waits for its turn", || sh(&is_waiting).status == 0);
+        assert!(keys_of(node, "yes@pve").is_empty());
+        drop(another_attempt);
+        assert_eq!(terminal.exit_code(), Some(0));
+    });
+}
+
+#[test]
+fn a_directorys_user_gives_the_directorys_password() {
+    on_a_node(|node| {
+        let (_slapd, _service) = (Slapd::start(), node.serve());
+        node.settings(SELF_SERVICE);
+        make_key("new");
+        let add = |answer: &str| answering("lena@dir", "ssh-key add /tmp/new.pub", &[answer]);
+        add("").fails_with("Authentication failed");
+        add(&password("lena@dir")).ok();
+        assert_eq!(json_as("lena@dir", "whoami")["ways"], json!(["password", "cluster-key"]));
     });
 }
 

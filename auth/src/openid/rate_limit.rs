@@ -118,8 +118,10 @@ impl Origin {
     pub fn of(remote_host: Option<&str>, service: &str, user_name: &str) -> Self {
         let short = |text: &str| text.chars().take(100).collect::<String>();
         let Some(host) = remote_host.filter(|host| !host.is_empty()) else {
-            // For sudo the name is the caller's own. Elsewhere it is whatever somebody typed.
-            let caller = if matches!(service, "sudo" | "sudo-i") { user_name } else { "" };
+            // For sudo and the user socket the name is the caller's own. Elsewhere it is whatever
+            // somebody typed.
+            let caller =
+                if matches!(service, "sudo" | "sudo-i" | "pveauth") { user_name } else { "" };
             return Self::Local(short(&format!("local {service} {caller}")));
         };
         Self::Remote(match host.parse::<IpAddr>().map(|address| address.to_canonical()) {

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use nix::fcntl::Flock;
 use nix::sys::socket::{getsockopt, sockopt};
-use nix::unistd::{User, alarm};
+use nix::unistd::{User, alarm, dup2_stdin};
 use pveauth_auth::internal::{
     Access, Assessment, Confirmed, Proof, Purpose, Target, USER_SOCKET_SERVICE, confirm,
 };
@@ -81,6 +81,10 @@ pub fn run_handler(dispatch: Dispatch) {
     let _ = nix::sys::prctl::set_name(c"pveauth-user");
     engine::disable_core_dumps();
     let Ok(socket) = io::stdin().as_fd().try_clone_to_owned() else { return };
+    // No program that a request starts may inherit the connection.
+    if !File::open("/dev/null").is_ok_and(|null| dup2_stdin(null).is_ok()) {
+        return;
+    }
     alarm::set(TIME_LIMIT.as_secs() as u32);
     let link = Link::new(socket, MAX_MESSAGE_BYTES);
     let Some(caller) = Caller::of(&link) else {

@@ -6,9 +6,10 @@
 use std::collections::HashMap;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
-use std::os::unix::net::{UnixListener, UnixStream};
+use std::os::unix::net::UnixListener;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use nix::sys::signal::Signal;
@@ -16,6 +17,7 @@ use nix::sys::socket::{getsockopt, sockopt};
 use nix::sys::wait::{WaitPidFlag, waitpid};
 use nix::unistd::{Pid, getppid};
 use pveauth_common::link::Link;
+use signal_hook::consts::SIGALRM;
 
 use super::handler::{HANDLER_NAME, NOT_OUR_ACCOUNT, indexed_user};
 use super::protocol::{MAX_MESSAGE_BYTES, SOCKET, ToClient};
@@ -75,6 +77,7 @@ fn listen() -> io::Result<()> {
     if getsockopt(&socket, sockopt::PeerCredentials)?.pid() != getppid().as_raw() {
         return Ok(());
     }
+    signal_hook::flag::register(SIGALRM, Arc::default())?;
     let mut limits = Limits::default();
     loop {
         let has_caller = limits.handlers.is_empty() || is_readable(&socket, REAP_INTERVAL);
@@ -82,15 +85,24 @@ fn listen() -> io::Result<()> {
         limits.forget_ended_handlers();
         match connection {
             Some(Ok((connection, _))) => {
-                if let Err(refusal) = start_handler(&connection, &mut limits) {
-                    let link = Link::new(connection.into(), MAX_MESSAGE_BYTES);
+                let link = Link::new(connection.into(), MAX_MESSAGE_BYTES);
+                if let Err(refusal) = start_handler(&link, &mut limits) {
                     let _ = link.send(&refusal.to_frame(), Instant::now());
                 }
+                close_without_waiting(link);
             }
             Some(Err(_)) => std::thread::sleep(REQUEST_INTERVAL),
             None => {}
         }
     }
+}
+
+/// Closes a connection. Its unread data may hold a descriptor whose own close waits, such as a TCP
+/// socket with `SO_LINGER`. A signal ends that wait.
+fn close_without_waiting(link: Link) {
+    ffi::set_alarm_interval(Duration::from_millis(1));
+    drop(link);
+    ffi::set_alarm_interval(Duration::ZERO);
 }
 
 fn is_readable(socket: &UnixListener, timeout: Duration) -> bool {
@@ -100,15 +112,14 @@ fn is_readable(socket: &UnixListener, timeout: Duration) -> bool {
 }
 
 /// Starts a handler for the connection. An error is the refusal for the caller.
-fn start_handler(connection: &UnixStream, limits: &mut Limits) -> Result<(), ToClient> {
+fn start_handler(connection: &Link, limits: &mut Limits) -> Result<(), ToClient> {
     let uid = getsockopt(connection, sockopt::PeerCredentials).map(|peer| peer.uid()).ok();
     let Some(uid) = uid.filter(|uid| indexed_user(*uid).is_some()) else {
         return Err(ToClient::Failed(NOT_OUR_ACCOUNT.into()));
     };
     limits.admit(uid, Instant::now()).map_err(ToClient::Busy)?;
-    let handler = connection
-        .try_clone()
-        .and_then(|connection| own_program(HANDLER_NAME, connection.into()).spawn())
+    let handler = (connection.as_fd().try_clone_to_owned())
+        .and_then(|connection| own_program(HANDLER_NAME, connection).spawn())
         .map_err(|error| ToClient::Busy(format!("the service cannot start a process: {error}")))?;
     limits.handlers.insert(Pid::from_raw(handler.id() as i32), uid);
     Ok(())

@@ -56,3 +56,17 @@ fn login_su_and_sudo_show_a_qr_code_too() {
         sudo.sees("<root>");
     });
 }
+
+#[test]
+fn a_user_adds_their_own_ssh_key_after_an_approval() {
+    on_a_node(|node| {
+        let (_provider, _service) = (Provider::start(node), node.serve());
+        node.pveauth(&["settings", "set", "ssh.self_service", "true"]).ok();
+        sh("ssh-keygen -q -t ed25519 -N '' -C laptop -f /tmp/key").ok();
+        let mut terminal =
+            Terminal::start(&format!("runuser -u {SSO} -- pveauth ssh-key add /tmp/key.pub"));
+        approve_at(&mut terminal);
+        assert_eq!(terminal.exit_code(), Some(0));
+        assert!(node.pveauth(&["ssh-key", "list", SSO]).ok().contains("laptop"));
+    });
+}
