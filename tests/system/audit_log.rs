@@ -128,7 +128,7 @@ fn sudo_is_recorded_once_as_what_sudo_has_decided() {
             "login | ada@pve | sudo | password",
             "login | ada@pve | sudo | password",
             "login | yes@pve | sudo | none",
-            "denied | yes@pve | sudo | permission denied: it takes Sys.Modify on /nodes/node1",
+            "denied | yes@pve | sudo | permission denied: it takes Permissions.Modify,Sys.Console,Sys.Modify on /nodes/node1",
             "login | yes@pve | sudo | none",
         ]);
     });
@@ -210,7 +210,7 @@ fn each_command_that_changes_something_is_recorded_and_no_other() {
 #[test]
 fn the_service_records_access_by_any_tool_and_by_expiry_and_the_sessions_that_it_ends() {
     on_a_node(|node| {
-        node.settings("[login]\nend_sessions = true");
+        node.settings("end_sessions = true");
         let _service = node.serve();
         let _session = Server::start("setpriv --reuid yes@pve sleep 600");
         let access =
