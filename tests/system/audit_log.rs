@@ -135,6 +135,23 @@ fn sudo_is_recorded_once_as_what_sudo_has_decided() {
 }
 
 #[test]
+fn a_login_and_its_sudo_say_that_pmxcfs_was_down() {
+    with_and_without_the_service(|_| {
+        sh("pveauth settings set login.store_down admins; pveauth setup sudo").ok();
+        let (mut store, sshd) = (Pmxcfs::real_or_imitation(), Sshd::start());
+        store.keep_a_database();
+        sshd.authorize_key("ada@pve");
+        let command = format!("echo '{}' | sudo -k -S true", password("ada@pve"));
+        let log_in = || sshd.ssh("ada@pve").by("publickey").run(&command).ok();
+        log_in();
+        store.kill();
+        log_in();
+        let expected = ["sshd | key", "sudo | password", "sshd | key | 1", "sudo | password | 1"];
+        holds("--event login", &["service", "method", "store_down"], &expected);
+    });
+}
+
+#[test]
 fn a_change_names_the_person_who_logged_in_in_both_logs() {
     on_a_node(|_| {
         let cluster = Pmxcfs::real_or_imitation();
