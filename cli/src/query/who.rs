@@ -50,6 +50,7 @@ impl Who {
             Plain("realm"),
             Plain("ways"),
             Plain("factors"),
+            Plain("mfa"),
             Plain("ssh-keys"),
             Time("expire"),
             acl,
@@ -138,12 +139,12 @@ fn root_entries(user: &Assessment<'_>, account: &Account) -> Vec<Value> {
 }
 
 fn row(account: &Account, methods: &LoginMethods, acl: Vec<Value>) -> Value {
-    let required = methods.second_factor.as_ref().ok().and_then(Option::as_ref);
     json!({
         "userid": account.id.as_str(),
         "realm": account.id.realm(),
         "ways": methods.working.iter().map(|method| method.as_str()).collect::<Vec<_>>(),
-        "factors": required.map(factor_types).unwrap_or_default(),
+        "factors": methods.factors().map(factor_types).unwrap_or_default(),
+        "mfa": u8::from(methods.always_needs_second_factor()),
         "expire": account.user.expire,
         "ssh-keys": methods.keys.as_ref().map_or(0, |keys| keys.from_cluster.len()),
         "acl": acl,

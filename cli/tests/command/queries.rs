@@ -50,11 +50,25 @@ fn who_shows_realm_factors_keys_and_the_entry_that_admits() {
     });
     let joe = json!({
         "userid": "joe@pve", "realm": "pve", "ways": ["password", "cluster-key"],
-        "factors": ["totp", "recovery"], "expire": 0, "ssh-keys": 1, "acl": [entry],
+        "factors": ["totp", "recovery"], "mfa": 0, "expire": 0, "ssh-keys": 1, "acl": [entry],
     });
     assert_eq!(site.row("who", "joe@pve"), joe);
     assert_eq!(site.row("who --service login", "joe@pve")["ways"], json!(["password"]));
     assert_says(&site.run("who").ok(), "Administrator for @admins on /\n");
+}
+
+#[test]
+fn who_shows_the_expiry_and_whether_every_login_needs_a_second_factor() {
+    let site = Site::sample();
+    assert_eq!(site.row("who", "temp@pve")["expire"], 4_000_000_000_u64);
+    assert_says(&site.run("who").ok(), "2096-10-02T07:06:40Z");
+    let needs_it = || ["ada@pve", "joe@pve"].map(|user| site.row("who", user)["mfa"] == 1);
+    assert_eq!(needs_it(), [false, true]);
+    site.ssh_key("laptop");
+    site.run("ssh-key add joe@pve laptop.pub").ok();
+    assert_eq!(needs_it(), [false, false]);
+    site.settings("ssh.methods = [\"password\", \"key+code\"]");
+    assert_eq!(needs_it(), [false, true]);
 }
 
 #[test]
