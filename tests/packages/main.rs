@@ -30,6 +30,7 @@ mod neighbours;
 mod openid;
 mod recipes;
 mod repository;
+mod rolling_upgrade;
 mod service;
 mod sessions;
 mod ssh_policy;
