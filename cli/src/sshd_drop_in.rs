@@ -8,7 +8,8 @@ use pveauth_common::problem::Problem;
 use pveauth_common::text::{printable, records};
 use sha1::{Digest, Sha1};
 
-use crate::ssh::config::{PROMPTS, format_criteria};
+use crate::ssh::config::{METHODS, PROMPTS, SshdConfig, format_criteria};
+use crate::ssh::methods::MethodRule;
 use crate::ssh::prompts::PromptRule;
 
 /// Where the drop-in is.
@@ -18,19 +19,30 @@ pub const POLICY_PATH: &str = "/etc/ssh/sshd_config.d/pveauth-policy.conf";
 
 const KEYS_COMMAND: &str = "AuthorizedKeysCommand ";
 const REALMS: &str = "# Exported realms: ";
+const FROM_THE_SETTINGS: &str =
+    "# These blocks follow the settings ssh.methods and ssh.key_only_groups.\n";
+const FOR_OTHER_USERS: &str =
+    "# Local accounts and other modules' users with such a name stay as they were.\n";
+const FOR_UNKNOWN_NAMES: &str =
+    "# An unknown name is offered the same methods as one of our users.\n";
 const CHECKSUM: &str = "# Checksum of the settings: ";
 
 /// What the drop-in is written from.
 pub struct DropIn<'a> {
     pub keys_command: &'a str,
+    /// The administrator's own settings.
+    pub config: &'a SshdConfig,
+    /// What `ssh.methods` demands, if it refuses anything. It takes the place of the two lists of
+    /// prompt rules.
+    pub methods: Option<&'a [MethodRule]>,
     /// Where our users get keyboard-interactive.
     pub prompts: &'a [PromptRule<'a>],
     /// Where names that are nobody's get it.
     pub prompts_for_unknown_users: &'a [PromptRule<'a>],
     /// The exported realms.
     pub realms: &'a [String],
-    /// Those of them in which sshd has keyboard-interactive turned off.
-    pub without_prompts: &'a [&'a str],
+    /// Those of them in which the drop-in gives our users other methods than an unknown name has.
+    pub revealing_realms: &'a [&'a str],
     /// Known users of other sources, whose names end in one of those.
     pub others: &'a [String],
 }
@@ -38,8 +50,12 @@ pub struct DropIn<'a> {
 impl DropIn<'_> {
     /// The file's content.
     pub fn text(&self) -> String {
+        let for_unknown_users = match self.methods {
+            Some(rules) => self.methods_for_unknown_users(rules),
+            None => self.prompts_for_unknown_users(),
+        };
         let settings = self.for_our_users()
-            + &self.for_unknown_users()
+            + &for_unknown_users
             + "# Ends the block, so that it cannot take in the settings that follow this file.\n\
                Match all\n";
         format!(
@@ -52,9 +68,10 @@ impl DropIn<'_> {
 
     fn for_our_users(&self) -> String {
         let ours = format!("Group {ALL_USERS_GROUP}");
-        let mut text = exceptions(self.prompts, &ours) + &format!("Match {ours}\n");
+        let blocks = self.methods.map_or_else(|| exceptions(self.prompts, &ours), method_blocks);
+        let mut text = blocks + &format!("Match {ours}\n");
         // Where it is to stay off, the administrator's own settings say so.
-        if is_on_otherwise(self.prompts) {
+        if self.methods.is_none() && is_on_otherwise(self.prompts) {
             text += &format!("    {PROMPTS} yes\n");
         }
         text + &format!(
@@ -66,23 +83,75 @@ impl DropIn<'_> {
     /// sshd cannot match a name for being nobody's before OpenSSH 9.9, but only a user has a group.
     /// That rule overrides later blocks, and misses a user whose groups have no names, so the
     /// `others` that are known are left out by name.
-    fn for_unknown_users(&self) -> String {
-        let rules = self.prompts_for_unknown_users;
-        if self.without_prompts.is_empty() || !rules.iter().any(|rule| rule.is_on) {
+    fn names_in_our_realms(&self) -> String {
+        let mut names = format!("User *@{}", self.revealing_realms.join(",*@"));
+        names.extend(self.others.iter().map(|name| format!(",!{name}")));
+        names
+    }
+
+    /// Repeats the administrator's settings for other users with such names, and gives every other
+    /// name the methods of an ordinary user of ours.
+    fn methods_for_unknown_users(&self, rules: &[MethodRule]) -> String {
+        if self.revealing_realms.is_empty() {
             return String::new();
         }
-        let mut names = format!("User *@{}", self.without_prompts.join(",*@"));
-        names.extend(self.others.iter().map(|name| format!(",!{name}")));
+        let (names, mut text) = (self.names_in_our_realms(), FOR_OTHER_USERS.to_owned());
+        for (keyword, default) in [(METHODS, "any"), (PROMPTS, "yes")] {
+            let lines = self.config.all(keyword).into_iter().map(|line| {
+                (
+                    format_criteria(line.criteria.as_deref().unwrap_or_default()),
+                    line.arguments.join(" "),
+                )
+            });
+            for (criteria, value) in lines.chain([(String::new(), default.into())]) {
+                text += &format!("Match {names} Group *{criteria}\n    {keyword} {value}\n");
+                if criteria.is_empty() {
+                    break;
+                }
+            }
+        }
+        text += FOR_UNKNOWN_NAMES;
+        let rules = rules.iter().filter(|rule| !rule.criteria.iter().any(|it| it.is("Group")));
+        text.extend(rules.map(|rule| method_block(rule, &names)));
+        text
+    }
+
+    fn prompts_for_unknown_users(&self) -> String {
+        let rules = self.prompts_for_unknown_users;
+        if self.revealing_realms.is_empty() || !rules.iter().any(|rule| rule.is_on) {
+            return String::new();
+        }
+        let names = self.names_in_our_realms();
         let mut text = format!(
-            "# Local accounts and other modules' users with such a name stay as they were.\n\
-             Match {names} Group *\n    {PROMPTS} no\n\
-             # A name that is nobody's is offered the same methods as one of ours.\n{}",
+            "{FOR_OTHER_USERS}Match {names} Group *\n    {PROMPTS} no\n{FOR_UNKNOWN_NAMES}{}",
             exceptions(rules, &names)
         );
         if is_on_otherwise(rules) {
             text += &format!("Match {names}\n    {PROMPTS} yes\n");
         }
         text
+    }
+}
+
+/// The blocks that apply `ssh.methods` to our users.
+fn method_blocks(rules: &[MethodRule]) -> String {
+    let ours = format!("Group {ALL_USERS_GROUP}");
+    rules.iter().fold(FROM_THE_SETTINGS.to_owned(), |text, rule| text + &method_block(rule, &ours))
+}
+
+/// It always sets both keywords, or sshd would take one from a later block.
+fn method_block(rule: &MethodRule, users: &str) -> String {
+    let (criteria, lists) = (format_criteria(&rule.criteria), &rule.lists);
+    let prompts = if rule.has_prompts { "yes" } else { "no" };
+    format!("Match {users}{criteria}\n    {METHODS} {lists}\n    {PROMPTS} {prompts}\n")
+}
+
+/// Whether the installed drop-in has exactly these rules. `None` stands for the default settings.
+pub fn has_method_rules(rules: Option<&[MethodRule]>) -> bool {
+    let content = std::fs::read_to_string(PATH).unwrap_or_default();
+    match rules {
+        Some(rules) => content.contains(&method_blocks(rules)),
+        None => !content.contains(FROM_THE_SETTINGS),
     }
 }
 

@@ -78,6 +78,7 @@ unsafe extern "C" {
     fn pam_end(handle: *mut c_void, status: c_int) -> c_int;
     fn pam_set_item(handle: *mut c_void, item: c_int, value: *const c_void) -> c_int;
     fn pam_get_item(handle: *mut c_void, item: c_int, value: *mut *const c_char) -> c_int;
+    fn pam_putenv(handle: *mut c_void, assignment: *const c_char) -> c_int;
     fn pam_authenticate(handle: *mut c_void, flags: c_int) -> c_int;
     fn pam_setcred(handle: *mut c_void, flags: c_int) -> c_int;
     fn pam_acct_mgmt(handle: *mut c_void, flags: c_int) -> c_int;
@@ -158,6 +159,13 @@ impl Pam {
             .answers
             .extend(answers.iter().map(|answer| Answer::Text(answer.as_bytes().into())));
         self
+    }
+
+    /// Puts `NAME=VALUE` into PAM's environment.
+    pub fn put_variable(&mut self, assignment: &str) {
+        let assignment = CString::new(assignment).unwrap();
+        // SAFETY: the handle is live, and libpam copies the C string.
+        assert_eq!(unsafe { pam_putenv(self.handle, assignment.as_ptr()) }, SUCCESS);
     }
 
     /// Runs `hook` while each prompt is open.

@@ -6,8 +6,8 @@ use std::process::Command;
 use crate::{Ran, Server, run, sh, wait_for_port};
 
 const ASKPASS: &str = r#"#!/bin/sh
-printf '%s\n' "$1" >>/tmp/ssh-prompts
-[ -s /tmp/ssh-answers ] && head -n 1 /tmp/ssh-answers && sed -i 1d /tmp/ssh-answers
+printf '%s\n' "$1" >>"$PROMPTS"
+[ -s "$ANSWERS" ] && head -n 1 "$ANSWERS" && sed -i 1d "$ANSWERS"
 "#;
 
 pub struct Sshd(pub Server);
@@ -23,6 +23,8 @@ pub struct Ssh {
 impl Sshd {
     /// The client's key is at this path, and its public half at the same with `.pub`.
     pub const KEY: &str = "/tmp/client-key";
+    /// The methods of a client that has a key, and answers prompts.
+    pub const KEY_THEN_PROMPTS: &str = "publickey,keyboard-interactive";
 
     /// With keyboard-interactive turned on for our users.
     pub fn start() -> Self {
@@ -54,6 +56,28 @@ impl Sshd {
         }
     }
 
+    /// Stops this sshd, runs `pveauth setup ssh`, and starts another. Returns the warnings too.
+    pub fn set_up_again(self) -> (Self, String) {
+        drop(self);
+        let setup = sh("pveauth setup ssh");
+        setup.ok();
+        (Self::start_as_configured(), setup.stderr)
+    }
+
+    /// Adds the client's key to the cluster's keys of these users.
+    pub fn add_cluster_key(&self, users: &[&str]) {
+        for user in users {
+            sh(&format!("pveauth ssh-key add '{user}' {}.pub", Self::KEY)).ok();
+        }
+    }
+
+    /// The methods that sshd offers a client that has proved nothing.
+    pub fn offered_to(&self, user: &str) -> Vec<String> {
+        let refusal = self.ssh(user).by("none").run("true").stderr;
+        let (_, list) = refusal.split_once("Permission denied (").expect(&refusal);
+        list.split(')').next().unwrap().split(',').map(str::to_owned).collect()
+    }
+
     /// Puts the client's key into the user's ~/.ssh/authorized_keys.
     pub fn authorize_key(&self, user: &str) {
         sh(&format!(
@@ -65,10 +89,19 @@ impl Sshd {
         .ok();
     }
 
-    /// The prompts of the last login.
+    /// The prompts of this thread's last login.
     pub fn prompts(&self) -> Vec<String> {
-        fs::read_to_string("/tmp/ssh-prompts").unwrap().lines().map(str::to_owned).collect()
+        fs::read_to_string(file_of_this_thread("prompts"))
+            .unwrap()
+            .lines()
+            .map(str::to_owned)
+            .collect()
     }
+}
+
+/// Each thread has its own, so that several clients can run at once.
+fn file_of_this_thread(name: &str) -> String {
+    format!("/tmp/ssh-{name}-{:?}", std::thread::current().id())
 }
 
 impl Ssh {
@@ -93,8 +126,9 @@ impl Ssh {
     }
 
     pub fn run(self, command: &str) -> Ran {
-        fs::write("/tmp/ssh-answers", &self.answers).unwrap();
-        fs::write("/tmp/ssh-prompts", "").unwrap();
+        let [answers, prompts] = ["answers", "prompts"].map(file_of_this_thread);
+        fs::write(&answers, &self.answers).unwrap();
+        fs::write(&prompts, "").unwrap();
         let options = [
             "StrictHostKeyChecking=no",
             "NumberOfPasswordPrompts=1",
@@ -102,6 +136,7 @@ impl Ssh {
         ];
         run(Command::new("ssh")
             .envs([("SSH_ASKPASS", "/tmp/askpass"), ("SSH_ASKPASS_REQUIRE", "force")])
+            .envs([("ANSWERS", answers), ("PROMPTS", prompts)])
             .args(options.map(|option| format!("-o{option}")))
             .arg(format!("-oPreferredAuthentications={}", self.methods))
             .args(["-b", self.from, "-i", Sshd::KEY, &format!("{}@127.0.0.1", self.user), command]))

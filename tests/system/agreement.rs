@@ -6,8 +6,8 @@ use std::fs;
 use fastrand::Rng;
 use pveauth_tests::pam::{self, Pam};
 use pveauth_tests::servers::Slapd;
-use pveauth_tests::site::{JOE_KEY, totp};
-use pveauth_tests::{Node, on_a_node, sh};
+use pveauth_tests::site::{JOE_KEY, oathtool, totp};
+use pveauth_tests::{Node, Sshd, on_a_node, sh};
 use serde_json::Value;
 
 use crate::sessions::{end, leave_job, runs};
@@ -96,7 +96,7 @@ impl Site {
         Self { users, settings, directory: all[number as usize % all.len()] }
     }
 
-    fn install(&self, node: &Node, slapd: &Slapd, hash: &str) {
+    fn write_files(&self, node: &Node, slapd: &Slapd, hash: &str, ssh_key: &str) {
         let [mut users, mut acl, mut shadow, mut ldif] = [const { String::new() }; 4];
         let (mut factors, mut keys) = (Vec::new(), "pveauth-ssh-keys 1\n".to_owned());
         for User { id, state, role, bad_hash, totp, has_key, entry, .. } in &self.users {
@@ -108,7 +108,7 @@ impl Site {
                 r#"{{"id":"a","description":"a","created":1,"entry":"otpauth://totp/a?secret={JOE_KEY}"}}"#
             );
             factors.extend(totp.map(|rest| format!(r#""{id}":{{"totp":[{key}]{rest}}}"#)));
-            keys.extend(has_key.then(|| format!("active {id} {KEY}\n")));
+            keys.extend(has_key.then(|| format!("active {id} {ssh_key}\n")));
             ldif.extend(entry.map(|line| {
                 format!(
                     "dn: uid={name},ou=people,dc=example,dc=com\nchangetype: add\nobjectClass: account\n\
@@ -121,6 +121,10 @@ impl Site {
         node.write("priv/shadow.cfg", shadow);
         node.write("priv/tfa.cfg", format!(r#"{{"users":{{{}}}}}"#, factors.join(",")));
         node.write("priv/pveauth/ssh-keys", keys);
+    }
+
+    fn install(&self, node: &Node, slapd: &Slapd, hash: &str) {
+        self.write_files(node, slapd, hash, KEY);
         node.settings("");
         node.sync();
         self.users.iter().for_each(|user| leave_job(&user.id, user.job));
@@ -223,5 +227,95 @@ fn explain_who_keys_sudo_and_session_termination_agree_with_the_login() {
             seen.as_flattened().iter().all(|count| *count >= 5),
             "too little variety: {seen:?}"
         );
+    });
+}
+
+/// Logs in by each kind of SSH method, and returns the names of those that pass.
+fn ways_through_sshd(sshd: &Sshd, id: &str) -> Vec<&'static str> {
+    let by = |methods| sshd.ssh(id).by(methods);
+    let mut ways = Vec::new();
+    let by_password = by("keyboard-interactive").answer(PASSWORD).answer(&totp(JOE_KEY));
+    ways.extend((by_password.run("true").status == 0).then_some("password"));
+
+    // Without an answer, the first prompt shows what follows the key.
+    if by(Sshd::KEY_THEN_PROMPTS).run("true").status == 0 {
+        return [ways, vec!["cluster-key"]].concat();
+    }
+    let wants_code = sshd.prompts().first().is_some_and(|prompt| prompt.contains("TOTP"));
+    let (way, login) = match by(Sshd::KEY_THEN_PROMPTS) {
+        login if wants_code => ("key+code", login),
+        _ if !ways.is_empty() => return ways,
+        login => ("key+password", login.answer(PASSWORD)),
+    };
+    let login = login.answer(&oathtool("--totp", JOE_KEY, 30));
+    ways.extend((login.run("true").status == 0).then_some(way));
+    ways
+}
+
+#[test]
+fn explain_who_and_keys_agree_with_sshd_under_each_list_of_methods() {
+    on_a_node(|node| {
+        let shadow = node.read("priv/shadow.cfg");
+        let hash = shadow.lines().find_map(|line| line.strip_prefix("ada:")).unwrap();
+        let (slapd, mut sshd, mut seen) = (Slapd::start(), Sshd::start_as_configured(), Vec::new());
+        let key = fs::read_to_string(format!("{}.pub", Sshd::KEY)).unwrap();
+        let _service = node.serve();
+        for (number, methods, second_factor) in [
+            (1, "'key+code'", "never"),
+            (2, "'password', 'key+code'", "required"),
+            (3, "'key+code', 'key+password'", "if-enrolled"),
+            (4, "'key+password'", "required"),
+            (5, "'password'", "if-enrolled"),
+            (6, "'key'", "required"),
+        ] {
+            let (no_key, locked) = (false, Some(r#","totp-locked":true"#));
+            let kinds =
+                [(Some(""), true), (None, true), (Some(""), no_key), (locked, true), (None, true)];
+            let user = |(job, (totp, has_key))| User {
+                id: format!("u{job}@pve"),
+                job,
+                state: "1:0",
+                role: "ShellOnly",
+                bad_hash: None,
+                totp,
+                has_key,
+                entry: None,
+            };
+            let users: Vec<User> = (number * 100..).zip(kinds).map(user).collect();
+            let settings = format!(
+                "login.second_factor = '{second_factor}'\n[ssh]\nmethods = [{methods}]\nkey_only_groups = ['robots']"
+            );
+            let site = Site { users, settings, directory: Directory::Up };
+            site.write_files(node, &slapd, hash.trim_end_matches(':'), key.trim());
+            node.append("user.cfg", &format!("group:robots:{}::\n", site.users[4].id));
+            node.settings(&site.settings);
+            node.sync();
+            sshd = sshd.set_up_again().0;
+
+            let who = json("who");
+            let explain = |user: &User| json(&format!("explain {}", user.id))["ways"].clone();
+            let explained: Vec<Value> = site.users.iter().map(explain).collect();
+            let real: Vec<_> = std::thread::scope(|scope| {
+                let sshd = &sshd;
+                let start = |user| scope.spawn(move || ways_through_sshd(sshd, user));
+                let logins: Vec<_> =
+                    site.users.iter().map(|user| start(user.id.as_str())).collect();
+                logins.into_iter().map(|login| login.join().unwrap()).collect()
+            });
+            for ((user, explained), real) in site.users.iter().zip(explained).zip(real) {
+                let (id, context) = (&user.id, format!("{user:?}\n{}", site.settings));
+                let ways = Value::from(real.clone());
+                assert_eq!(explained, ways, "explain: {context}");
+                let listed = row(&who, "userid", id).map(|row| &row["ways"]);
+                assert_eq!(listed, (!real.is_empty()).then_some(&ways), "who: {context}");
+                let has_keys = !sh(&format!("pveauth ssh-key authorized {id}")).stdout.is_empty();
+                let may_use_keys = methods.contains("key") || user.job % 100 == 4;
+                assert_eq!(has_keys, user.has_key && may_use_keys, "keys: {context}");
+                seen.extend(real);
+            }
+        }
+        for way in ["password", "cluster-key", "key+code", "key+password"] {
+            assert!(seen.contains(&way), "nobody has logged in by {way}");
+        }
     });
 }

@@ -32,6 +32,7 @@ mod second_factors;
 mod service;
 mod sessions;
 mod settings;
+mod ssh_methods;
 mod store_down;
 mod sudo;
 mod sudoers;

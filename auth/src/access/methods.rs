@@ -124,8 +124,13 @@ impl Assessment<'_> {
         self.methods_under(if is_ssh { self.ssh_methods() } else { SshMethods::DEFAULT })
     }
 
-    /// As [`Self::methods`], as if the user were allowed these SSH methods.
-    pub fn methods_under(&self, ssh: SshMethods) -> LoginMethods {
+    /// Whether the user has no working method, and would have one with the default `ssh.methods`.
+    pub fn is_locked_out_by_ssh_methods(&self) -> bool {
+        self.methods().working.is_empty()
+            && !self.methods_under(SshMethods::DEFAULT).working.is_empty()
+    }
+
+    fn methods_under(&self, ssh: SshMethods) -> LoginMethods {
         let (password, openid) = (self.password(), self.openid());
         let second_factor = self.challenge().and_then(|challenge| self.predict(&challenge));
         // sshd asks for nothing after a key that is enough.

@@ -15,6 +15,7 @@ use crate::pam::config::{Phase, Service};
 use crate::pam::login::AccountKind;
 use crate::ssh::config::{MAIN_FILE, METHODS, PROMPTS, SshdConfig};
 use crate::ssh::connection::Connection;
+use crate::ssh::methods::MethodPolicy;
 use crate::ssh::prompts;
 use crate::ssh::sshd::{self, EffectiveSettings, Method};
 use crate::sshd_drop_in::{self, PATH as DROP_IN, POLICY_PATH};
@@ -42,6 +43,10 @@ pub fn examine(pve: Option<&OpenStore>, found: &mut Findings) -> Result<String> 
         examine_local_factors(config, pve, found)?;
     }
     sshd_users::examine_root(&for_root.settings, found);
+    let policy = pve.and_then(|pve| MethodPolicy::of(&pve.settings));
+    if pve.is_some() {
+        examine_ssh_methods(config, policy.as_ref(), found)?;
+    }
     let samples = Connection::samples(config)
         .into_iter()
         .map(|sample| SampleConnection::of(sample, config, pve));
@@ -50,18 +55,44 @@ pub fn examine(pve: Option<&OpenStore>, found: &mut Findings) -> Result<String> 
         return Ok("accepts its settings; there is no user yet to try them for".into());
     };
     for case in &cases {
-        case.examine_methods(found)?;
+        case.examine_opened_passwords(found)?;
+        // Otherwise the drop-in sets the methods, and a block of the administrator's is no fix.
+        if policy.is_none() && sshd_drop_in::has_method_rules(None) {
+            case.examine_methods(found)?;
+        }
         case.examine_keys(found)?;
         case.examine_password_first(AccountKind::Ours, found)?;
     }
     sshd_users::examine_patterns(config, &for_root.settings, found);
     sshd_users::examine_lists(config, &ordinary.connection, &ordinary.settings, found)?;
-    examine_user_enumeration(config, found)?;
+    examine_user_enumeration(config, policy.as_ref(), found)?;
     let user = &ordinary.connection.user;
     if cases.iter().any(|case| case.settings.offers(Method::Prompts)) {
         return Ok(format!("asks for codes and cluster keys; tried for {user}"));
     }
     Ok(format!("asks for cluster keys; tried for {user}"))
+}
+
+/// Checks that sshd offers our users what `ssh.methods` allows, and nothing else.
+fn examine_ssh_methods(
+    config: &SshdConfig,
+    policy: Option<&MethodPolicy>,
+    found: &mut Findings,
+) -> Result<()> {
+    let rules = policy.map(|policy| policy.rules(config));
+    if !sshd_drop_in::has_method_rules(rules.as_deref()) {
+        let what = "is missing or out of date, so sshd does not offer the methods of ssh.methods";
+        found.problem(format!("{DROP_IN} {what}"), SET_UP);
+        return Ok(());
+    }
+    for conflict in policy.map(|policy| policy.conflicts(config)).transpose()?.unwrap_or_default() {
+        if conflict.denies_logins {
+            found.problem(conflict.what, conflict.fix);
+        } else {
+            found.note(conflict.what, conflict.fix);
+        }
+    }
+    Ok(())
 }
 
 /// One connection, with sshd's settings for it.
@@ -170,15 +201,21 @@ impl<'a> SampleConnection<'a> {
         Ok(())
     }
 
-    fn examine_methods(&self, found: &mut Findings) -> Result<()> {
-        let (settings, rules) = (&self.settings, prompts::rules(self.config));
+    /// Checks that the drop-in accepts no password where the administrator's settings do not.
+    fn examine_opened_passwords(&self, found: &mut Findings) -> Result<()> {
         let without_ours = sshd::effective_by(&self.config.text, &self.connection)?;
-        if settings.takes_a_password_alone() && !without_ours.takes_a_password_alone() {
+        if self.settings.takes_a_password_alone() && !without_ours.takes_a_password_alone() {
             found.problem(
                 format!("{DROP_IN} lets our users log in by password, though {} turns that off", self.location_of("PasswordAuthentication")?),
                 format!("run 'pveauth setup ssh' to end that; to keep it, first add 'Match Group pveusers' and '{PROMPTS} yes' at the end of {POLICY_PATH}"),
             );
         }
+        Ok(())
+    }
+
+    /// Checks that our users have a method, and that sshd can ask them for a code.
+    fn examine_methods(&self, found: &mut Findings) -> Result<()> {
+        let (settings, rules) = (&self.settings, prompts::rules(self.config));
         let blocks: Vec<_> = rules.iter().map(|rule| &rule.criteria[..]).collect();
         let rule =
             sshd::first_match(self.config, &blocks, &self.connection)?.and_then(|at| rules.get(at));
@@ -309,12 +346,17 @@ fn examine_local_factors(config: &SshdConfig, pve: &OpenStore, found: &mut Findi
 }
 
 /// Checks that sshd offers an unknown name the same methods as a real user of each realm.
-fn examine_user_enumeration(config: &SshdConfig, found: &mut Findings) -> Result<()> {
+fn examine_user_enumeration(
+    config: &SshdConfig,
+    policy: Option<&MethodPolicy>,
+    found: &mut Findings,
+) -> Result<()> {
     if let Some(outdated) = sshd_drop_in::outdated() {
         found.note(format!("{}: {}", outdated.file, outdated.what), outdated.fix());
         return Ok(());
     }
-    let members = nss::our_user_names();
+    let mut members = nss::our_user_names();
+    members.retain(|name| !policy.is_some_and(|policy| policy.is_key_only(name)));
     let one_of_each: BTreeMap<&str, &str> =
         members.iter().filter_map(|user| Some((user.rsplit_once('@')?.1, user.as_str()))).collect();
     let settings_of = |connection| sshd::effective(Path::new(MAIN_FILE), &connection);

@@ -2,7 +2,7 @@
 
 use pveauth_auth::directory::{AccountStatus, StatusReport};
 use pveauth_auth::internal::{
-    AccessCheck, Assessment, Fix, LinuxAccount, LoginMethods, SSH_SERVICE, Target,
+    AccessCheck, Assessment, Fix, LinuxAccount, LoginMethods, SSH_SERVICE, SshMethods, Target,
 };
 use pveauth_auth::second_factor::RequiredFactors;
 use pveauth_auth::{Account, Denial, sudo};
@@ -18,6 +18,9 @@ use super::step::StepState::{Failed, Passed, Unused};
 use crate::names::type_and_name;
 use crate::output::{self, counted, shell_word};
 use crate::sudo::drop_in;
+
+/// The detail of a step that none of the user's SSH methods has.
+const NOT_ALLOWED: &str = "is not allowed by ssh.methods";
 
 /// The login of a user who is in user.cfg.
 pub struct LoginSteps<'a> {
@@ -35,6 +38,7 @@ impl LoginSteps<'_> {
         let mut steps =
             vec![found, self.linux_account(), self.realm(), self.enabled(), self.permission()];
         if self.user.realm().is_ok_and(|(realm, _)| realm.kind != RealmKind::Pam) {
+            steps.extend(self.ssh_methods());
             steps.push(self.password());
             steps.extend(self.device_login());
             steps.push(self.second_factor());
@@ -107,10 +111,25 @@ impl LoginSteps<'_> {
         step
     }
 
+    /// The step of `ssh.methods`. `None` for another service, and while the setting refuses nothing.
+    fn ssh_methods(&self) -> Option<Step> {
+        let for_all = SshMethods::of(&self.user.access.config.ssh);
+        if !self.is_ssh() || !for_all.is_restricted() {
+            return None;
+        }
+        let mut detail = format!("ssh.methods allows {}", for_all.names().join(" or "));
+        if let Some(group) = self.user.key_only_group().filter(|_| !for_all.key) {
+            detail += &format!(", and members of {group} may use a key alone");
+        }
+        let is_locked_out = self.user.is_locked_out_by_ssh_methods();
+        Some(Step::new("ssh-methods", if is_locked_out { Failed } else { Passed }, detail))
+    }
+
     fn password(&self) -> Step {
         let directory = self.user.realm().ok().and_then(|(_, login)| login.directory.as_ref());
         match (&self.methods.password, directory) {
             _ if self.needs_no_password => Step::new("password", Unused, "sudoers asks for none"),
+            _ if !self.methods.ssh.uses_passwords() => Step::new("password", Unused, NOT_ALLOWED),
             (Err(Denial::OpenId), _) => Step::new("password", Unused, "an OpenID user has none"),
             (Err(why), _) => self.failure("password", why),
             (Ok(()), None) => Step::new("password", Passed, "is set"),
@@ -140,6 +159,7 @@ impl LoginSteps<'_> {
         let (realm, _) = self.user.realm().ok().filter(|(it, _)| it.kind == RealmKind::OpenId)?;
         let (state, detail) = match &self.methods.openid {
             None => (Unused, format!("the setting realm.{}.device_login is off", realm.name)),
+            Some(_) if !self.methods.ssh.uses_passwords() => (Unused, NOT_ALLOWED.into()),
             Some(Ok(issuer)) => {
                 (Passed, format!("is approved at {issuer}; 'pveauth doctor' tries the connection"))
             }
@@ -150,10 +170,12 @@ impl LoginSteps<'_> {
 
     fn second_factor(&self) -> Step {
         let name = "second-factor";
-        match &self.methods.second_factor {
-            _ if self.has_only_keys() || self.needs_no_password => {
-                Step::new(name, Unused, "none is asked")
-            }
+        let required = match &self.methods.code_after_key {
+            Some(factors) if factors.is_ok() || self.has_only_keys() => factors.as_ref().map(Some),
+            _ if self.has_only_keys() || self.needs_no_password => Ok(None),
+            _ => self.methods.second_factor.as_ref().map(Option::as_ref),
+        };
+        match required {
             Ok(None) => Step::new(name, Unused, "none is asked"),
             Ok(Some(required)) if required.factors().totp_locked => {
                 let detail = factor_types(required).join(" or ") + "; TOTP is locked";
@@ -168,16 +190,20 @@ impl LoginSteps<'_> {
     }
 
     fn keys(&self) -> Step {
+        if !self.methods.ssh.uses_keys() {
+            return Step::new("ssh-keys", Unused, "are not allowed by ssh.methods");
+        }
         let count = match &self.methods.keys {
             Ok(keys) => keys.from_cluster.len(),
             Err(why) => return self.failure("ssh-keys", why),
         };
         let has_file = self.methods.has_authorized_keys_file;
-        let state = match (count > 0 || has_file, self.has_only_keys()) {
-            (true, _) => Passed,
-            (false, true) => Failed,
-            (false, false) => Unused,
-        };
+        let state =
+            match (count > 0 || has_file, self.has_only_keys() || !self.methods.ssh.password) {
+                (true, _) => Passed,
+                (false, true) => Failed,
+                (false, false) => Unused,
+            };
         let file = if has_file { ", and has an authorized_keys file" } else { "" };
         let mut step = Step::new("ssh-keys", state, counted(count, "cluster key") + file);
         step.fixes.extend((state == Failed).then(|| self.command("ssh-key add", " FILE.pub")));
@@ -313,7 +339,8 @@ impl LoginSteps<'_> {
     }
 
     fn has_only_keys(&self) -> bool {
-        self.methods.password == Err(Denial::OpenId) && self.methods.openid.is_none()
+        !self.methods.ssh.uses_passwords()
+            || (self.methods.password == Err(Denial::OpenId) && self.methods.openid.is_none())
     }
 
     fn failure(&self, name: &'static str, why: &Denial) -> Step {

@@ -5,6 +5,7 @@ pub mod key;
 mod list;
 pub mod repair;
 mod set;
+mod ssh_methods;
 mod statements;
 mod value;
 mod versions;

@@ -2,7 +2,7 @@
 //! invalid.
 
 use pveauth_auth::directory::DirectoryClient;
-use pveauth_auth::internal::{Purpose, SSH_SERVICE, Target};
+use pveauth_auth::internal::{Purpose, SSH_SERVICE, SshMethods, Target};
 use pveauth_auth::{Denial, Host, sudo};
 use pveauth_common::accounts::UsersAndRealms;
 use pveauth_common::domains::{self, Domains};
@@ -15,7 +15,7 @@ use toml_edit::Value;
 use super::key::{self, Key, service_key};
 use super::repair::{self, InvalidSettings};
 use super::warnings::{SettingsChecker, UnknownService};
-use super::{edit, value, versions};
+use super::{edit, ssh_methods, value, versions};
 use crate::context::{Context, OpenStore};
 use crate::error::Failure;
 use crate::{Result, history, names, output};
@@ -34,6 +34,7 @@ pub fn set(context: &Context, key: &str, value: &str) -> Result<()> {
         warn_if_the_node_differs(&layers, &key);
         warn_about_the_value(&layers, &pve, &key);
         warn_of_a_filter_that_admits_nobody(&pve, &key);
+        ssh_methods::report(&pve, &key);
         if let Err(why) = warn_of_users_without_a_factor(&pve, &key) {
             output::warn(format!("it is not known who lacks a second factor: {why}"));
         }
@@ -62,7 +63,6 @@ fn warn_of_a_filter_that_admits_nobody(pve: &OpenStore, key: &[String]) -> Optio
 
 /// After `second_factor = "required"`: names the users whose password no longer gets them in.
 fn warn_of_users_without_a_factor(pve: &OpenStore, key: &[String]) -> Result<()> {
-    const MOST_NAMED: usize = 50;
     let services = match key {
         [_, name] if name == "second_factor" => vec![SSH_SERVICE, "login", sudo::SERVICE],
         [_, _, service, name] if name == "second_factor" => vec![service.as_str()],
@@ -86,18 +86,12 @@ fn warn_of_users_without_a_factor(pve: &OpenStore, key: &[String]) -> Result<()>
     if locked_out.is_empty() {
         return Ok(());
     }
-    let count = locked_out.len();
-    let more = if count > MOST_NAMED {
-        format!(" and {} more", count - MOST_NAMED)
-    } else {
-        String::new()
-    };
-    locked_out.truncate(MOST_NAMED);
+    let exception = if SshMethods::of(&pve.settings.ssh).key { ", except by SSH key" } else { "" };
     output::warn(format!(
-        "this locks out {} without a second factor, except by SSH key: {}{more}. They can enrol one in the \
+        "this locks out {} without a second factor{exception}: {}. They can enrol one in the \
          web interface, under their own name > TFA; or run 'pveauth user tfa add USER --type totp'",
-        output::counted(count, "user"),
-        locked_out.join(", ")
+        output::counted(locked_out.len(), "user"),
+        ssh_methods::first_names(&locked_out)
     ));
     Ok(())
 }
@@ -119,9 +113,10 @@ pub fn unset(context: &Context, typed: &str) -> Result<()> {
         Ok(text.to_owned())
     })?;
     output::print(&format!("{} {outcome} the cluster's settings.\n", printable(typed)))?;
-    if let Some((layers, _)) = changed {
+    if let Some((layers, pve)) = changed {
         warn_if_the_node_differs(&layers, &key);
         warn_if_sshd_keeps_a_factor(&layers, &key);
+        ssh_methods::report(&pve, &key);
     }
     Ok(())
 }

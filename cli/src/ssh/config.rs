@@ -16,6 +16,8 @@ use crate::sshd_drop_in::PATH as DROP_IN;
 pub const MAIN_FILE: &str = "/etc/ssh/sshd_config";
 /// The keyword for the method that can ask for a code.
 pub const PROMPTS: &str = "KbdInteractiveAuthentication";
+/// The keyword for the method that takes only a password.
+pub const PASSWORDS: &str = "PasswordAuthentication";
 /// The keyword that lists the combinations of methods with which a user can log in.
 pub const METHODS: &str = "AuthenticationMethods";
 
@@ -33,6 +35,8 @@ pub struct SshdConfig {
     directives: Vec<Directive>,
     /// The criteria that our drop-in has copied, from blocks that may be gone by now.
     copied: Vec<Vec<Criterion>>,
+    /// How many of the directives sshd reads before our drop-in.
+    drop_in_position: Option<usize>,
     /// The main file, with each `Include` spelt out so that it leaves out our drop-in.
     pub text: String,
     /// Whether the main file includes our drop-in, for every connection.
@@ -89,6 +93,11 @@ impl SshdConfig {
         let mut found: Vec<_> = self.directives.iter().filter(has_keyword).collect();
         found.sort_by_key(|directive| directive.criteria.is_none());
         found
+    }
+
+    /// Whether sshd prefers this line to any in our drop-in, since it is in an earlier block.
+    pub fn overrides_our_drop_in(&self, line: &Directive) -> bool {
+        line.criteria.is_some() && self.drop_in_position.is_none_or(|ours| line.position < ours)
     }
 
     /// The criteria of each `Match` block, with those that our drop-in has for our users.
@@ -148,13 +157,20 @@ impl SshdConfig {
             let pattern = Path::new("/etc/ssh").join(pattern);
             // To sshd, two stars are no more than one.
             let pattern = pattern.to_string_lossy().replace("**", "*");
-            self.reads_our_drop_in |= depth == 0
+            let has_our_drop_in = depth == 0
                 && block.is_none_or(|block| block.criteria.is_empty())
                 && Pattern::new(&pattern).is_ok_and(|own| own.matches_with(DROP_IN, AS_IN_A_SHELL));
+            self.reads_our_drop_in |= has_our_drop_in;
             let files = glob::glob_with(&pattern, AS_IN_A_SHELL).into_iter().flatten().flatten();
             for file in files.filter(|file| file != Path::new(DROP_IN) && file.is_file()) {
+                if has_our_drop_in && file.as_path() > Path::new(DROP_IN) {
+                    self.drop_in_position.get_or_insert(self.directives.len());
+                }
                 self.read_file(&file, block, depth + 1)?;
                 line += &format!(" \"{}\"", file.display());
+            }
+            if has_our_drop_in {
+                self.drop_in_position.get_or_insert(self.directives.len());
             }
         }
         Ok(line)
@@ -183,6 +199,11 @@ impl Directive {
 }
 
 impl Criterion {
+    /// The criterion for the members of this group.
+    pub fn group(name: &str) -> Self {
+        Self { name: "Group".into(), patterns: name.into() }
+    }
+
     /// Whether it is of this kind, such as `User`.
     pub fn is(&self, name: &str) -> bool {
         self.name.eq_ignore_ascii_case(name)
@@ -215,6 +236,32 @@ impl fmt::Display for Criterion {
 /// The criteria as in a `Match` line, each with a space before it.
 pub fn format_criteria(criteria: &[Criterion]) -> String {
     criteria.iter().map(Criterion::to_string).collect()
+}
+
+/// The criteria of a block that applies where both of two blocks do.
+pub fn joined_criteria(first: &[Criterion], second: &[Criterion]) -> Vec<Criterion> {
+    let further = second.iter().filter(|criterion| !first.contains(criterion));
+    first.iter().chain(further).cloned().collect()
+}
+
+/// Removes from a list of blocks those that sshd never reaches, and those at the end that set the
+/// same values as the last one, which has no criteria.
+pub fn without_redundant_blocks<T>(
+    all: Vec<T>,
+    criteria: fn(&T) -> &[Criterion],
+    set_the_same: fn(&T, &T) -> bool,
+) -> Vec<T> {
+    let mut blocks: Vec<T> = Vec::new();
+    for block in all {
+        let covers = |earlier: &T| criteria(earlier).iter().all(|it| criteria(&block).contains(it));
+        if !blocks.iter().any(covers) {
+            blocks.push(block);
+        }
+    }
+    while matches!(&blocks[..], [.., before, last] if set_the_same(before, last)) {
+        blocks.remove(blocks.len() - 2);
+    }
+    blocks
 }
 
 fn parse_criteria(words: &[String]) -> Vec<Criterion> {

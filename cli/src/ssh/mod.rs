@@ -5,6 +5,7 @@ pub mod config;
 pub mod connection;
 pub mod keys;
 pub mod list;
+pub mod methods;
 pub mod prompts;
 pub mod self_service;
 pub mod setup;

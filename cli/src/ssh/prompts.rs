@@ -6,7 +6,10 @@
 
 use pveauth_common::accounts::ALL_USERS_GROUP;
 
-use super::config::{Criterion, Directive, PROMPTS, SshdConfig, format_criteria};
+use super::config::{
+    Criterion, Directive, PASSWORDS, PROMPTS, SshdConfig, format_criteria, joined_criteria,
+    without_redundant_blocks,
+};
 use super::sshd::Method;
 use crate::sshd_drop_in::POLICY_PATH;
 
@@ -68,28 +71,37 @@ pub fn refusals(rules: &[PromptRule<'_>]) -> Vec<(String, String)> {
             "{location} keeps keyboard-interactive off{scope}, so our users cannot use it for a \
              password, a code or an OpenID login"
         );
-        let fix = format!(
-            "to allow that, add 'Match Group {ALL_USERS_GROUP}' and '{PROMPTS} yes' at the end of \
-             {POLICY_PATH}, and run: pveauth setup ssh"
-        );
-        Some((what, fix))
+        Some((what, fix_for_a_refusal()))
     };
     rules.iter().filter(|rule| !rule.is_on).filter_map(refusal).collect()
 }
 
-fn by_methods<'a>(config: &'a SshdConfig, method_lines: &[&'a Directive]) -> Vec<PromptRule<'a>> {
-    let lines = config.all("PasswordAuthentication");
-    let mut by_password: Vec<_> = lines.into_iter().filter_map(PromptRule::following).collect();
-    by_password.push(PromptRule::ALWAYS);
-    let by_password = shortened(by_password);
+/// How to turn keyboard-interactive on for our users, where the administrator has passwords off.
+pub fn fix_for_a_refusal() -> String {
+    format!(
+        "to allow that, add 'Match Group {ALL_USERS_GROUP}' and '{PROMPTS} yes' at the end of \
+         {POLICY_PATH}, and run: pveauth setup ssh"
+    )
+}
 
+/// Where sshd's method `password` is on for our users.
+pub fn password_rules(config: &SshdConfig) -> Vec<PromptRule<'_>> {
+    let lines = config.all(PASSWORDS).into_iter();
+    shortened(lines.filter_map(PromptRule::following).chain([PromptRule::ALWAYS]).collect())
+}
+
+fn by_methods<'a>(config: &'a SshdConfig, method_lines: &[&'a Directive]) -> Vec<PromptRule<'a>> {
+    let by_password = password_rules(config);
     let mut rules = Vec::new();
     for &line in method_lines {
         let Some(criteria) = line.criteria_for_our_users() else { continue };
         let lists = line.arguments.iter().filter_map(|list| Method::list(list, |_| true));
         let lists: Vec<_> = lists.filter(|list| list.contains(&Method::Prompts)).collect();
         if line.arguments == ["any"] || lists.iter().any(|list| list.iter().all(Method::is_typed)) {
-            let within = |rule| PromptRule { criteria: joined(&criteria, &rule), ..rule };
+            let within = |rule: PromptRule<'a>| PromptRule {
+                criteria: joined_criteria(&criteria, &rule.criteria),
+                ..rule
+            };
             rules.extend(by_password.iter().cloned().map(within));
         } else if !lists.is_empty() {
             rules.push(PromptRule { criteria, is_on: true, source: Some(line) });
@@ -100,27 +112,6 @@ fn by_methods<'a>(config: &'a SshdConfig, method_lines: &[&'a Directive]) -> Vec
     rules
 }
 
-fn joined(outer: &[Criterion], rule: &PromptRule<'_>) -> Vec<Criterion> {
-    let further = rule.criteria.iter().filter(|criterion| !outer.contains(criterion));
-    outer.iter().chain(further).cloned().collect()
-}
-
-/// Without the rules that are never reached, and the last ones that change nothing.
 fn shortened(all: Vec<PromptRule<'_>>) -> Vec<PromptRule<'_>> {
-    let mut rules: Vec<PromptRule<'_>> = Vec::new();
-    for rule in all {
-        let covers = |earlier: &PromptRule<'_>| {
-            earlier.criteria.iter().all(|own| rule.criteria.contains(own))
-        };
-        if !rules.iter().any(covers) {
-            rules.push(rule);
-        }
-    }
-    while let [.., before, last] = &rules[..] {
-        if before.is_on != last.is_on {
-            break;
-        }
-        rules.remove(rules.len() - 2);
-    }
-    rules
+    without_redundant_blocks(all, |rule| &rule.criteria, |one, other| one.is_on == other.is_on)
 }

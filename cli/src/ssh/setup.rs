@@ -13,6 +13,7 @@ use pveauth_common::names::{is_exportable, is_realm_name};
 
 use super::config::{Directive, MAIN_FILE, PROMPTS, SshdConfig};
 use super::connection::Connection;
+use super::methods::MethodPolicy;
 use super::prompts::{self, PromptRule};
 use super::sshd::{self, EffectiveSettings};
 use crate::context::{Context, require_root};
@@ -40,7 +41,7 @@ struct Invariants {
 /// The subcommand `setup ssh`.
 #[derive(Subcommand)]
 pub enum Command {
-    /// Let sshd use the cluster's SSH keys, and ask for a second factor where it accepts passwords
+    /// Let sshd use the cluster's SSH keys, ask for second factors, and offer the methods of ssh.methods
     #[command(after_help = example("setup ssh"))]
     Ssh {
         /// Remove those settings again
@@ -62,26 +63,29 @@ impl Command {
 
 fn set_up(context: &Context) -> Result<()> {
     let (config, old) = check_preconditions()?;
-    let realms = realms(context);
-    let mut without_prompts = Vec::new();
+    let (realms, policy) = (realms(context), method_policy(context)?);
+    let mut revealing_realms = Vec::new();
     for realm in &realms {
         let unknown = Connection::of_unknown_user(realm, &config);
-        if !sshd::effective_by(&config.text, &unknown)?.is_on(PROMPTS) {
-            without_prompts.push(realm.as_str());
+        if policy.is_some() || !sshd::effective_by(&config.text, &unknown)?.is_on(PROMPTS) {
+            revealing_realms.push(realm.as_str());
         }
     }
-    let (prompts, others) = (prompts::rules(&config), other_users_in(&without_prompts));
+    let (prompts, others) = (prompts::rules(&config), other_users_in(&revealing_realms));
+    let methods = policy.as_ref().map(|policy| policy.rules(&config));
     let drop_in = DropIn {
+        config: &config,
+        methods: methods.as_deref(),
         keys_command: &keys_command(context)?,
         prompts: &prompts,
         prompts_for_unknown_users: &prompts::rules_for_unknown_users(&config),
         realms: &realms,
-        without_prompts: &without_prompts,
+        revealing_realms: &revealing_realms,
         others: &others,
     };
     let content = drop_in.text();
     if old.as_ref() == Some(&content) {
-        warn_of_the_policy(&config, &prompts)?;
+        warn_of_the_policy(&prompts, policy.as_ref())?;
         return output::print(&format!("{DROP_IN} is up to date.\n"));
     }
     let invariants = Invariants::of(&config, &others)?;
@@ -93,8 +97,23 @@ fn set_up(context: &Context) -> Result<()> {
             "the earlier drop-in let our users log in by password where sshd's own settings do not. That ends now",
         );
     }
-    warn_of_the_policy(&config, &prompts)?;
+    warn_of_the_policy(&prompts, policy.as_ref())?;
     output::print(&format!("Wrote {DROP_IN}. Root's settings are as they were. {}\n", reload()))
+}
+
+/// What the settings demand. While they cannot be read, a drop-in that follows them is not replaced.
+fn method_policy(context: &Context) -> Result<Option<MethodPolicy>> {
+    match context.open() {
+        Ok(pve) => Ok(MethodPolicy::of(&pve.settings)),
+        Err(why) if sshd_drop_in::has_method_rules(None) => {
+            output::warn(format!(
+                "the cluster's ssh.methods is unknown, so run this again later: {why}"
+            ));
+            let own = context.node_layer().and_then(|layers| layers.config());
+            Ok(own.ok().as_ref().and_then(MethodPolicy::of))
+        }
+        Err(why) => Err(format!("nothing is changed, since ssh.methods is unknown: {why}").into()),
+    }
 }
 
 /// The exported realms. Before the first sync they come from the store, and while that is down
@@ -251,8 +270,14 @@ impl Invariants {
 }
 
 /// Says where the drop-in gives way to the administrator's settings, and where it does not.
-fn warn_of_the_policy(config: &SshdConfig, prompts: &[PromptRule<'_>]) -> Result<()> {
-    for (what, fix) in prompts::refusals(prompts) {
+fn warn_of_the_policy(prompts: &[PromptRule<'_>], policy: Option<&MethodPolicy>) -> Result<()> {
+    // Read again, since the sample connections follow the drop-in's blocks too.
+    let config = &SshdConfig::read()?;
+    let findings = match policy {
+        Some(policy) => policy.conflicts(config)?.into_iter().map(|it| (it.what, it.fix)).collect(),
+        None => prompts::refusals(prompts),
+    };
+    for (what, fix) in findings {
         output::warn(format!("{what}; {fix}"));
     }
     let Some(sample) = Connection::samples(config).into_iter().next() else { return Ok(()) };
