@@ -110,8 +110,8 @@ fn the_recipes_for_ssh_work_together_and_leave_ansible_its_key(node: &Node) {
         blocks("sudo.md", "Ansible and Terraform").concat().replace("192.0.2.10", "127.0.0.1");
     sh(&format!(
         "cd /tmp; cp {}.pub ansible.pub; {ansible}
-         for user in ada@pve joe@pve sso@idp temp@pve; do pveauth ssh-key add $user ansible.pub; done
-         pveauth user modify kim@pve --groups admins; pveauth user modify sso@idp --groups admins",
+         for user in ada@pve joe@pve temp@pve; do pveauth ssh-key add $user ansible.pub; done
+         pveauth user modify kim@pve --groups admins",
         Sshd::KEY
     ))
     .ok();
@@ -120,28 +120,19 @@ fn the_recipes_for_ssh_work_together_and_leave_ansible_its_key(node: &Node) {
     let by_key = |sshd: &Sshd, user, command| sshd.ssh(user).by("publickey").run(command);
     assert_eq!(by_key(&Sshd::start_as_configured(), "ansible@pve", become_root).ok(), "root");
 
-    let [key_and_code, required, hidden, openid] =
-        &blocks("ssh.md", "A key and a code together")[..]
-    else {
-        panic!("the section has other blocks");
-    };
     let further = ["Cluster keys only", "Naming users in sshd_config"]
         .map(|name| blocks("ssh.md", name).concat());
-    node.settings(required);
+    sh(&blocks("ssh.md", "Login methods")[0].replace(" --all-nodes", "")).ok();
     // On a node that takes no passwords otherwise.
-    let sshd = sshd_with_policy(&format!(
-        "PasswordAuthentication no\n{openid}{key_and_code}{hidden}{}",
-        further.concat()
-    ));
+    let sshd = sshd_with_policy(&format!("PasswordAuthentication no\n{}", further.concat()));
     ["root", "kim@pve"].iter().for_each(|user| sshd.authorize_key(user));
     assert_eq!(by_key(&sshd, "ansible@pve", become_root).ok(), "root");
     by_key(&sshd, "root", "true").ok();
-    by_key(&sshd, "sso@idp", "true").ok();
-    let both = "publickey,keyboard-interactive";
-    let joe =
-        |methods| sshd.ssh("joe@pve").by(methods).password().answer(&totp(JOE_KEY)).run("true");
+    let both = Sshd::KEY_THEN_PROMPTS;
+    let joe = |methods| sshd.ssh("joe@pve").by(methods).answer(&totp(JOE_KEY)).run("true");
     for alone in ["publickey", "password", "keyboard-interactive"] {
         joe(alone).fails_with("Permission denied");
+        assert_eq!(sshd.prompts(), [""; 0], "{alone}");
     }
     joe(both).ok();
     sshd.ssh("ada@pve").by(both).password().run("true").fails_with("Permission denied");
@@ -190,8 +181,8 @@ fn root_gives_a_second_factor_over_ssh_and_keeps_its_key(node: &Node) {
     doctor::says(&["problem", "/etc/pam.d/sshd, line", "sshd cannot ask root", "Match User root"]);
     drop(sshd);
 
-    let key_and_code = &blocks("ssh.md", "A key and a code together")[0];
-    let sshd = sshd_with_policy(&format!("{permit_root}{for_sshd}{key_and_code}"));
+    node.settings("ssh.methods = ['key+password']");
+    let sshd = sshd_with_policy(&format!("{permit_root}{for_sshd}"));
     doctor::finds_no_problem();
     root(&sshd, "000000").fails_with("Permission denied");
     assert_eq!(root(&sshd, &totp(HEINZ_KEY)).ok(), "root");

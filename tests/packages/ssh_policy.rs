@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use pveauth_tests::site::{JOE_KEY, totp};
+use pveauth_tests::site::{JOE_KEY, oathtool, recovery_key, totp};
 use pveauth_tests::{Node, Sshd, doctor, manual, sh};
 
 use crate::machine::{POLICY, install_on_a_node};
@@ -12,6 +12,7 @@ on_each_debian!("clean":
     setup_takes_a_password_exactly_where_the_policy_does,
     a_drop_in_that_has_opened_passwords_is_reported_and_closed,
     doctor_knows_how_this_sshd_reads_a_name_with_an_at_sign,
+    ssh_methods_hold_with_a_current_and_an_outdated_drop_in,
 );
 
 const INSIDE: &str = "127.0.1.1";
@@ -169,4 +170,48 @@ fn doctor_knows_how_this_sshd_reads_a_name_with_an_at_sign(node: &Node) {
     }
     fs::write(POLICY, "AllowGroups pveusers").unwrap();
     doctor::says(&["note", "AllowGroups keeps out root"]);
+}
+
+fn ssh_methods_hold_with_a_current_and_an_outdated_drop_in(node: &Node) {
+    install_on_a_node();
+    let (sshd, _) = Sshd::start_as_configured().set_up_again();
+    sshd.add_cluster_key(&["joe@pve", "ada@pve", "temp@pve"]);
+    sh("pveauth settings set ssh.methods key+code,key+password
+        pveauth settings set ssh.key_only_groups admins")
+    .ok();
+    sshd.ssh("joe@pve").by("publickey").run("true").fails_with("does not allow a key alone");
+    for method in ["password", "keyboard-interactive"] {
+        sshd.ssh("temp@pve").by(method).password().run("true").fails_with("Permission denied");
+    }
+    doctor::says(&["problem", "out of date", "run: pveauth setup ssh"]);
+
+    let (sshd, warnings) = sshd.set_up_again();
+    assert_eq!((warnings.as_str(), doctor::findings(&["sshd"])), ("", Vec::new()));
+    for name in ["joe@pve", "nobody@pve"] {
+        assert_eq!(sshd.offered_to(name), ["publickey"], "{name}");
+    }
+    sshd.ssh("ada@pve").by("publickey").run("true").ok();
+    sshd.ssh("temp@pve").by(Sshd::KEY_THEN_PROMPTS).password().run("true").ok();
+    let code = totp(JOE_KEY);
+    let joe = || sshd.ssh("joe@pve").by(Sshd::KEY_THEN_PROMPTS).answer(&code);
+    joe().run("true").ok();
+    assert!(node.log.text().contains("joe@pve from 127.0.0.1: key and TOTP"));
+    joe().answer(&oathtool("--totp", JOE_KEY, 30)).run("true").ok();
+    assert!(sshd.prompts()[1].contains("This code has been used"), "{:?}", sshd.prompts());
+    drop(sshd);
+
+    // Since OpenSSH 9.8, sshd's PAM service can have another name.
+    if sh("sshd -t -o PAMServiceName=other-name").status == 0 {
+        sh("cp /etc/pam.d/sshd /etc/pam.d/other-name").ok();
+        fs::write(POLICY, "PAMServiceName other-name\n").unwrap();
+        let sshd = Sshd::start_as_configured();
+        let joe = sshd.ssh("joe@pve").by(Sshd::KEY_THEN_PROMPTS);
+        joe.answer(&recovery_key("joe@pve", 1)).run("true").ok();
+        drop(sshd);
+        sh("pveauth setup ssh --undo").ok();
+        let sshd = Sshd::start_as_configured();
+        sshd.authorize_key("joe@pve");
+        sshd.ssh("joe@pve").by("publickey").run("true").fails_with("a key alone");
+        assert!(node.log.text().contains("(other-name:account): denied joe@pve"));
+    }
 }

@@ -38,6 +38,24 @@ fn sshd_shows_the_code_and_its_password_method_is_refused() {
 }
 
 #[test]
+fn an_approval_counts_as_the_password_in_ssh_methods() {
+    on_a_node(|node| {
+        let _provider = Provider::start(node);
+        sh("pveauth settings set ssh.methods key+password").ok();
+        let sshd = Sshd::start();
+        sshd.ssh(SSO).answer("").run("true").fails_with("a password without a key");
+        assert_eq!(sshd.prompts(), [""; 0]);
+
+        let (sshd, _) = sshd.set_up_again();
+        sshd.add_cluster_key(&[SSO]);
+        let mut terminal = Terminal::start(&format!("ssh -i {} {SSO}@127.0.0.1 {WHO}", Sshd::KEY));
+        approve_at(&mut terminal);
+        terminal.sees("<sso@idp>");
+        assert!(node.log.text().contains("accepted sso@idp from 127.0.0.1: key and OpenID"));
+    });
+}
+
+#[test]
 fn login_su_and_sudo_show_a_qr_code_too() {
     on_a_node(|node| {
         let _provider = Provider::start(node);
