@@ -5,7 +5,9 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand, ValueEnum};
 use pveauth_service::internal::user_socket::Request;
 
+use crate::api::{call, completion, guest};
 use crate::context::Context;
+use crate::error::fail;
 use crate::manage::{acl, group, id, init, passwd, pool, realm, role, user};
 use crate::nodes::all_nodes;
 use crate::options::example;
@@ -45,6 +47,12 @@ pub enum Command {
     /// Show your own account: groups, second factors, keys, and the right to a shell and to sudo
     #[command(after_help = example("whoami"))]
     Whoami(whoami::Whoami),
+    /// List, start and stop your VMs and containers, and open their consoles
+    #[command(subcommand, after_help = example("guest console web"))]
+    Guest(guest::Command),
+    /// Call the Proxmox API with your own permissions, as pvesh does for root
+    #[command(subcommand, after_help = example("api get /version"))]
+    Api(call::Command),
     /// Evaluate a Proxmox permission check: exit 0 if allowed, 1 if not
     #[command(after_help = example(
         r#"check joe@pve '["perm", "/vms/{vmid}", ["VM.Console"]]' --param vmid=100"#
@@ -144,6 +152,12 @@ impl Command {
             Self::Sync { watch: true, .. } => return sync::watch(context),
             Self::Sync { report: true, .. } => return sync::report(context),
             Self::Sync { .. } => return sync::run(context),
+            Self::Api(_) | Self::Guest(_) if !context.is_node_store() => fail(
+                "the API is called through this node's service",
+                "leave out --config and --pve-dir",
+            ),
+            Self::Api(command) => return command.run(),
+            Self::Guest(command) => return command.run(),
             Self::Serve => return sync::serve(context),
             Self::Who(who) => who.run(context),
             Self::Log(log) => log.run(),
@@ -174,5 +188,5 @@ fn print_completions(shell: Shell) -> Result<()> {
     };
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Cli::definition(), "pveauth", &mut script);
-    output::print(&String::from_utf8(script)?)
+    output::print(&completion::with_guest_names(shell, &String::from_utf8(script)?))
 }

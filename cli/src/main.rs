@@ -3,6 +3,7 @@
 // These panic when the reader has gone; `output` does not.
 #![deny(clippy::print_stdout, clippy::print_stderr)]
 
+mod api;
 mod change;
 mod commands;
 mod context;
@@ -44,6 +45,7 @@ use pveauth_common::internal::Lookalike;
 use pveauth_common::protocol::ENGINE_NAME;
 use pveauth_common::store::{self, StoreError};
 use pveauth_common::text::is_control;
+use pveauth_service::internal::api::{WORKER_NAME, run_worker};
 use pveauth_service::internal::user_socket::{
     HANDLER_NAME, LISTENER_NAME, run_handler, run_listener,
 };
@@ -62,6 +64,7 @@ fn main() -> ExitCode {
         Some(ENGINE_NAME) => pveauth_service::run_login_engine(),
         Some(LISTENER_NAME) => run_listener(),
         Some(HANDLER_NAME) => run_handler(user_socket::dispatch::dispatch),
+        Some(WORKER_NAME) => run_worker(),
         _ => return run_command(&typed),
     }
     ExitCode::SUCCESS

@@ -34,8 +34,8 @@ const ONLY_IN_PVEUM: [&str; 6] = [
 
 /// Commands and options that were added later. They lose against an older name with the same
 /// prefix, so that abbreviations keep their meaning.
-const NEWER_NAMES: [&str; 7] =
-    ["all-nodes", "at", "audiences", "serve", "settings", "sudo", "whoami"];
+const NEWER_NAMES: [&str; 9] =
+    ["all-nodes", "api", "at", "audiences", "guest", "serve", "settings", "sudo", "whoami"];
 
 /// The end of `pveauth --help`, which describes this syntax.
 pub fn help() -> String {
@@ -53,11 +53,18 @@ pub fn normalize(mut root: Command, typed: &[OsString]) -> Result<Vec<OsString>,
     let mut command = &root;
     let mut line = vec![OsString::from("pveauth")];
     let (mut path, mut arguments) = (Vec::new(), Vec::new());
+    let mut api_parameters = Vec::new();
     let mut words = typed.iter().skip(1).peekable();
     while let Some(word) = words.next() {
         let text = word.to_string_lossy();
         if text == "--" {
             arguments.extend(words.by_ref().cloned());
+        } else if let Some(name) = api_parameter_name(command, &text) {
+            let is_value = |next: &&OsString| is_api_value(&next.to_string_lossy());
+            let value = attached_value(word).or_else(|| words.next_if(is_value).cloned());
+            let mut parameter = OsString::from(format!("--{name}="));
+            parameter.push(value.unwrap_or("1".into()));
+            api_parameters.push(parameter);
         } else if let Some(name) = option_name(&text) {
             let Some(option) = find_option(command, name)? else {
                 // clap says what was probably meant. The value may be a secret.
@@ -91,6 +98,7 @@ pub fn normalize(mut root: Command, typed: &[OsString]) -> Result<Vec<OsString>,
             arguments.push(word.clone());
         }
     }
+    arguments.extend(api_parameters);
     if !arguments.is_empty() {
         line.push("--".into());
         line.extend(arguments);
@@ -125,6 +133,24 @@ fn refuse_if_only_in_pveum(
 fn option_name(word: &str) -> Option<&str> {
     let rest = word.strip_prefix("--").or_else(|| word.strip_prefix('-'))?;
     rest.split('=').next().filter(|name| !name.is_empty() && !name.contains('@'))
+}
+
+/// The name in an option that `pveauth api` passes on to Proxmox. That is any but the command's own,
+/// which so cannot be abbreviated.
+fn api_parameter_name<'a>(command: &Command, word: &'a str) -> Option<&'a str> {
+    command.get_positionals().find(|argument| argument.get_id() == "api_parameters")?;
+    let is_own = |name: &str| {
+        let mut own = command.get_arguments().filter(|option| !option.is_global_set());
+        name == "h" || own.any(|option| option.get_long() == Some(name))
+    };
+    option_name(word).filter(|name| !is_own(name))
+}
+
+/// Whether the word after an API parameter is its value, such as `-1`, and not the next option.
+fn is_api_value(word: &str) -> bool {
+    !word
+        .strip_prefix('-')
+        .is_some_and(|rest| rest.starts_with(|c: char| c == '-' || c.is_alphabetic()))
 }
 
 fn attached_value(word: &OsString) -> Option<OsString> {

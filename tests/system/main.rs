@@ -4,6 +4,7 @@ mod accounts;
 mod administration;
 mod agreement;
 mod all_nodes;
+mod api;
 mod audit_log;
 mod changes_at_a_prompt;
 mod cluster;

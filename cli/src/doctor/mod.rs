@@ -1,6 +1,7 @@
 //! `pveauth doctor`.
 
 mod accounts;
+mod api;
 mod audit_log;
 mod cluster_settings;
 mod directories;
@@ -95,6 +96,7 @@ fn examine_store(pve: &OpenStore, is_about_the_node: bool, report: &mut Report) 
     if is_about_the_node {
         report.check("index", |found| accounts::examine_index(pve, cluster, found));
         report.check("homes", |found| accounts::examine_homes(pve, cluster, found));
+        report.check("api", |found| api::examine(pve, found));
         report.check("sessions", |found| sessions::examine(pve, found));
         emergency::examine(pve, report);
     }

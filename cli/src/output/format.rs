@@ -88,6 +88,11 @@ impl Format {
         table.render(self.has_headings())
     }
 
+    /// Whether the output is for people.
+    pub fn is_text(&self) -> bool {
+        self.syntax().is_none()
+    }
+
     fn has_headings(&self) -> bool {
         self.noheader != Some(true)
     }

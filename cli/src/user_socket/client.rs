@@ -50,7 +50,6 @@ impl OwnAccount {
 /// What one message from the service has brought.
 pub enum Event {
     /// A tag and bytes, whose meaning the request defines.
-    #[expect(dead_code, reason = "no request has a stream yet")]
     Data(u8, Vec<u8>),
     /// The end of the request.
     Done(ExitCode),

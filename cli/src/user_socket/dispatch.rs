@@ -1,6 +1,7 @@
 //! Runs a request on the user socket. It runs as root, and all in the request is untrusted.
 
 use pveauth_auth::internal::Purpose;
+use pveauth_service::internal::api;
 use pveauth_service::internal::user_socket::{Connection, ExitStatus, Request};
 
 use crate::context::Context;
@@ -38,6 +39,7 @@ pub fn dispatch(connection: &'static Connection, request: Request) -> Result<Exi
         Request::Log { filter, layout } => {
             log::print_for_caller(connection, filter, &Format::from_layout(&layout)?)?;
         }
+        Request::Api(request) => api::serve(connection, &request)?,
         Request::AddKeys { lines } => self_service::add(&context, connection, &lines)?,
         Request::RemoveKeys(selection) => self_service::remove(&context, connection, &selection)?,
     }

@@ -58,7 +58,9 @@ fn each_commands_help_has_an_example_that_is_a_right_call() {
             .contains(&example.as_str())
         {
             let ran = Site::bare().run(&example);
-            assert!(ran.status == 0 || ran.text().contains("pve is down"), "{example}: {ran:#?}");
+            let is_parsed =
+                ["pve is down", "leave out --config"].iter().any(|it| ran.text().contains(it));
+            assert!(ran.status == 0 || is_parsed, "{example}: {ran:#?}");
         }
     }
 }

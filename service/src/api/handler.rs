@@ -20,7 +20,7 @@ use super::messages::{ApiEvent, ApiInput, ApiRequest, CALL_TIMEOUT, PowerAction,
 use crate::audit::{self, Event};
 use crate::user_socket::{Confirmed, Connection, Proof, ToClient, ToHandler};
 
-type Result<T> = std::result::Result<T, Box<dyn Error + Send + Sync>>;
+type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
 /// How often the user of an open console is assessed again.
 const CONSOLE_CHECK_INTERVAL: Duration = Duration::from_secs(2);
@@ -207,18 +207,20 @@ impl Handler<'_> {
             let has_ended = output.is_finished();
             self.gateway.hang_up();
             match output.join() {
-                Ok(result) if has_ended => result,
+                Ok(result) if has_ended => Ok(result?),
                 _ => input,
             }
         })
     }
 
-    fn relay_output(&self) -> Result<()> {
+    /// Passes the console's output on, until the console ends or the user stops reading.
+    fn relay_output(&self) -> std::result::Result<(), ApiError> {
         loop {
             while !self.gateway.has_output_within(CALL_TIMEOUT) {}
-            match self.gateway.piece()? {
-                Some(bytes) => self.relay(ApiEvent::Bytes(bytes))?,
-                None => return self.relay(ApiEvent::End),
+            let event = self.gateway.piece()?.map_or(ApiEvent::End, ApiEvent::Bytes);
+            let is_last = event == ApiEvent::End;
+            if self.relay(event).is_err() || is_last {
+                return Ok(());
             }
         }
     }

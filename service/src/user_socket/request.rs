@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::api::ApiRequest;
 use crate::audit::Filter;
 
 /// One request. It is sent as JSON, and an unknown field refuses it.
@@ -50,6 +51,8 @@ pub enum Request {
         /// The form of the answer.
         layout: Layout,
     },
+    /// `pveauth api` and `pveauth guest`.
+    Api(ApiRequest),
     /// `pveauth ssh-key add`.
     AddKeys {
         /// The keys, as lines of an authorized_keys file.
