@@ -476,13 +476,10 @@ fn doctor_says_where_sshd_cannot_ask_for_a_code() {
         node.settings("accounts.realms = ['pve']\nlogin.service.sshd.combined = true");
         finds_no_problem();
         node.settings("accounts.realms = ['pve']");
-        fs::write(POLICY, &blocks("ssh.md", "A key and a code together")[0]).unwrap();
+        let chain = format!("AuthenticationMethods {}\n", Sshd::KEY_THEN_PROMPTS);
+        fs::write(POLICY, format!("Match Group pveusers\n{chain}")).unwrap();
         says(&["note", "AuthenticationMethods shows an unauthenticated client"]);
-        fs::write(
-            POLICY,
-            [0, 2].map(|at| blocks("ssh.md", "A key and a code together").remove(at)).concat(),
-        )
-        .unwrap();
+        append(POLICY, &format!("Match User *@pve\n{chain}"));
         assert_eq!(findings(&["sshd"]), [""; 0]);
         assert!(joe_logs_in());
     });

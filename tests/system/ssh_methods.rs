@@ -307,6 +307,15 @@ fn setup_demands_more_than_the_administrators_settings_and_never_less() {
             "remove it",
         ]);
 
+        fs::write("/etc/ssh/sshd_config", &original).unwrap();
+        fs::write(POLICY, "Match Group pveusers\nKbdInteractiveAuthentication no\n").unwrap();
+        node.pveauth(&["setup", "ssh"]).ok();
+        doctor::says(&[
+            "problem",
+            "pveauth-policy.conf, line 2",
+            "cannot ask our users for a code",
+        ]);
+
         let written = fs::read_to_string(DROP_IN).unwrap();
         node.settings("no_such_key = 1");
         node.pveauth(&["setup", "ssh"]).fails_with("nothing is changed");

@@ -5,7 +5,6 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use pveauth_auth::internal::SSH_SERVICE;
-use pveauth_common::settings::SecondFactor;
 
 use super::report::{Findings, Fix};
 use super::sshd_fix::{Audience, MatchFix};
@@ -126,7 +125,7 @@ impl<'a> SampleConnection<'a> {
     /// Whether a user with a second factor needs a prompt of its own for the code.
     fn needs_prompts(&self) -> bool {
         let policy = self.pve.map(|pve| pve.settings.login_for(self.pam_service()));
-        policy.is_none_or(|policy| !policy.combined && policy.second_factor != SecondFactor::Never)
+        policy.is_none_or(prompts::are_needed_for)
     }
 
     /// Starts a fix for this connection's user if that is a local account, and else for all of ours.

@@ -5,7 +5,7 @@
 
 use std::path::Path;
 
-use pveauth_auth::internal::SshMethods;
+use pveauth_auth::internal::{SSH_SERVICE, SshMethods};
 use pveauth_common::accounts::ALL_USERS_GROUP;
 use pveauth_common::settings::Config;
 
@@ -30,6 +30,8 @@ pub struct MethodPolicy {
     /// The Linux names of the `key_only_groups`.
     key_only_groups: Vec<String>,
     groups: Groups,
+    /// Whether a code after the password needs keyboard-interactive.
+    needs_prompts: bool,
 }
 
 /// What sshd demands of those of our users' connections that meet the criteria.
@@ -63,7 +65,8 @@ impl MethodPolicy {
         let groups = settings.ssh.key_only_groups.iter().filter(|_| !methods.key);
         let linux_name = |name| format!("{}{name}", settings.accounts.group_prefix);
         let key_only_groups = groups.map(linux_name).collect();
-        Some(Self { methods, key_only_groups, groups: Groups::default() })
+        let needs_prompts = prompts::are_needed_for(settings.login_for(SSH_SERVICE));
+        Some(Self { methods, key_only_groups, groups: Groups::default(), needs_prompts })
     }
 
     /// Whether sshd takes this user for a member of the `key_only_groups`.
@@ -122,7 +125,8 @@ impl MethodPolicy {
     fn conflict(&self, config: &SshdConfig, sample: &Connection) -> Result<Option<Conflict>> {
         let is_key_only = self.is_key_only(&sample.user);
         let methods = if is_key_only { self.methods.with_key_alone() } else { self.methods };
-        let logins = sshd::effective(Path::new(MAIN_FILE), sample)?.logins();
+        let settings = sshd::effective(Path::new(MAIN_FILE), sample)?;
+        let logins = settings.logins();
         let offers = |is_it: fn(&[Method]) -> bool| logins.iter().any(|login| is_it(login));
         let lacks_prompt = !methods.key && !offers(has_prompt_after_key);
         let missing = SshMethods {
@@ -132,15 +136,20 @@ impl MethodPolicy {
             key_and_password: methods.key_and_password && lacks_prompt,
         };
         let offers_too_much = logins.iter().any(|login| !is_accepted(methods, login));
+        let denies_codes = self.needs_prompts
+            && settings.offers(Method::Password)
+            && !settings.can_ask_for_a_code();
         let users = if is_key_only { "the key_only_groups" } else { "our users" };
         let difference = match missing.names().join(" or ") {
             _ if offers_too_much => format!("offers {users} a login that ssh.methods refuses"),
+            _ if denies_codes => format!("cannot ask {users} for a code"),
             names if names.is_empty() => return Ok(None),
             names => format!("does not offer {users} the method {names}"),
         };
         let (location, fix) = cause(config, sample, missing)?;
         let what = format!("{location}: because of this line, sshd {difference}");
-        Ok(Some(Conflict { what, fix, denies_logins: offers_too_much || logins.is_empty() }))
+        let denies_logins = offers_too_much || denies_codes || logins.is_empty();
+        Ok(Some(Conflict { what, fix, denies_logins }))
     }
 }
 

@@ -5,6 +5,7 @@
 //! `Match` block of the administrator's turns it on.
 
 use pveauth_common::accounts::ALL_USERS_GROUP;
+use pveauth_common::settings::{LoginSettings, SecondFactor};
 
 use super::config::{
     Criterion, Directive, PASSWORDS, PROMPTS, SshdConfig, format_criteria, joined_criteria,
@@ -74,6 +75,11 @@ pub fn refusals(rules: &[PromptRule<'_>]) -> Vec<(String, String)> {
         Some((what, fix_for_a_refusal()))
     };
     rules.iter().filter(|rule| !rule.is_on).filter_map(refusal).collect()
+}
+
+/// Whether a user with a second factor needs a prompt of its own for the code.
+pub fn are_needed_for(policy: &LoginSettings) -> bool {
+    !policy.combined && policy.second_factor != SecondFactor::Never
 }
 
 /// How to turn keyboard-interactive on for our users, where the administrator has passwords off.
