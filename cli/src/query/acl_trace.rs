@@ -65,8 +65,35 @@ pub fn granting_entries(account: &Account, check: &Check, params: &Params) -> Ve
     entries
 }
 
-/// The trace of each path in the check, as `{path, passed, entries}`. Each entry has its `effect`.
-pub fn traces(account: &Account, check: &Check, params: &Params) -> Vec<Value> {
+/// The ACL entries on the way to one path of a check, and what became of each.
+pub struct AclTrace {
+    path: AclPath,
+    has_passed: bool,
+    entries: Vec<TracedEntry>,
+}
+
+struct TracedEntry {
+    path: AclPath,
+    /// The entry in the form of `acl list`.
+    json: Value,
+    effect: Effect,
+}
+
+/// What an ACL entry does to the result.
+#[derive(PartialEq, Eq)]
+enum Effect {
+    Counts,
+    /// An entry further down, on this path, replaces it.
+    ReplacedAt(AclPath),
+    /// `NoAccess` undoes it.
+    Cancelled,
+    /// It is a group's, and the user has an entry of their own on that level.
+    Outranked,
+    NotPropagated,
+}
+
+/// The trace of each path in the check.
+pub fn traces(account: &Account, check: &Check, params: &Params) -> Vec<AclTrace> {
     let (cfg, user) = (account.cfg(), Subject::User(account.id.clone()));
     let mut traces = Vec::new();
     for leaf in check.leaves() {
@@ -74,77 +101,99 @@ pub fn traces(account: &Account, check: &Check, params: &Params) -> Vec<Value> {
         let walk = cfg.walk(&user, &path);
         let counting = walk.grants();
         let mut entries = Vec::new();
-        let mut add = |grant: &Grant<'_>, effect: &str, replaced_at: Option<&AclPath>| {
-            let mut entry = entry(grant);
-            entry["effect"] = effect.into();
-            if let Some(path) = replaced_at {
-                entry["replaced-at"] = path.as_str().into();
-            }
-            entries.push(entry);
+        let mut add = |grant: &Grant<'_>, effect| {
+            entries.push(TracedEntry { path: grant.path.clone(), json: entry(grant), effect });
         };
-        let in_the_end = |grant| if counting.contains(grant) { "counts" } else { "cancelled" };
+        let in_the_end =
+            |grant| if counting.contains(grant) { Effect::Counts } else { Effect::Cancelled };
         for (depth, level) in walk.levels.iter().enumerate() {
             let below = walk.levels[depth + 1..].iter().find(|level| !level.applied.is_empty());
             for grant in &level.applied {
-                let effect = if below.is_some() { "replaced" } else { in_the_end(grant) };
-                add(grant, effect, below.map(|level| level.path));
+                let replaced = below.map(|level| Effect::ReplacedAt(level.path.clone()));
+                add(grant, replaced.unwrap_or_else(|| in_the_end(grant)));
             }
             for grant in &level.passed_over {
                 let reaches = grant.propagate || *level.path == path;
-                add(grant, if reaches { "outranked" } else { "not-propagated" }, None);
+                add(grant, if reaches { Effect::Outranked } else { Effect::NotPropagated });
             }
         }
-        walk.from_pools.iter().for_each(|grant| add(grant, in_the_end(grant), None));
-        let passed = u8::from(leaf.allows(cfg, &user, params));
-        traces.push(json!({ "path": path.as_str(), "passed": passed, "entries": entries }));
+        walk.from_pools.iter().for_each(|grant| add(grant, in_the_end(grant)));
+        let has_passed = leaf.allows(cfg, &user, params);
+        traces.push(AclTrace { path: path.clone(), has_passed, entries });
     }
     traces
 }
 
-/// One of [`traces`] as the lines of a tree.
-pub fn draw(walk: &Value) -> Vec<String> {
-    let Some(path) = walk["path"].as_str().and_then(AclPath::parse) else { return Vec::new() };
-    let entries = || walk["entries"].as_array().into_iter().flatten();
-    let mut levels: Vec<(String, String)> = (path.levels().enumerate())
-        .map(|(depth, level)| match depth {
-            0 => (level.into(), level.into()),
-            _ => (level.into(), format!("{:1$}└─ {level}", "", 3 * (depth - 1))),
-        })
-        .collect();
-    for pool in entries().map(|entry| plain(&entry["path"])) {
-        if !levels.iter().any(|(level, _)| *level == pool) {
-            levels.push((pool.clone(), format!("+ {pool}")));
-        }
+impl AclTrace {
+    /// The trace as one of the `walks` in the JSON of `explain`.
+    pub fn to_json(&self) -> Value {
+        let entries = self.entries.iter().map(|TracedEntry { json, effect, .. }| {
+            let mut entry = json.clone();
+            entry["effect"] = effect.name().into();
+            if let Effect::ReplacedAt(path) = effect {
+                entry["replaced-at"] = path.as_str().into();
+            }
+            entry
+        });
+        let (path, passed) = (self.path.as_str(), u8::from(self.has_passed));
+        json!({ "path": path, "passed": passed, "entries": entries.collect::<Value>() })
     }
-    let width = levels.iter().map(|(_, label)| label.chars().count()).max().unwrap_or(0);
-    let mut lines = Vec::new();
-    for (level, mut label) in levels {
-        for entry in entries().filter(|entry| entry["path"] == level) {
-            let style = match (entry["effect"] == "counts", walk["passed"] == 1) {
-                (true, true) => GOOD,
-                (true, false) => BAD,
-                (false, _) => FAINT,
-            };
-            let text = format!("{}: {}", role_and_subject(entry), effect_text(entry));
-            lines.push(format!(
-                "{:width$}  {style}{}{style:#}",
-                std::mem::take(&mut label),
-                printable(&text)
-            ));
+
+    /// The trace as the lines of a tree.
+    pub fn draw(&self) -> Vec<String> {
+        let mut levels: Vec<(&str, String)> = (self.path.levels().enumerate())
+            .map(|(depth, level)| match depth {
+                0 => (level, level.into()),
+                _ => (level, format!("{:1$}└─ {level}", "", 3 * (depth - 1))),
+            })
+            .collect();
+        for pool in self.entries.iter().map(|entry| entry.path.as_str()) {
+            if !levels.iter().any(|(level, _)| *level == pool) {
+                levels.push((pool, format!("+ {pool}")));
+            }
         }
-        if !label.is_empty() {
-            lines.push(format!("{label:width$}  {FAINT}no entry{FAINT:#}"));
+
+        let width = levels.iter().map(|(_, label)| label.chars().count()).max().unwrap_or(0);
+        let mut lines = Vec::new();
+        for (level, mut label) in levels {
+            for entry in self.entries.iter().filter(|entry| entry.path.as_str() == level) {
+                let style = match (entry.effect == Effect::Counts, self.has_passed) {
+                    (true, true) => GOOD,
+                    (true, false) => BAD,
+                    (false, _) => FAINT,
+                };
+                let text =
+                    format!("{}: {}", role_and_subject(&entry.json), entry.effect.describe());
+                let label = std::mem::take(&mut label);
+                lines.push(format!("{label:width$}  {style}{}{style:#}", printable(&text)));
+            }
+            if !label.is_empty() {
+                lines.push(format!("{label:width$}  {FAINT}no entry{FAINT:#}"));
+            }
         }
+        lines
     }
-    lines
 }
 
-fn effect_text(entry: &Value) -> String {
-    match entry["effect"].as_str().unwrap_or_default() {
-        "replaced" => format!("replaced at {}", plain(&entry["replaced-at"])),
-        "cancelled" => "cancelled by NoAccess".into(),
-        "outranked" => "outranked by the user's own entry".into(),
-        "not-propagated" => "does not propagate".into(),
-        other => other.into(),
+impl Effect {
+    /// Its name in JSON.
+    fn name(&self) -> &'static str {
+        match self {
+            Self::Counts => "counts",
+            Self::ReplacedAt(_) => "replaced",
+            Self::Cancelled => "cancelled",
+            Self::Outranked => "outranked",
+            Self::NotPropagated => "not-propagated",
+        }
+    }
+
+    fn describe(&self) -> String {
+        match self {
+            Self::Counts => "counts".into(),
+            Self::ReplacedAt(path) => format!("replaced at {path}"),
+            Self::Cancelled => "cancelled by NoAccess".into(),
+            Self::Outranked => "outranked by the user's own entry".into(),
+            Self::NotPropagated => "does not propagate".into(),
+        }
     }
 }

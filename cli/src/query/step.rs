@@ -5,7 +5,7 @@ use std::fmt::{Display, Write};
 use pveauth_common::text::printable;
 use serde_json::{Value, json};
 
-use super::acl_trace;
+use super::acl_trace::AclTrace;
 use crate::output::{BAD, FAINT, GOOD, HEADING};
 
 /// The result of a step.
@@ -24,7 +24,7 @@ pub struct Step {
     detail: String,
     /// Commands that fix a failure.
     pub fixes: Vec<String>,
-    pub traces: Vec<Value>,
+    pub traces: Vec<AclTrace>,
 }
 
 impl Step {
@@ -39,7 +39,7 @@ impl Step {
             "step": self.name, "state": self.state_name(), "detail": self.detail, "cure": self.fixes,
         });
         if !self.traces.is_empty() {
-            step["walks"] = self.traces.clone().into();
+            step["walks"] = self.traces.iter().map(AclTrace::to_json).collect();
         }
         step
     }
@@ -55,7 +55,7 @@ impl Step {
         let mut text = format!("{style}{state}{style:#}  {name:13}  {detail}\n");
         let fixes =
             self.fixes.iter().map(|fix| format!("{HEADING}run:{HEADING:#} {}", printable(fix)));
-        for line in self.traces.iter().flat_map(acl_trace::draw).chain(fixes) {
+        for line in self.traces.iter().flat_map(AclTrace::draw).chain(fixes) {
             let _ = writeln!(text, "{:23}{line}", "");
         }
         text
