@@ -1,6 +1,7 @@
 //! Times pveauth and its peers side by side. bench/run drives it; docs/performance.md has the method.
 
 mod accounts;
+mod api;
 mod audit_log;
 mod chart;
 mod cluster;
@@ -37,6 +38,7 @@ fn main() {
         ["sources"] => print(sync::beside_other_sources()),
         ["service"] => print(service::measure()),
         ["commands"] => print(commands::measure()),
+        ["api", users] => print(api::measure(users.parse().unwrap())),
         ["audit"] => print(audit_log::measure()),
         ["report", plain, on_pmxcfs] => {
             report::print(&Results::read(plain), &Results::read(on_pmxcfs))

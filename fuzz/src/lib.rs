@@ -3,6 +3,7 @@
 
 #![warn(missing_docs)]
 
+mod api;
 mod audit_log;
 mod editors;
 mod index;
@@ -22,6 +23,7 @@ pub type FuzzTarget = fn(&[u8]) -> Option<()>;
 
 /// The targets by name. Each has its inputs in `fuzz/inputs/NAME`.
 pub const TARGETS: &[(&str, FuzzTarget)] = &[
+    ("api_path", api::path),
     ("audit_log", audit_log::audit_log),
     ("check", syntax::check),
     ("cluster_settings", own_files::cluster_settings),

@@ -17,6 +17,7 @@ macro_rules! on_each_debian {
     };
 }
 
+mod api;
 mod audit_log;
 mod confined;
 mod contents;

@@ -3,7 +3,7 @@
 use std::fs;
 
 use pveauth_tests::site::{JOE_KEY, totp};
-use pveauth_tests::{Node, Pveproxy, Ran, Terminal, on_a_node, sh, wait_until};
+use pveauth_tests::{Node, Pmxcfs, Pveproxy, Ran, Terminal, on_a_node, sh, wait_until};
 use serde_json::{Value, json};
 
 /// Has `Sys.Console` on the nodes, `PVEVMUser` on guest 100, and no second factor.
@@ -97,6 +97,14 @@ fn a_user_lists_and_starts_their_guest_and_is_refused_another() {
                 "yes@pve POST /nodes/node2/qemu/101/termproxy 403",
             ]
         );
+    });
+}
+
+#[test]
+fn the_keys_and_the_list_of_guests_are_read_from_pmxcfs() {
+    with_the_api(|_, _| {
+        let _pmxcfs = Pmxcfs::real_or_imitation();
+        assert!(pveauth(ADMIN, "guest start 200").ok().contains("on node2"));
     });
 }
 

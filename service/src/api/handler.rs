@@ -10,6 +10,7 @@ use pveauth_auth::Denial;
 use pveauth_auth::internal::Assessment;
 use pveauth_common::acl::{AclPath, Privileges};
 use pveauth_common::names::Subject;
+use pveauth_common::settings::{ApiSettings, Config};
 use pveauth_common::store::Store;
 use serde_json::Value;
 
@@ -18,6 +19,7 @@ use super::gateway::{ApiError, Gateway};
 use super::login_session::LoginSession;
 use super::messages::{ApiEvent, ApiInput, ApiRequest, CALL_TIMEOUT, PowerAction, ReplyHead, kind};
 use crate::audit::{self, Event};
+use crate::source::Source;
 use crate::user_socket::{Confirmed, Connection, Proof, ToClient, ToHandler};
 
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
@@ -75,9 +77,7 @@ impl Handler<'_> {
         step: impl FnOnce(&Assessment<'_>) -> std::result::Result<T, ApiError>,
     ) -> Result<T> {
         let result = self.connection.with_access(|user| {
-            if !user.access.config.api.enabled {
-                return Err(ApiError::Disabled);
-            }
+            enabled(user.access.config)?;
             // Such a user may be root@pam, and a local account has never given Proxmox's factors.
             if self.connection.caller().id.realm() == "pam" {
                 return Err(ApiError::PamRealm);
@@ -92,7 +92,7 @@ impl Handler<'_> {
     }
 
     fn confirm_second_factor(&self) -> Result<()> {
-        let policy = self.with_access(|user| Ok(user.access.config.api.second_factor))?;
+        let policy = enabled(&Source::default().open()?.0)?.second_factor;
         let caller = self.connection.caller();
         let session = LoginSession::of(caller.pid, caller.uid);
         if session.as_ref().is_some_and(LoginSession::is_confirmed) {
@@ -249,6 +249,11 @@ impl Handler<'_> {
         }
         Ok(())
     }
+}
+
+/// The API's settings, unless it is turned off.
+fn enabled(config: &Config) -> std::result::Result<&ApiSettings, ApiError> {
+    config.api.enabled.then_some(&config.api).ok_or(ApiError::Disabled)
 }
 
 /// A guest's node, and its type as the API spells it.

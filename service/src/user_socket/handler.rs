@@ -173,8 +173,11 @@ impl Connection {
             }
         }
         drop(dialogue);
-        // The prompts may have been open for minutes.
-        result.and_then(|confirmed| self.with_access(|_| confirmed))
+        match result? {
+            Confirmed::NothingAsked => Ok(Confirmed::NothingAsked),
+            // The prompts may have been open for minutes.
+            confirmed => self.with_access(|_| confirmed),
+        }
     }
 
     /// Sends a message. After an error the connection is closed.
