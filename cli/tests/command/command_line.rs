@@ -54,12 +54,11 @@ fn each_commands_help_has_an_example_that_is_a_right_call() {
         let example = help.split_once("Example:\n  pveauth ").unwrap().1.replace('\n', " ");
         assert!(example.starts_with(&words), "{words}: {example}");
         // These would change this machine, and take no argument that could be wrong.
-        if !["sync", "serve", "setup ssh", "setup sudo", "setup web-shell"]
-            .contains(&example.as_str())
-        {
+        if !["sync", "serve", "setup ssh", "setup sudo"].contains(&example.as_str()) {
             let ran = Site::bare().run(&example);
-            let is_parsed =
-                ["pve is down", "leave out --config"].iter().any(|it| ran.text().contains(it));
+            let is_parsed = ["pve is down", "leave out --config", "--config or --pve-dir"]
+                .iter()
+                .any(|it| ran.text().contains(it));
             assert!(ran.status == 0 || is_parsed, "{example}: {ran:#?}");
         }
     }
