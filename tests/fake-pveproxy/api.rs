@@ -149,7 +149,8 @@ impl State {
         });
         let title = format!("{action} of guest {vmid} on {node}");
         self.tasks.push(Task { row, title, result, was_stopped: false });
-        upid.into()
+        // Proxmox writes each byte of a name as a character.
+        upid.bytes().map(char::from).collect::<String>().into()
     }
 }
 

@@ -224,6 +224,8 @@ fn listen_ip_is_followed_and_a_missing_pveproxy_is_named() {
 fn a_code_lasts_15_minutes_in_one_login_session() {
     with_the_api(|node, pveproxy| {
         let (call, prompt) = ("pveauth api get /version", "TOTP code or recovery key: ");
+        pveauth("joe@pve", "guest list").fails_with("a second factor is needed");
+        assert!(!node.pveauth(&["log"]).ok().contains("denied"));
         let mut first = shell("joe@pve");
         first.answers("ready> ", call).answers(prompt, "000000").sees("Authentication failed");
         assert_eq!(pveproxy.log(), "");
@@ -266,6 +268,7 @@ fn a_command_ends_as_its_task_does_and_ctrl_c_leaves_the_task_running() {
             pveauth(USER, "api create /nodes/node1/qemu/100/status/stop --output-format json");
         assert_eq!(serde_json::from_str::<Value>(&json.ok()).unwrap()["exitstatus"], "OK");
         assert!(json.stderr.contains("TASK OK"));
+        assert!(pveauth("jürgen@pve", "guest stop 100").ok().ends_with("TASK OK"));
 
         fs::write(Pveproxy::HOLD_TASKS, "").unwrap();
         assert!(pveauth(USER, "guest start 100 --nowait").ok().starts_with("UPID:node1:"));

@@ -41,7 +41,9 @@ impl TaskOptions {
             Ok(Reply { task: Some(upid), .. }) if !self.nowait => {
                 Task { exchange, upid, format: &self.format, lines_shown: 0 }.follow()
             }
-            Ok(Reply { data, .. }) => print(&self.format, &data).map(|()| ExitCode::SUCCESS),
+            Ok(Reply { data, task }) => {
+                print(&self.format, &task.map_or(data, Value::from)).map(|()| ExitCode::SUCCESS)
+            }
             Err(error) if exchange.is_interrupted() => {
                 output::notice(format!(
                     "pveauth: {error}; 'pveauth api get /cluster/tasks' shows if a task has started"
@@ -64,10 +66,6 @@ impl Task<'_> {
     fn follow(mut self) -> Result<ExitCode> {
         let node = self.upid.split(':').nth(1).unwrap_or_default();
         let path = format!("/nodes/{node}/tasks/{}", self.upid);
-        let unknown = format!(
-            "The task may still be running; see 'pveauth api get {}'",
-            shell_word(&format!("{path}/status"))
-        );
         let status = match self.wait_for_end() {
             Ok(Some(status)) => status,
             Ok(None) => {
@@ -77,7 +75,8 @@ impl Task<'_> {
             }
             Err(error) => {
                 output::notice(format!("pveauth: {error}"));
-                output::notice(unknown);
+                output::notice("The task may still be running. To see:");
+                output::notice(format!("  pveauth api get {}", shell_word(&(path + "/status"))));
                 return Ok(if self.exchange.is_interrupted() { INTERRUPTED } else { 1 }.into());
             }
         };

@@ -35,6 +35,11 @@ pub enum ApiError {
     /// The caller is in realm `pam`.
     #[error("users of realm pam cannot call the API here; use the web interface")]
     PamRealm,
+    /// A second factor is due, and the caller has no way to give it.
+    #[error(
+        "a second factor is needed; run this at a terminal, or give the code on standard input"
+    )]
+    NoCode,
     /// The call is one that users may not make.
     #[error(transparent)]
     Refused(#[from] Refusal),

@@ -98,7 +98,10 @@ impl Handler<'_> {
         if session.as_ref().is_some_and(LoginSession::is_confirmed) {
             return Ok(());
         }
-        let confirmed = self.connection.confirm(Proof::SecondFactor(policy))?;
+        let confirmed = match self.connection.confirm(Proof::SecondFactor(policy)) {
+            Err(Denial::NoAnswer) => return Err(ApiError::NoCode.into()),
+            other => other?,
+        };
         if let (Confirmed::By(_), Some(session)) = (confirmed, session) {
             // Without the record, the user is only asked again.
             let _ = session.confirm();

@@ -165,7 +165,9 @@ impl Connection {
             engine::log_lock_out(id, lock_out, ATTEMPT);
         }
         disconnect_if_idle_for(Duration::ZERO);
-        if let Err(reason) = &result {
+        // Completion of a guest's name gives no answer, at each Tab. That is no attempt.
+        let has_declined = proof != Proof::Login && result == Err(Denial::NoAnswer);
+        if let (Err(reason), false) = (&result, has_declined) {
             journal::warn(&format!("denied {id} on the user socket: {reason}"));
             let _ = audit::record_denial(id, ATTEMPT, &reason.to_string());
             if dialogue.attempt_lock.is_some() {

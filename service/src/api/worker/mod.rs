@@ -92,9 +92,19 @@ fn send_reply(link: &Link, request: &HttpRequest<'_>, reply: Reply) -> io::Resul
         return Err(io::Error::other("the reply is withheld, since it has a ticket"));
     }
     let task = data.as_str().filter(|text| request.method != "GET" && text.starts_with("UPID:"));
-    send(link, ApiEvent::Head(ReplyHead { status, reason, task: task.map(Into::into) }))?;
+    send(
+        link,
+        ApiEvent::Head(ReplyHead { status, reason, task: task.map(without_double_encoding) }),
+    )?;
     send_bytes(link, &body)?;
     send(link, ApiEvent::End)
+}
+
+/// Proxmox keeps a user's name as UTF-8 bytes, and writes each byte into JSON as a character. It
+/// finds a task only by the UPID with the original bytes.
+fn without_double_encoding(text: &str) -> String {
+    let bytes: Option<Vec<u8>> = text.chars().map(|c| u8::try_from(c).ok()).collect();
+    bytes.and_then(|bytes| String::from_utf8(bytes).ok()).unwrap_or(text.into())
 }
 
 fn send_bytes(link: &Link, bytes: &[u8]) -> io::Result<()> {
