@@ -91,12 +91,14 @@ fn who_and_explain_know_the_method_once_it_is_set_up() {
         let explain = |user| node.pveauth(&["explain", user, "--service", "login"]);
         assert_eq!((methods("wes@pve"), methods("sso@idp")), (None, None));
         explain("wes@pve").fails_with("does not let");
+        assert!(!node.pveauth(&["who"]).stderr.contains("--service login"));
 
         set_up(node);
         assert_eq!(methods("wes@pve").unwrap(), r#"["web-shell"] 1"#);
         assert_eq!(methods("sso@idp").unwrap(), r#"["web-shell"] 0"#);
         assert_eq!(methods("joe@pve").unwrap(), r#"["password","web-shell"] 1"#);
         assert_eq!((methods("barred@pve"), methods("dis@pve")), (None, None));
+        assert!(node.pveauth(&["who"]).stderr.contains("--service login"));
         assert!(explain("wes@pve").ok().contains("opens without a prompt"));
         node.pveauth(&["explain", "wes@pve"]).fails_with("does not let");
 

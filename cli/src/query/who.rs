@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use clap::Args;
-use pveauth_auth::internal::{Assessment, LoginMethods, Purpose, SSH_SERVICE};
+use pveauth_auth::internal::{Assessment, LoginMethods, Purpose, SSH_SERVICE, WEB_SHELL_SERVICE};
 use pveauth_auth::{Account, Denial, Host, sudo};
 use serde_json::{Value, json};
 
@@ -121,6 +121,11 @@ impl Who {
             output::notice(format!(
                 "Left out: {users} without a password or key that works. See --all."
             ));
+            if service == SSH_SERVICE && access.has_web_shell() {
+                output::notice(format!(
+                    "The web Shell needs neither. See --service {WEB_SHELL_SERVICE}."
+                ));
+            }
         }
         if unexported > 0 {
             let users = counted(unexported, "user");
