@@ -227,12 +227,12 @@ fn each_command_that_changes_something_is_recorded_and_no_other() {
 #[test]
 fn the_service_records_access_by_any_tool_and_by_expiry_and_the_sessions_that_it_ends() {
     on_a_node(|node| {
-        node.settings("end_sessions = true");
+        node.settings("accounts.end_sessions = true");
         let _service = node.serve();
         let _session = Server::start("setpriv --reuid yes@pve sleep 600");
         let access =
             |expected: &[&str]| holds("--user yes@pve", &["shell", "sudo", "reason"], expected);
-        node.edit("user.cfg", "group:admins:", "group:admins:yes@pve,");
+        node.append("user.cfg", "acl:1:/nodes/node1:yes@pve:Administrator:\n");
         access(&["1 | 0", "1 | 1"]);
         let expiry = clock::now() + 3;
         node.edit("user.cfg", "user:yes@pve:1:0:", &format!("user:yes@pve:1:{expiry}:"));
