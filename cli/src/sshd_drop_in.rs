@@ -37,7 +37,7 @@ pub struct DropIn<'a> {
     pub methods: Option<&'a [MethodRule]>,
     /// Where our users get keyboard-interactive.
     pub prompts: &'a [PromptRule<'a>],
-    /// Where names that are nobody's get it.
+    /// Where unknown names get it.
     pub prompts_for_unknown_users: &'a [PromptRule<'a>],
     /// The exported realms.
     pub realms: &'a [String],
@@ -80,8 +80,9 @@ impl DropIn<'_> {
         )
     }
 
-    /// sshd cannot match a name for being nobody's before OpenSSH 9.9, but only a user has a group.
-    /// That rule overrides later blocks, and misses a user whose groups have no names, so the
+    /// The `Match` criterion for names in our realms. Before OpenSSH 9.9, sshd has none for unknown
+    /// names, so a block with `Group *` first takes out the users who exist.
+    /// That block overrides later ones, and misses a user whose groups have no names, so the
     /// `others` that are known are left out by name.
     fn names_in_our_realms(&self) -> String {
         let mut names = format!("User *@{}", self.revealing_realms.join(",*@"));

@@ -31,7 +31,7 @@ pub fn examine(pve: Option<&OpenStore>, found: &mut Findings) -> Result<String> 
     let for_root = SampleConnection::of(Connection::of("root", config), config, pve)?;
     if !for_root.settings.is_on("UsePAM") {
         found.problem(
-            "sshd does not use PAM, so it cannot check our passwords, and a key lets in a disabled user",
+            "sshd does not use PAM, so it cannot check our passwords, and a disabled user can log in with a key",
             format!("set 'UsePAM yes' in {}", config.all("UsePAM").first().map_or(MAIN_FILE.into(), |line| line.location())),
         );
     }
@@ -271,7 +271,7 @@ impl<'a> SampleConnection<'a> {
         } else if !self.settings.is_on("PubkeyAuthentication") {
             let location = self.location_of("PubkeyAuthentication")?;
             found.note(
-                format!("{location}: sshd takes no keys, so the cluster's SSH keys do not work"),
+                format!("{location}: sshd accepts no keys, so the cluster's SSH keys do not work"),
                 self.fix(AccountKind::Ours).set("PubkeyAuthentication", "yes").build()?,
             );
         }

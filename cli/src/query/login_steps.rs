@@ -248,7 +248,7 @@ impl LoginSteps<'_> {
         let mut detail = format!("{} in {attribute}", counted(answer.ssh_keys.len(), "usable key"));
         if answer.other_values > 0 {
             let others = counted(answer.other_values, "other value");
-            detail += &format!(", and {others}; only keys without options count");
+            detail += &format!(", and {others}; only keys without options are used");
         }
         Some(Step::new(
             "directory-key",

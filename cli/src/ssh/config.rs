@@ -1,5 +1,5 @@
 //! Reads the administrator's sshd settings, to learn which `Match` blocks there are and where a
-//! setting stands. What they come to for one connection, only sshd itself is asked.
+//! setting is. The effective settings for a connection always come from sshd itself.
 
 use std::fmt;
 use std::fs;
@@ -37,7 +37,7 @@ pub struct SshdConfig {
     copied: Vec<Vec<Criterion>>,
     /// How many of the directives sshd reads before our drop-in.
     drop_in_position: Option<usize>,
-    /// The main file, with each `Include` spelt out so that it leaves out our drop-in.
+    /// The main file, with each `Include` expanded so that it leaves out our drop-in.
     pub text: String,
     /// Whether the main file includes our drop-in, for every connection.
     pub reads_our_drop_in: bool,
@@ -188,7 +188,7 @@ impl Directive {
         self.arguments.first().is_some_and(|value| value.eq_ignore_ascii_case("yes"))
     }
 
-    /// What it takes for the line to apply to one of our users. `None` if it never does.
+    /// The criteria under which the line applies to one of our users. `None` if it never does.
     pub fn criteria_for_our_users(&self) -> Option<Vec<Criterion>> {
         let all = self.criteria.as_deref().unwrap_or_default();
         let is_about_all_of_ours =

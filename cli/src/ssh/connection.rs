@@ -109,7 +109,7 @@ impl fmt::Display for Connection {
     }
 }
 
-/// Those that exclude count too, since what they exclude gets other settings.
+/// A criterion's patterns, with the negated ones, since what they exclude gets other settings.
 fn patterns(criterion: &Criterion) -> impl Iterator<Item = &str> {
     criterion.patterns.split(',').map(|pattern| pattern.trim_start_matches('!'))
 }

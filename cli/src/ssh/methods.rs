@@ -76,7 +76,7 @@ impl MethodPolicy {
         self.key_only_groups.iter().any(is_member)
     }
 
-    /// The rules for our users. The first that applies counts, and the last has no criteria.
+    /// The rules for our users. The first that matches applies, and the last has no criteria.
     pub fn rules(&self, config: &SshdConfig) -> Vec<MethodRule> {
         let key_only =
             |name: &String| (vec![Criterion::group(name)], self.methods.with_key_alone());
@@ -180,7 +180,7 @@ fn cause(
     Ok((line.location(), fix))
 }
 
-/// The blocks that decide which typed methods are on. The first that applies counts.
+/// The blocks that decide which typed methods are on. The first that matches applies.
 fn typed_methods(config: &SshdConfig) -> Vec<(Vec<Criterion>, TypedMethods)> {
     let (mut all, password_rules) = (Vec::new(), prompts::password_rules(config));
     for prompts in prompts::rules(config) {

@@ -32,12 +32,12 @@ impl<'a> PromptRule<'a> {
     }
 }
 
-/// The rules for our users. The first that applies counts, and the last has no criteria.
+/// The rules for our users. The first that matches applies, and the last has no criteria.
 pub fn rules(config: &SshdConfig) -> Vec<PromptRule<'_>> {
     rules_under(config, &config.all("AuthenticationMethods"))
 }
 
-/// The rules for a name that is nobody's, from which no block for a group demands a key first.
+/// The rules for an unknown name, to which no block for a group applies.
 pub fn rules_for_unknown_users(config: &SshdConfig) -> Vec<PromptRule<'_>> {
     let mut method_lines = config.all("AuthenticationMethods");
     method_lines.retain(|line| !line.criteria.iter().flatten().any(|own| own.is("Group")));

@@ -34,7 +34,7 @@ const MAX_OTHERS_TRIED: usize = 10;
 struct Invariants {
     /// Users who are not ours, with their settings.
     other_users: Vec<(Connection, EffectiveSettings)>,
-    /// Connections of our users on which the administrator takes no password without a key.
+    /// Connections of our users on which sshd accepts no password without a key.
     without_passwords: Vec<Connection>,
 }
 
@@ -217,7 +217,7 @@ fn install(content: &str, old: Option<&str>, invariants: &Invariants) -> Result<
         let _ = fs::remove_file(temporary);
     }
     tried?;
-    // Once more as sshd really reads it, since the order of its files counts.
+    // Checked again as sshd really reads it, since the order of its files matters.
     let checked = invariants.check(Path::new(MAIN_FILE));
     if checked.is_err() {
         old.map_or_else(|| fs::remove_file(DROP_IN), |old| write(DROP_IN, old))?;
@@ -269,7 +269,7 @@ impl Invariants {
     }
 }
 
-/// Says where the drop-in gives way to the administrator's settings, and where it does not.
+/// Warns where the administrator's settings override the drop-in, and where it overrides them.
 fn warn_of_the_policy(prompts: &[PromptRule<'_>], policy: Option<&MethodPolicy>) -> Result<()> {
     // Read again, since the sample connections follow the drop-in's blocks too.
     let config = &SshdConfig::read()?;

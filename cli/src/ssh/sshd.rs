@@ -81,7 +81,7 @@ pub fn effective_by(settings: &str, connection: &Connection) -> Result<Effective
     run(Path::new("/proc/self/fd/0"), file.into(), &arguments).map(EffectiveSettings)
 }
 
-/// The administrator's line with this keyword that counts for a connection.
+/// The administrator's line with this keyword that applies to a connection.
 pub fn source<'a>(
     config: &'a SshdConfig,
     keyword: &str,
