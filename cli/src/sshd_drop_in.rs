@@ -9,7 +9,7 @@ use pveauth_common::text::{printable, records};
 use sha1::{Digest, Sha1};
 
 use crate::ssh::config::{METHODS, PROMPTS, SshdConfig, format_criteria};
-use crate::ssh::methods::MethodRule;
+use crate::ssh::methods::{self, MethodRule};
 use crate::ssh::prompts::PromptRule;
 
 /// Where the drop-in is.
@@ -97,14 +97,14 @@ impl DropIn<'_> {
             return String::new();
         }
         let (names, mut text) = (self.names_in_our_realms(), FOR_OTHER_USERS.to_owned());
-        for (keyword, default) in [(METHODS, "any"), (PROMPTS, "yes")] {
-            let lines = self.config.all(keyword).into_iter().map(|line| {
-                (
-                    format_criteria(line.criteria.as_deref().unwrap_or_default()),
-                    line.arguments.join(" "),
-                )
-            });
-            for (criteria, value) in lines.chain([(String::new(), default.into())]) {
+        for keyword in [METHODS, PROMPTS] {
+            for line in self.config.all(keyword).into_iter().map(Some).chain([None]) {
+                let criteria = line.and_then(|line| line.criteria.as_deref()).unwrap_or_default();
+                let criteria = format_criteria(criteria);
+                let value = match keyword {
+                    METHODS => methods::own_lists(self.config, line).join(" "),
+                    _ => line.map_or("yes".into(), |line| line.arguments.join(" ")),
+                };
                 text += &format!("Match {names} Group *{criteria}\n    {keyword} {value}\n");
                 if criteria.is_empty() {
                     break;

@@ -97,6 +97,7 @@ fn pam_denies_what_an_outdated_drop_in_offers_and_names_the_fix() {
 
         // user.cfg decides who is in the group, even before the index has followed.
         sshd.ssh("ada@pve").by("publickey").run("true").ok();
+        node.append("user.cfg", "acl:1:/nodes:ada@pve:ShellOnly:\n");
         node.edit("user.cfg", "group:admins:ada@pve", "group:admins:");
         sshd.ssh("ada@pve").by("publickey").run("true").fails_with("a key alone");
 
@@ -293,6 +294,13 @@ fn setup_demands_more_than_the_administrators_settings_and_never_less() {
             assert_eq!(setup.stderr.is_empty(), warning.is_empty(), "{own}: {setup:?}");
             doctor::finds_no_problem();
         }
+
+        // Debian 12's sshd would fail for our users, so there the drop-in is not installed.
+        sh("pveauth setup ssh --undo").ok();
+        fs::write("/etc/ssh/sshd_config", format!("{original}AuthenticationMethods any\n"))
+            .unwrap();
+        let is_installed = node.pveauth(&["setup", "ssh"]).status == 0;
+        assert_eq!(lists_for("joe@pve", outside), if is_installed { &all } else { "any" });
 
         // sshd reads this block before the drop-in, which must not turn passwords on for it.
         fs::write("/etc/ssh/sshd_config", format!("{original}PasswordAuthentication no\n"))

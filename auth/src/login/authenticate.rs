@@ -128,7 +128,8 @@ impl LoginFlow<'_> {
             // The message is part of the prompt, since sshd holds other messages back.
             let message = Denial::UsedCode.explain().1.unwrap_or_default();
             let answer = self.dialogue.ask(&format!("{message}\n{}", required.prompt()));
-            code = require_answer(Some(answer.ok_or(Denial::UsedCode)?))?;
+            code =
+                require_answer(Some(answer.filter(|it| !it.is_empty()).ok_or(Denial::UsedCode)?))?;
         }
         verify(self, &code)
     }

@@ -21,8 +21,8 @@ use crate::nss::{self, Groups};
 
 const KEYS: &str = "PubkeyAuthentication";
 const PROMPT_METHOD: &str = "keyboard-interactive";
-/// The lists that `AuthenticationMethods any` stands for.
-const ANY: [&str; 5] = ["publickey", PROMPT_METHOD, "password", "gssapi-with-mic", "hostbased"];
+/// The lists that `AuthenticationMethods any` stands for, without the methods that are off by default.
+const ANY: [&str; 3] = ["publickey", PROMPT_METHOD, "password"];
 
 /// The settings of `[ssh]`, where they refuse some login.
 pub struct MethodPolicy {
@@ -96,7 +96,7 @@ impl MethodPolicy {
                     let lists = lists_for(methods, config, *line, *typed);
                     let turns_prompts_on =
                         lists.as_ref().is_some_and(|it| it.contains(PROMPT_METHOD));
-                    let as_they_are = || line.map_or("any".into(), |line| line.arguments.join(" "));
+                    let as_they_are = || own_lists(config, *line).join(" ");
                     rules.push(MethodRule {
                         criteria,
                         lists: lists.unwrap_or_else(as_they_are),
@@ -169,8 +169,11 @@ fn cause(
     let (line, fix) = match (keys.or(lists).or(prompts.filter(is_off)), passwords) {
         (Some(line), _) if line.criteria.is_some() => (line, format!("remove it, {SET_UP}")),
         (Some(line), _) => {
-            let setting =
-                if keys.is_some() { format!("{KEYS} yes") } else { format!("{METHODS} any") };
+            let setting = if keys.is_some() {
+                format!("{KEYS} yes")
+            } else {
+                format!("{METHODS} {}", ANY.join(" "))
+            };
             let lines = format!("'Match Group {ALL_USERS_GROUP}' and '{setting}'");
             (line, format!("add {lines} at the end of {MAIN_FILE}, {SET_UP}"))
         }
@@ -192,6 +195,17 @@ fn typed_methods(config: &SshdConfig) -> Vec<(Vec<Criterion>, TypedMethods)> {
     all
 }
 
+/// The lists of one of the administrator's lines, or of sshd's default. `any` is written out, since
+/// Debian 12's sshd refuses that word once another `AuthenticationMethods` has applied.
+pub fn own_lists<'a>(config: &SshdConfig, line: Option<&'a Directive>) -> Vec<&'a str> {
+    if let Some(line) = line.filter(|line| line.arguments != ["any"]) {
+        return line.arguments.iter().map(String::as_str).collect();
+    }
+    let is_on = |keyword: &str| config.all(keyword).iter().any(|line| line.is_on());
+    let rare = ["gssapi-with-mic", "hostbased"].into_iter();
+    ANY.into_iter().chain(rare.filter(|name| Method::list(name, is_on).is_some())).collect()
+}
+
 /// The lists that both the settings and the administrator's line allow. It is `None` if there are
 /// none, or if sshd reads that line before the drop-in.
 fn lists_for(
@@ -204,17 +218,13 @@ fn lists_for(
         return None;
     }
     let is_on = |keyword: &str| match keyword {
-        KEYS => true,
         PROMPTS => typed.prompts,
         PASSWORDS => typed.password,
-        _ => config.all(keyword).iter().any(|line| line.is_on()),
-    };
-    let own_lists: Vec<&str> = match line.filter(|line| line.arguments != ["any"]) {
-        Some(line) => line.arguments.iter().map(String::as_str).collect(),
-        None => ANY.into(),
+        _ => true,
     };
     let mut lists = Vec::new();
-    for list in own_lists.into_iter().flat_map(|list| narrowed(methods, list, is_on)) {
+    for list in own_lists(config, line).into_iter().flat_map(|list| narrowed(methods, list, is_on))
+    {
         if !lists.contains(&list) {
             lists.push(list);
         }

@@ -36,6 +36,8 @@ struct Invariants {
     other_users: Vec<(Connection, EffectiveSettings)>,
     /// Connections of our users on which sshd accepts no password without a key.
     without_passwords: Vec<Connection>,
+    /// Further connections, for which sshd must accept its settings.
+    others_to_try: Vec<Connection>,
 }
 
 /// The subcommand `setup ssh`.
@@ -88,7 +90,12 @@ fn set_up(context: &Context) -> Result<()> {
         warn_of_the_policy(&prompts, policy.as_ref())?;
         return output::print(&format!("{DROP_IN} is up to date.\n"));
     }
-    let invariants = Invariants::of(&config, &others)?;
+    let mut invariants = Invariants::of(&config, &others)?;
+    if policy.is_some() {
+        invariants.others_to_try = Connection::samples(&config);
+        let unknown = realms.first().map(|realm| Connection::of_unknown_user(realm, &config));
+        invariants.others_to_try.extend(unknown);
+    }
     let had_opened_passwords = old.is_some() && invariants.opened(Path::new(MAIN_FILE))?.is_some();
     install(&content, old.as_deref(), &invariants)
         .map_err(|why| format!("{why}; nothing is changed"))?;
@@ -227,7 +234,11 @@ fn install(content: &str, old: Option<&str>, invariants: &Invariants) -> Result<
 
 impl Invariants {
     fn of(config: &SshdConfig, others: &[String]) -> Result<Self> {
-        let mut invariants = Self { other_users: Vec::new(), without_passwords: Vec::new() };
+        let mut invariants = Self {
+            other_users: Vec::new(),
+            without_passwords: Vec::new(),
+            others_to_try: Vec::new(),
+        };
         for user in
             ["root"].into_iter().chain(others.iter().take(MAX_OTHERS_TRIED).map(String::as_str))
         {
@@ -251,6 +262,9 @@ impl Invariants {
                 let fix = format!("see that {user} is not in {ALL_USERS_GROUP}");
                 return Err(format!("{user}'s settings would change; {fix}").into());
             }
+        }
+        for connection in &self.others_to_try {
+            sshd::effective(file, connection)?;
         }
         self.opened(file)?.map_or(Ok(()), |connection| {
             let fix = format!("set '{PROMPTS} no' in the Match block that turns passwords off");
