@@ -18,7 +18,7 @@ const RUNS: usize = 11;
 const RUNS_BESIDE_SSSD: usize = 3;
 
 /// The script that makes the next sync a first one.
-const FORGET: &str = "rm -rf /etc/pve/priv/pveauth /var/lib/pveauth/*";
+const FORGET: &str = "rm -rf /etc/pve/priv/pveauth /var/lib/pveauth/* /var/log/pveauth/*";
 
 pub fn measure() -> Vec<Finding> {
     install_pveauth();
@@ -88,8 +88,9 @@ impl Node {
     fn new(name: &str, users: usize, realm: &str, source: &str, mounts: &[(&str, &str)]) -> Self {
         let (store, state) = (format!("/bench/{name}"), format!("/bench/{name}.state"));
         Site::new(users).write(Path::new(&store), realm);
-        fs::create_dir(&state).unwrap();
-        let own = [(&*store, "/etc/pve"), (&state, "/var/lib/pveauth")];
+        let log = format!("/bench/{name}.log");
+        sh(&format!("mkdir -p {state} {log} /var/log/pveauth")).ok();
+        let own = [(&*store, "/etc/pve"), (&state, "/var/lib/pveauth"), (&log, "/var/log/pveauth")];
         let view = view_with_modules(&format!("files pve {source}"), &[&own, mounts].concat());
         Self { users, view, most_bytes: Cell::default() }
     }
