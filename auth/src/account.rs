@@ -1,10 +1,13 @@
 //! Finds a login name's user in user.cfg, and its realm in domains.cfg.
 
+use std::cell::Cell;
+use std::io;
+use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use pveauth_common::accounts::{self, NotExported, UsersAndRealms};
-use pveauth_common::acl::{Check, IndexedUserCfg, Params};
+use pveauth_common::acl::{Check, IndexedUserCfg, Params, PveVersion};
 use pveauth_common::domains::{Domains, Realm, RealmLogin};
 use pveauth_common::internal::check_acl_is_not_cut;
 use pveauth_common::names::{Subject, UserId};
@@ -41,7 +44,7 @@ impl Lookup {
         let roster = if keeps_parsed_files() {
             parsed::complete_roster(settings, store)?
         } else {
-            Arc::new(parse_for_one_user(name, realm_of(name, &domains), settings, store)?)
+            roster_for_one_user(name, realm_of(name, &domains), settings, store)?
         };
         Ok(Self::among(&roster, domains, name))
     }
@@ -72,9 +75,18 @@ impl Lookup {
 
     /// The user, if it is exported as a Linux account.
     pub fn exported(&self, settings: &Settings) -> Result<&Account, Denial> {
+        self.exported_beside(settings, |name| accounts::is_local_user(name.as_bytes()))
+    }
+
+    /// As [`Self::exported`], with the caller's test for the name of a local user.
+    pub(crate) fn exported_beside(
+        &self,
+        settings: &Settings,
+        is_local_user: impl FnOnce(&str) -> io::Result<bool>,
+    ) -> Result<&Account, Denial> {
         let account = self.account.as_ref().map_err(Clone::clone)?;
         accounts::check_user(&settings.accounts, &self.domains, &account.id)?;
-        if accounts::is_local_user(account.id.as_str().as_bytes())? {
+        if is_local_user(account.id.as_str())? {
             return Err(NotExported::LocalName.into());
         }
         Ok(account)
@@ -91,22 +103,49 @@ fn realm_of<'a>(name: &str, domains: &'a Domains) -> Option<&'a Realm> {
     domains.find(name.rsplit_once('@')?.1)
 }
 
-/// Parses only the part of user.cfg that concerns one name, which is quicker in a process that
-/// handles one login.
-fn parse_for_one_user(
+/// Everything on which the part of user.cfg for one name depends.
+#[derive(PartialEq)]
+struct RosterKey {
+    dir: PathBuf,
+    token: Option<Vec<u8>>,
+    name: String,
+    case_sensitive: bool,
+    version: PveVersion,
+}
+
+/// The part of user.cfg that concerns one name, which is quicker in a process that handles one
+/// login. That login's later steps reuse it while the file stays the same.
+fn roster_for_one_user(
     name: &str,
     realm: Option<&Realm>,
     settings: &Settings,
     store: &Store,
-) -> Result<IndexedUserCfg, Denial> {
+) -> Result<Arc<IndexedUserCfg>, Denial> {
+    thread_local!(static LAST: Cell<Option<(RosterKey, Arc<IndexedUserCfg>)>> = Cell::default());
+    let key = RosterKey {
+        dir: store.dir().into(),
+        token: store.token(user_cfg::FILE)?,
+        name: name.into(),
+        case_sensitive: realm.is_none_or(|realm| realm.case_sensitive),
+        version: node::pve_version(settings),
+    };
+    let roster = match LAST.take() {
+        Some((last, roster)) if key.token.is_some() && last == key => roster,
+        _ => Arc::new(parse_for_one_user(&key, store)?),
+    };
+    LAST.set(Some((key, roster.clone())));
+    Ok(roster)
+}
+
+fn parse_for_one_user(key: &RosterKey, store: &Store) -> Result<IndexedUserCfg, Denial> {
+    let RosterKey { ref name, case_sensitive, version, .. } = *key;
     let text = store.text(user_cfg::FILE)?;
     check_acl_is_not_cut(&text).map_err(|problem| store.damaged(problem))?;
-    let candidates: Vec<UserId> = if realm.is_none_or(|realm| realm.case_sensitive) {
+    let candidates: Vec<UserId> = if case_sensitive {
         UserId::parse(name).into_iter().collect()
     } else {
         user_cfg::users_in_any_case(&text, name).into_iter().collect()
     };
-    let version = node::pve_version(settings);
     Ok(IndexedUserCfg::new(match &candidates[..] {
         [] => UserCfg::default(),
         [only] => UserCfg::parse_for(&text, version, only),
@@ -121,11 +160,12 @@ impl Account {
         realm: Option<&Realm>,
         roster: &Arc<IndexedUserCfg>,
     ) -> Result<Self, Denial> {
-        let id = match roster.users_in_any_case(name) {
-            _ if realm.is_none_or(|realm| realm.case_sensitive) => UserId::parse(name),
-            [] => None,
-            [only] => Some(only.clone()),
-            _ => return Err(Denial::AmbiguousName),
+        let ignores_case = realm.is_some_and(|realm| !realm.case_sensitive);
+        let id = match ignores_case.then(|| roster.users_in_any_case(name)) {
+            None => UserId::parse(name),
+            Some([]) => None,
+            Some([only]) => Some(only.clone()),
+            Some(_) => return Err(Denial::AmbiguousName),
         };
         let id = id.ok_or(Denial::UnknownUser)?;
         let user = roster.cfg().users.get(&id).ok_or(Denial::UnknownUser)?.clone();
@@ -159,8 +199,13 @@ impl Account {
     }
 
     /// Whether the user passes a permission check.
+    pub(crate) fn passes(&self, require: &Check, params: &Params) -> bool {
+        self.roster.allows(require, &Subject::User(self.id.clone()), params)
+    }
+
+    /// As [`Self::passes`], with the reason for a denial.
     pub(crate) fn check_passes(&self, require: &Check, params: &Params) -> Result<(), Denial> {
-        if self.roster.allows(require, &Subject::User(self.id.clone()), params) {
+        if self.passes(require, params) {
             return Ok(());
         }
         Err(Denial::NotPermitted(match require {

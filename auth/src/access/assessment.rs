@@ -101,6 +101,13 @@ impl<'a> Assessment<'a> {
         for_sudo.check_directory(self.directory().is_some_and(|client| !client.can_search()))
     }
 
+    /// Whether [`Self::allowed_sudo`] passes. It is quicker for a list, in which few users do.
+    pub fn has_sudo(&self) -> bool {
+        let (Ok(account), Ok(node)) = (self.account(), self.access.node()) else { return false };
+        account.passes(&self.access.config.sudo_require, &Account::params(node, sudo::SERVICE))
+            && self.allowed_sudo().is_ok()
+    }
+
     fn check_sudo_require(&self) -> Result<(), Denial> {
         let params = Account::params(self.access.node()?, sudo::SERVICE);
         self.account()?.check_passes(&self.access.config.sudo_require, &params)
@@ -121,7 +128,9 @@ impl<'a> Assessment<'a> {
         match check {
             AccessCheck::User => self.account().map(drop),
             AccessCheck::Account => {
-                let account = self.lookup.exported(self.access.config)?;
+                let account = self
+                    .lookup
+                    .exported_beside(self.access.config, |name| self.access.is_local_user(name))?;
                 match self.access.target {
                     Target::ThisMachine => {
                         ownership::check(&account.id, self.access.store, self.access.host)

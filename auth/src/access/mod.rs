@@ -15,6 +15,7 @@ mod web_shell;
 
 use std::cell::{OnceCell, RefCell};
 use std::collections::HashMap;
+use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -23,7 +24,7 @@ pub use fix::Fix;
 pub use methods::{LoginMethod, LoginMethods, SshKeys, home_has_authorized_keys};
 use pveauth_common::accounts::ledger::Ledger;
 use pveauth_common::accounts::ssh_keys::KeyFile;
-use pveauth_common::accounts::{ExportPlan, LocalAccounts, NotExported, UsersAndRealms};
+use pveauth_common::accounts::{self, ExportPlan, LocalAccounts, NotExported, UsersAndRealms};
 use pveauth_common::acl::IndexedUserCfg;
 use pveauth_common::domains::Domains;
 use pveauth_common::index::MappedIndex;
@@ -101,6 +102,7 @@ struct FileCache {
     passwords: OnceCell<Result<HashMap<String, bool>, StoreError>>,
     factors: OnceCell<Result<Arc<CachedTfaCfg>, StoreError>>,
     keys: OnceCell<Result<KeyLines, StoreError>>,
+    local: OnceCell<Option<LocalAccounts>>,
     index: OnceCell<Option<MappedIndex>>,
     withheld: OnceCell<Result<HashMap<String, NotExported>, Denial>>,
 }
@@ -237,6 +239,15 @@ impl<'a> Access<'a> {
             Ok(entries.map(|(name, hash)| (name.to_owned(), password::can_match(hash))).collect())
         })?;
         Ok(all.get(name) == Some(&true))
+    }
+
+    /// Whether a local user has this name. A list of users does not read /etc/passwd for each.
+    fn is_local_user(&self, name: &str) -> io::Result<bool> {
+        let read = || (self.purpose == Purpose::Listing).then(LocalAccounts::read)?.ok();
+        match self.files.local.get_or_init(read) {
+            Some(local) if !local.has_name(name) => Ok(false),
+            _ => accounts::is_local_user(name.as_bytes()),
+        }
     }
 
     /// The UID that this machine's index gives a user.

@@ -77,9 +77,7 @@ impl Store {
         if !cache::keeps_parsed_files() {
             return Ok(Arc::new(parse(Arc::new(self.text(name)?))));
         }
-        let token = self.route.token(name, self.deadline());
-        let token = token.map_err(|failure| self.error(name, failure))?;
-        cache::parsed((self.dir(), name), token, || self.text(name), parse)
+        cache::parsed((self.dir(), name), self.token(name)?, || self.text(name), parse)
     }
 
     /// A change marker: a few bytes that change whenever the file does, and may change once more

@@ -90,6 +90,12 @@ impl Store {
         Ok(time.map(|time| time.abs_diff(crate::clock::now())))
     }
 
+    /// Bytes that are sure to differ once the file has changed, or `None` if only reading it would
+    /// tell. Take them before the file is read.
+    pub fn token(&self, name: &str) -> Result<Option<Vec<u8>>> {
+        self.route.token(name, self.deadline()).map_err(|failure| self.error(name, failure))
+    }
+
     /// A stamp for each of several small files, for a poll. On pmxcfs it takes one request for all
     /// counters, and a hash for a file that has none: the IPC costs much less than the mount.
     pub fn stamps(&self, names: &[&str]) -> Result<Vec<Option<Secret>>> {

@@ -40,8 +40,9 @@ pub(crate) fn record_access_changes(config: &Config, store: &Store) -> Result<u6
     // Taken before the store is read, so that an older state is never recorded after a newer one.
     let state_dir = StateDir::create(Path::new(NODE_STATE), 0o755)?;
     let _lock = state_dir.lock("audit.lock", config.login.timeout * 2)?;
+    let replay = std::thread::Builder::new().spawn(|| last_recorded(Path::new(DIR)))?;
     let (current, next_expiry) = assess_everybody(config, store)?;
-    let (recorded, has_snapshot) = last_recorded(Path::new(DIR))?;
+    let (recorded, has_snapshot) = replay.join().map_err(|_| "the log could not be replayed")??;
 
     let (now, node, mut lines) = (clock::now(), writer::node_name(), String::new());
     let lost = recorded.keys().filter(|user| !current.contains_key(*user));
@@ -78,22 +79,21 @@ fn assess_everybody(
     // With this target no directory is asked, which would make each sync wait for the network.
     let access = Access::new(config, store, &host).with(Purpose::Listing, Target::ThisNode);
     access.node()?;
-    let (began, mut users, mut next_expiry) = (host.now(), BTreeMap::new(), None::<u64>);
+    let (began, mut users, mut next_expiry) = (host.now(), Vec::new(), None::<u64>);
     access.assess_all(UsersAndRealms::read(config, store)?, SSH_SERVICE, |user| {
         let Ok(account) = user.account() else { return };
         if !matches!(index.index().by_name(account.id.as_str().as_bytes()), Ok(Some(_))) {
             return;
         }
-        let rights =
-            Rights { shell: user.allowed_by_proxmox().is_ok(), sudo: user.allowed_sudo().is_ok() };
+        let rights = Rights { shell: user.allowed_by_proxmox().is_ok(), sudo: user.has_sudo() };
         if rights != Rights::default() {
-            users.insert(account.id.as_str().to_owned(), rights);
+            users.push((account.id.as_str().to_owned(), rights));
             let expiry =
                 Some(account.user.expire).filter(|at| *at != 0 && !has_expired(*at, began));
             next_expiry = next_expiry.into_iter().chain(expiry).min();
         }
     })?;
-    Ok((users, next_expiry.unwrap_or(0)))
+    Ok((users.into_iter().collect(), next_expiry.unwrap_or(0)))
 }
 
 /// The access that the log ends with, and whether its current file has a snapshot.

@@ -115,6 +115,7 @@ pub fn run_login_engine() {
     let _ = nix::sys::prctl::set_name(c"pveauth-login");
     disable_core_dumps();
     leave_user_cgroup();
+    crate::ffi::tune_allocator();
     let (started, writers) = mpsc::channel();
     // The writer starts as soon as a code is used, since the engine may then wait for an account
     // phase that never comes.
