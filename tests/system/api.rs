@@ -316,9 +316,9 @@ fn a_console_follows_the_terminal_and_restores_it() {
         for user in [USER, "nobody"] {
             sh(&format!("runuser -u {user} -- cat {worker}/maps")).fails_with("Permission denied");
         }
-        let callers_socket = sh("readlink /proc/$(pgrep -nx pveauth-user)/fd/0").ok();
-        let held = sh(&format!("readlink {worker}/fd/*")).ok();
-        assert!(callers_socket.starts_with("socket:") && !held.contains(&callers_socket), "{held}");
+        let sockets = |process: &str| sh(&format!("readlink {process}/fd/* | grep socket:")).ok();
+        let (held, handlers) = (sockets(&worker), sockets("/proc/$(pgrep -nx pveauth-user)"));
+        assert!(held.lines().all(|socket| !handlers.contains(socket)), "{held} {handlers}");
 
         terminal.types(ESCAPE).sees("The console is closed.");
         is_back_in_the_shell(&mut terminal, 0);
