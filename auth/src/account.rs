@@ -8,13 +8,13 @@ use std::sync::Arc;
 
 use pveauth_common::accounts::{self, NotExported, UsersAndRealms};
 use pveauth_common::acl::{Check, IndexedUserCfg, Params, PveVersion};
-use pveauth_common::domains::{Domains, Realm, RealmLogin};
+use pveauth_common::domains::{self, Domains, Realm, RealmLogin};
 use pveauth_common::internal::check_acl_is_not_cut;
 use pveauth_common::names::{Subject, UserId};
-use pveauth_common::node;
 use pveauth_common::settings::Settings;
 use pveauth_common::store::{Store, keeps_parsed_files};
 use pveauth_common::user_cfg::{self, User, UserCfg};
+use pveauth_common::{node, shadow};
 
 use crate::{Denial, parsed};
 
@@ -40,6 +40,9 @@ pub struct Lookup {
 impl Lookup {
     /// Looks up a login name. It takes as long for a user who does not exist.
     pub fn of(name: &str, settings: &Settings, store: &Store) -> Result<Self, Denial> {
+        if keeps_parsed_files() {
+            store.prefetch_tokens(&[domains::FILE, user_cfg::FILE, shadow::FILE])?;
+        }
         let domains = Domains::clone(&*parsed::domains(store)?);
         let roster = if keeps_parsed_files() {
             parsed::complete_roster(settings, store)?

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use foldhash::HashMap;
 use nix::errno::Errno;
 
 use super::channel::Channel;
@@ -30,6 +31,8 @@ pub struct Store {
     pub(super) holder: RefCell<Option<(Channel, usize)>>,
     /// Why pmxcfs cannot be used, if this is the last state from its database.
     pub(super) outage: Option<StoreError>,
+    /// The tokens from [`Self::prefetch_tokens`] that are not used yet, each with its expiry.
+    pub(super) prefetched: RefCell<HashMap<&'static str, (Vec<u8>, Instant)>>,
 }
 
 impl Store {
@@ -37,7 +40,11 @@ impl Store {
     pub fn open(dir: &Path, timeout: Duration) -> Result<Self> {
         let route = StoreRoute::to(dir, deadline_after(timeout));
         let route = route.map_err(|failure| to_store_error(failure, dir, "", timeout))?;
-        Ok(Self { route, timeout, holder: RefCell::default(), outage: None })
+        Ok(Self::by(route, timeout, None))
+    }
+
+    pub(super) fn by(route: StoreRoute, timeout: Duration, outage: Option<StoreError>) -> Self {
+        Self { route, timeout, outage, holder: RefCell::default(), prefetched: RefCell::default() }
     }
 
     /// The store's directory.

@@ -1,7 +1,6 @@
 //! What only pveauth's other crates need of the store: its last state during an outage, small
 //! records that need no lock, and the removal of temporary files that crashed writers left.
 
-use std::cell::RefCell;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -29,6 +28,7 @@ pub use super::writes::EXPIRY_SECONDS as LOCK_EXPIRY_SECONDS;
 /// default timeout.
 const TIMEOUTS_FOR_A_CREATE: u32 = 3;
 const BUSY_PAUSE: Duration = Duration::from_millis(50);
+const PREFETCH_LIFETIME: Duration = Duration::from_millis(5);
 
 /// The directories in which pveauth replaces files.
 const WRITTEN_DIRECTORIES: [&str; 4] = [".", "priv", "priv/pveauth", "priv/realm"];
@@ -52,7 +52,7 @@ impl Store {
                     other => other,
                 },
             )?;
-        Ok(Self { route, timeout, holder: RefCell::default(), outage: Some(outage) })
+        Ok(Self::by(route, timeout, Some(outage)))
     }
 
     /// Why pmxcfs cannot be used, if this store is from [`Self::open_last_state`].
@@ -93,7 +93,24 @@ impl Store {
     /// Bytes that are sure to differ once the file has changed, or `None` if only reading it would
     /// tell. Take them before the file is read.
     pub fn token(&self, name: &str) -> Result<Option<Vec<u8>>> {
+        let prefetched = self.prefetched.borrow_mut().remove(name);
+        if let Some((token, _)) = prefetched.filter(|(_, expiry)| Instant::now() < *expiry) {
+            return Ok(Some(token));
+        }
         self.route.token(name, self.deadline()).map_err(|failure| self.error(name, failure))
+    }
+
+    /// Takes the tokens of files that are about to be read, in one request to pmxcfs. The next read
+    /// of each, if it follows at once, gives a state that is no older than this call. So name no
+    /// file that is read after a write or under a lock, as tfa.cfg is.
+    pub fn prefetch_tokens(&self, names: &[&'static str]) -> Result<()> {
+        let expiry = Instant::now() + PREFETCH_LIFETIME;
+        let counters = self.route.counters(names, self.deadline());
+        let counters = counters.map_err(|failure| self.error(".version", failure))?;
+        let tokens = names.iter().zip(counters);
+        self.prefetched
+            .replace(tokens.filter_map(|(name, token)| Some((*name, (token?, expiry)))).collect());
+        Ok(())
     }
 
     /// A stamp for each of several small files, for a poll. On pmxcfs it takes one request for all
