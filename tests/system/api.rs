@@ -3,7 +3,7 @@
 use std::fs;
 
 use pveauth_tests::site::{JOE_KEY, totp};
-use pveauth_tests::{Node, Pmxcfs, Pveproxy, Ran, Terminal, on_a_node, sh, wait_until};
+use pveauth_tests::{Node, Pmxcfs, Pveproxy, Ran, Server, Terminal, on_a_node, sh, wait_until};
 use serde_json::{Value, json};
 
 /// Has `Sys.Console` on the nodes, `PVEVMUser` on guest 100, and no second factor.
@@ -204,6 +204,28 @@ fn a_ticket_goes_only_to_a_server_with_the_nodes_certificate() {
         node.write("priv/authkey.key", "damaged");
         pveauth(USER, "api get /version").fails_with("unavailable");
         assert!(api_check().contains("authkey.key"));
+    });
+}
+
+#[test]
+fn a_custom_certificate_counts_only_for_a_server_that_runs_as_pveproxy_does() {
+    with_the_api(|node, _| {
+        let certificate =
+            sh("openssl req -x509 -newkey ed25519 -nodes -keyout /tmp/key -subj /CN=x \
+             | tee /tmp/certificate; chmod 644 /tmp/key /tmp/certificate");
+        node.write("nodes/node1/pveproxy-ssl.pem", certificate.ok());
+        // This server answers a GET with a status page, which is not JSON.
+        for (host, user, words) in [
+            ("127.0.0.2", USER, "does not run as www-data, so nothing was sent"),
+            ("127.0.0.3", "www-data", "not JSON"),
+        ] {
+            fs::write("/etc/default/pveproxy", format!("LISTEN_IP={host}\n")).unwrap();
+            let options = format!("-accept {host}:8006 -cert /tmp/certificate -key /tmp/key");
+            let _server =
+                Server::start(&as_user(user, &format!("openssl s_server -quiet -www {options}")));
+            wait_until("it listens", || std::net::TcpStream::connect((host, 8006)).is_ok());
+            pveauth(ADMIN, "api get /version").fails_with(words);
+        }
     });
 }
 

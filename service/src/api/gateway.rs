@@ -22,8 +22,10 @@ use super::ticket::Credentials;
 use super::worker::WORKER_NAME;
 
 const PVEPROXY_DEFAULTS: &str = "/etc/default/pveproxy";
-/// The node's own certificate, and the one that an administrator or ACME may have added.
-const CERTIFICATE_FILES: [&str; 2] = ["pve-ssl.pem", "pveproxy-ssl.pem"];
+/// The node's own certificate, whose key no user has.
+const OWN_CERTIFICATE: &str = "pve-ssl.pem";
+/// The certificate that ACME or any user with `Sys.Modify` may have added.
+const CUSTOM_CERTIFICATE: &str = "pveproxy-ssl.pem";
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// Why a call has no reply from Proxmox.
@@ -52,6 +54,9 @@ pub enum ApiError {
     /// The server on pveproxy's port is not this node's.
     #[error("the server on port 8006 lacks this node's certificate, so nothing was sent to it")]
     WrongCertificate,
+    /// The server on pveproxy's port has the custom certificate, but may be a user's process.
+    #[error("the server on port 8006 does not run as www-data, so nothing was sent to it")]
+    WrongAccount,
     /// No TLS connection could be made. It holds the address and the reason.
     #[error("pveproxy does not answer ({0})")]
     Unreachable(String),
@@ -81,6 +86,7 @@ impl ApiError {
         match self {
             Self::Disabled => Some("run 'pveauth settings set api.enabled true'"),
             Self::WrongCertificate => Some("run 'systemctl restart pveproxy'"),
+            Self::WrongAccount => Some("find it with 'ss -ltnp sport = 8006', and end it"),
             Self::Unreachable(_) | Self::TimedOut => Some(
                 "check that pveproxy runs, and that /etc/default/pveproxy allows connections from \
                  this node",
@@ -133,8 +139,14 @@ impl Gateway {
             Credentials::sign(store, user, call.method(), clock::now())?;
 
         // Any local user could listen on the port while pveproxy is stopped.
-        match self.receive(deadline)? {
-            (kind::CERTIFICATE, shown) if is_nodes_certificate(store, &node, &shown)? => {}
+        let (tag, shown) = self.receive(deadline)?;
+        let shows = |file| is_certificate_in(store, &format!("nodes/{node}/{file}"), &shown);
+        match tag {
+            kind::CERTIFICATE | kind::UNTRUSTED_CERTIFICATE if shows(OWN_CERTIFICATE)? => {}
+            kind::CERTIFICATE if shows(CUSTOM_CERTIFICATE)? => {}
+            kind::UNTRUSTED_CERTIFICATE if shows(CUSTOM_CERTIFICATE)? => {
+                return Err(ApiError::WrongAccount);
+            }
             _ => return Err(ApiError::WrongCertificate),
         }
         let [method, target, body] =
@@ -227,14 +239,9 @@ fn hosts(defaults: &str, node: &str) -> [String; 2] {
     [first.into(), node.into()]
 }
 
-fn is_nodes_certificate(store: &Store, node: &str, shown: &[u8]) -> Result<bool, StoreError> {
-    for file in CERTIFICATE_FILES {
-        let pem = store.read(&format!("nodes/{node}/{file}"))?.unwrap_or_default();
-        if first_certificate(&String::from_utf8_lossy(&pem)).is_some_and(|own| own == shown) {
-            return Ok(true);
-        }
-    }
-    Ok(false)
+fn is_certificate_in(store: &Store, file: &str, shown: &[u8]) -> Result<bool, StoreError> {
+    let pem = store.read(file)?.unwrap_or_default();
+    Ok(first_certificate(&String::from_utf8_lossy(&pem)).is_some_and(|own| own == shown))
 }
 
 /// The DER of the first certificate in a PEM file. The later ones are its authorities.

@@ -34,6 +34,8 @@ pub(super) mod kind {
     pub const UNREACHABLE: u8 = 105;
     /// As `FAILED`, if the worker could not give up root.
     pub const STILL_ROOT: u8 = 106;
+    /// As `CERTIFICATE`, if the server is not known to run as root or as `www-data`.
+    pub const UNTRUSTED_CERTIFICATE: u8 = 107;
 }
 
 /// What a user asks for over the user socket.

@@ -50,6 +50,7 @@ impl Credentials {
 fn ticket(key: &[u8], user: &str, now: u64) -> Result<String, ErrorStack> {
     // Without a passphrase, OpenSSL would prompt for that of an encrypted key.
     let key = PKey::private_key_from_pem_passphrase(key, b"")?;
+    // Proxmox would read `%61da@pve` as ada@pve. No name with a `%` or a `!` is exported.
     let text = format!("PVE:{user}:{now:08X}");
     let signature = signature(MessageDigest::sha1(), &key, &text)?;
     Ok(format!("{text}::{}", BASE64.encode(&signature)))

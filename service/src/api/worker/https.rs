@@ -9,10 +9,13 @@ use std::time::Duration;
 
 use openssl::ssl::{Ssl, SslContext, SslMethod, SslMode, SslStream, SslVerifyMode, SslVersion};
 
+use super::server_uid;
 use crate::api::call::escape;
 use crate::api::messages::CALL_TIMEOUT;
 
 const PORT: u16 = 8006;
+/// The UIDs of root and of `www-data`, as which pveproxy runs.
+const PROXMOX_UIDS: [u32; 2] = [0, 33];
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_HEAD_BYTES: usize = 32 << 10;
 const MAX_REPLY_BYTES: usize = 32 << 20;
@@ -33,7 +36,14 @@ pub(super) fn tls_context() -> io::Result<SslContext> {
 pub(super) struct Pveproxy<'a> {
     tls: &'a SslContext,
     address: SocketAddr,
+    identity: Identity,
+}
+
+/// What is known of the server at the other end of a connection.
+#[derive(PartialEq, Eq)]
+struct Identity {
     certificate: Vec<u8>,
+    uid: Option<u32>,
 }
 
 impl<'a> Pveproxy<'a> {
@@ -43,9 +53,7 @@ impl<'a> Pveproxy<'a> {
         let mut first_failure = None;
         for address in hosts.iter().filter_map(resolve).flatten() {
             match handshake(tls, address) {
-                Ok((stream, certificate)) => {
-                    return Ok((Self { tls, address, certificate }, stream));
-                }
+                Ok((stream, identity)) => return Ok((Self { tls, address, identity }, stream)),
                 Err(error) => first_failure.get_or_insert(format!("{address}: {error}")),
             };
         }
@@ -54,19 +62,24 @@ impl<'a> Pveproxy<'a> {
 
     /// The server's certificate, as DER.
     pub fn certificate(&self) -> &[u8] {
-        &self.certificate
+        &self.identity.certificate
+    }
+
+    /// Whether the server is a process of root's or of `www-data`'s on this machine.
+    pub fn runs_as_proxmox(&self) -> bool {
+        self.identity.uid.is_some_and(|uid| PROXMOX_UIDS.contains(&uid))
     }
 
     /// Opens another connection to the same server.
     pub fn connect_again(&self) -> io::Result<TlsStream> {
         match handshake(self.tls, self.address)? {
-            (stream, certificate) if certificate == self.certificate => Ok(stream),
-            _ => Err(io::Error::other("pveproxy's certificate has just changed; try again")),
+            (stream, identity) if identity == self.identity => Ok(stream),
+            _ => Err(io::Error::other("the server on port 8006 has just changed; try again")),
         }
     }
 }
 
-fn handshake(tls: &SslContext, address: SocketAddr) -> io::Result<(TlsStream, Vec<u8>)> {
+fn handshake(tls: &SslContext, address: SocketAddr) -> io::Result<(TlsStream, Identity)> {
     let tcp = TcpStream::connect_timeout(&address, CONNECT_TIMEOUT)?;
     tcp.set_nodelay(true)?;
     tcp.set_read_timeout(Some(CONNECT_TIMEOUT))?;
@@ -76,7 +89,9 @@ fn handshake(tls: &SslContext, address: SocketAddr) -> io::Result<(TlsStream, Ve
     // The root process keeps the deadline. This only ends a worker that has lost that process.
     stream.get_ref().set_read_timeout(Some(CALL_TIMEOUT * 2))?;
     let certificate = stream.ssl().peer_certificate().ok_or_else(failed)?.to_der()?;
-    Ok((stream, certificate))
+    // Only after the handshake: a connection that nobody has accepted yet may show as root's.
+    let uid = server_uid::of(stream.get_ref());
+    Ok((stream, Identity { certificate, uid }))
 }
 
 /// A call as the root process has encoded and signed it.

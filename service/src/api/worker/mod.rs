@@ -6,6 +6,7 @@
 
 mod console;
 mod https;
+mod server_uid;
 
 use std::io;
 use std::os::fd::AsFd;
@@ -63,7 +64,11 @@ fn work(link: &Link) -> io::Result<()> {
             Ok(connected) => connected,
             Err(reason) => return Ok(send_tagged(link, (kind::UNREACHABLE, reason.into()))?),
         };
-        send_tagged(link, (kind::CERTIFICATE, pveproxy.certificate().into()))?;
+        let tag = match pveproxy.runs_as_proxmox() {
+            true => kind::CERTIFICATE,
+            false => kind::UNTRUSTED_CERTIFICATE,
+        };
+        send_tagged(link, (tag, pveproxy.certificate().into()))?;
 
         let call = link.receive(Instant::now() + IDLE_TIMEOUT)?;
         let (kind, fields) = call.parts().ok_or_else(unexpected)?;
