@@ -12,6 +12,10 @@ const LOGIN: &str = "/etc/pam.d/login";
 const NAME_PROMPT: &str = "node1 login: ";
 
 fn set_up(node: &Node) {
+    node.write(
+        "datacenter.cfg",
+        "keyboard: de\nwebauthn: rp=node1,origin=https://node1,id=node1\n",
+    );
     node.pveauth(&["setup", "web-shell"]).ok();
 }
 
@@ -235,6 +239,19 @@ fn a_second_factor_that_proxmox_has_not_checked_is_not_skipped() {
         terminal.answers("recovery key: ", "wrong").sees("Login incorrect");
         terminal.sees(NAME_PROMPT);
         has_a_shell(open("sso@idp").answers("recovery key: ", &totp(JOE_KEY)), "sso@idp");
+    });
+}
+
+#[test]
+fn webauthn_counts_only_while_proxmox_is_set_up_to_ask_for_it() {
+    on_a_node(|node| {
+        set_up(node);
+        for options in ["", "#webauthn: id=node1\nwebauthn:\n", "u2f: appid=https://node1\n"] {
+            node.write("datacenter.cfg", options);
+            gets_the_prompt(node, "", "wes@pve", "cannot be used in a terminal");
+            node.pveauth(&["explain", "wes@pve", "--service", "login"]).fails_with("does not let");
+        }
+        has_a_shell(&mut open("joe@pve"), "joe@pve");
     });
 }
 

@@ -1,6 +1,7 @@
 //! What a login to the web interface counts for in its Shell.
 
 use pveauth_common::domains::RealmKind;
+use pveauth_common::text::records;
 
 use super::{Access, Assessment, Target};
 use crate::Denial;
@@ -8,6 +9,9 @@ use crate::second_factor::RequiredFactors;
 
 /// The PAM service that the web Shell runs.
 pub const WEB_SHELL_SERVICE: &str = "login";
+
+/// The file with Proxmox's options `webauthn` and `u2f`.
+const DATACENTER_CFG: &str = "datacenter.cfg";
 
 impl Access<'_> {
     /// Whether `pveauth setup web-shell` is in force. That cannot be seen of another machine.
@@ -38,14 +42,26 @@ impl Assessment<'_> {
         }
         match after_password {
             // These say only that the user's factors cannot be given here and now.
-            Ok(_)
-            | Err(
-                Denial::UnusableFactors(_)
-                | Denial::TotpLocked
-                | Denial::FactorsLocked
-                | Denial::NoQuorum(_),
-            ) => Ok(None),
+            Ok(_) | Err(Denial::TotpLocked | Denial::FactorsLocked | Denial::NoQuorum(_)) => {
+                Ok(None)
+            }
+            Err(Denial::UnusableFactors(_)) if self.is_asked_for_a_security_key()? => Ok(None),
             Err(reason) => Err(reason),
         }
+    }
+
+    /// Whether the web interface asks the user for WebAuthn or U2F. It skips a type of factor that
+    /// datacenter.cfg has no option for, and the password alone is then enough there.
+    fn is_asked_for_a_security_key(&self) -> Result<bool, Denial> {
+        let (store, challenge) = (self.access.store, self.challenge()?);
+        let factors = (self.access.factors()?.file(store)?)
+            .factors(challenge.id, challenge.user, challenge.realm)
+            .map_err(|problem| store.damaged(problem))?;
+        let is_enrolled = |kind: &str| {
+            matches!(kind, "webauthn" | "u2f") && factors.unsupported.iter().any(|it| it == kind)
+        };
+        let text = store.text(DATACENTER_CFG)?;
+        let mut options = records(&text).filter_map(|(_, line)| line.split_once(':'));
+        Ok(options.any(|(name, value)| is_enrolled(name) && !value.trim().is_empty()))
     }
 }
