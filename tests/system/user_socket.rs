@@ -523,6 +523,26 @@ fn no_key_is_added_without_the_whole_proof() {
 }
 
 #[test]
+fn no_key_is_added_for_a_user_who_is_disabled_while_the_file_is_locked() {
+    on_a_node(|node| {
+        let _service = node.serve();
+        node.settings(SELF_SERVICE);
+        make_key("new");
+        let lock = "/etc/pve/priv/lock/file-priv_pveauth_ssh-keys";
+        fs::create_dir_all(lock).unwrap();
+        let command = format!("{} pveauth ssh-key add /tmp/new.pub", as_uid(uid("yes@pve")));
+        let mut terminal = Terminal::start(&command);
+        terminal.answers("Password: ", &password("yes@pve"));
+        // The wait for the lock cannot be seen. A slower handler is refused by its earlier check.
+        std::thread::sleep(Duration::from_secs(2));
+        node.edit("user.cfg", "user:yes@pve:1", "user:yes@pve:0");
+        fs::remove_dir(lock).unwrap();
+        terminal.sees("is disabled");
+        assert_eq!(node.pveauth(&["ssh-key", "list", "--output-format", "json"]).ok(), "[]");
+    });
+}
+
+#[test]
 fn wrong_codes_count_toward_the_same_lock_out_as_a_logins() {
     on_a_node(|node| {
         let _service = node.serve();

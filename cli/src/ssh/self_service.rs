@@ -1,5 +1,7 @@
 //! `ssh-key add` and `ssh-key remove` for a user's own keys. It runs as root, on the user socket.
 
+use pveauth_auth::Host;
+use pveauth_auth::internal::{Purpose, USER_SOCKET_SERVICE};
 use pveauth_common::accounts::ssh_keys::{self, KeyFile, StoredKey};
 use pveauth_common::names::UserId;
 use pveauth_common::public_key::SshKey;
@@ -113,9 +115,13 @@ fn edit(
 
     let pve = open(context)?;
     let mut change = Change::begin(&pve, &[ssh_keys::FILE])?;
+    let id = &connection.caller().id;
+    // The lock's last holder may have been deleting this user. No directory is asked under a lock.
+    let host = Host::default();
+    let access = pve.access(&host, Purpose::Login);
+    access.assess(id.as_str(), USER_SOCKET_SERVICE)?.allowed_by_proxmox()?;
     let mut file = KeyFile::read(&pve.store)?;
     edit(&pve, &mut file)?;
-    let id = &connection.caller().id;
     let action = format!("ssh-key {verb} {}", shell_word(id.as_str()));
     history::begin(Some(Actor::user(id)), action, vec![id.clone()]);
     change.write_keys(&file)?;
