@@ -218,6 +218,16 @@ impl Connection {
         ToHandler::from_frame(&frame).ok_or_else(|| io::ErrorKind::InvalidData.into())
     }
 
+    /// Sends a prompt, and waits for the answer.
+    fn ask(&self, prompt: &str) -> Option<Secret> {
+        self.send(&ToClient::Prompt(prompt.into())).ok()?;
+        let reply = self.receive(Instant::now() + PERSON_TIMEOUT);
+        let Ok(ToHandler::Answer(Some(answer))) = reply else { return None };
+        // Otherwise a late answer could end this process between a change and its audit record.
+        self.set_time_limit(TIME_LIMIT);
+        Some(answer)
+    }
+
     /// Replaces the time limit: SIGALRM ends the process this long from now.
     pub fn set_time_limit(&self, limit: Duration) {
         alarm::set(u32::try_from(limit.as_secs()).unwrap_or(u32::MAX).max(1));
@@ -278,9 +288,7 @@ impl Dialogue for CallerDialogue<'_> {
     fn ask(&mut self, prompt: &str) -> Option<Secret> {
         self.attempt_lock = None;
         disconnect_if_idle_for(Duration::ZERO);
-        self.connection.send(&ToClient::Prompt(prompt.into())).ok()?;
-        let reply = self.connection.receive(Instant::now() + PERSON_TIMEOUT);
-        let Ok(ToHandler::Answer(Some(answer))) = reply else { return None };
+        let answer = self.connection.ask(prompt)?;
         let lock = self.lock_attempts().inspect_err(|error| self.warn(&error.to_string()));
         self.attempt_lock = Some(lock.ok()?);
         Some(answer)
@@ -298,5 +306,25 @@ impl Dialogue for CallerDialogue<'_> {
 
     fn locked_out(&mut self, _: &UserId, lock_out: &Denial) {
         self.lock_out = Some(lock_out.clone());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_answer_starts_the_time_limit_again() {
+        let (link, theirs) = Link::pair(MAX_MESSAGE_BYTES).unwrap();
+        let caller = Caller { id: UserId::parse("joe@pve").unwrap(), uid: 1, pid: 1 };
+        let connection = Connection { link, sending: Mutex::new(()), caller };
+        let client = Link::new(theirs, MAX_MESSAGE_BYTES);
+        let answer = ToHandler::Answer(Some(b"123456".as_slice().into()));
+        client.send(&answer.to_frame(), Instant::now() + SEND_TIMEOUT).unwrap();
+
+        connection.set_time_limit(TIME_LIMIT / 4);
+        assert!(connection.ask("Code: ").is_some());
+        let left = Duration::from_secs(alarm::cancel().unwrap().into());
+        assert!(left > TIME_LIMIT / 2, "{left:?}");
     }
 }

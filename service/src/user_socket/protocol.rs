@@ -17,7 +17,7 @@ pub const SOCKET: &str = "/run/pveauth/user";
 /// The largest message that either end accepts.
 pub const MAX_MESSAGE_BYTES: usize = 256 << 10;
 
-/// The time after which a request is ended, its prompts included.
+/// The time after which a request is ended. It starts again with each answer to a prompt.
 pub(super) const TIME_LIMIT: Duration = Duration::from_secs(600);
 /// The longest wait for the other end to take a message.
 pub(super) const SEND_TIMEOUT: Duration = Duration::from_secs(30);
