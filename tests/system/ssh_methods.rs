@@ -271,7 +271,11 @@ fn setup_demands_more_than_the_administrators_settings_and_never_less() {
                 [&all, two_keys, "publickey,publickey"],
                 "the method password",
             ),
-            (&format!("AuthenticationMethods {BOTH}"), [BOTH; 3], "the key_only_groups the method"),
+            (
+                &format!("Match Group pveusers\nAuthenticationMethods {BOTH}"),
+                [BOTH; 3],
+                "the key_only_groups the method",
+            ),
         ] {
             sh("pveauth setup ssh --undo").ok();
             fs::write("/etc/ssh/sshd_config", format!("{original}{own}\n")).unwrap();
