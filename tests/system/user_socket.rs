@@ -156,6 +156,7 @@ fn a_user_gets_the_answers_that_root_gets_about_them_and_about_nobody_else() {
             run_as("joe@pve", &format!("{command} ada@pve"))
                 .fails_with("only for your own account");
         }
+        assert!(run_as("joe@pve", "explain --service sudo").ok().ends_with("give no root."));
         for command in ["who", "user list", "user tfa delete joe@pve", "ssh-key restore joe@pve"] {
             run_as("joe@pve", command).fails_with("needs root");
         }
@@ -205,6 +206,10 @@ fn every_request_takes_the_access_decision_again() {
         let refused = sh(&whoami);
         refused.fails_with("unavailable on this node");
         assert!(!refused.text().contains("a-secret-of-root"));
+
+        node.settings("");
+        Pmxcfs::real_or_imitation().stop();
+        sh(&whoami).fails_with("pmxcfs is down on this node");
     });
 }
 
@@ -497,7 +502,7 @@ fn no_key_is_added_without_the_whole_proof() {
         let add = |user, answers: &[&str]| answering(user, "ssh-key add /tmp/new.pub", answers);
         node.settings(&format!("{SELF_SERVICE}\n[login]\nsecond_factor = \"never\""));
         add("joe@pve", &["wrong", &totp(JOE_KEY)]).fails_with("Authentication failed");
-        add("joe@pve", &[&password("joe@pve")]).fails_with("Authentication failed");
+        add("joe@pve", &[&password("joe@pve")]).fails_with("Run this at a terminal");
         node.settings(&format!(
             "{SELF_SERVICE}\n[login.service.sshd]\nsecond_factor = \"required\""
         ));

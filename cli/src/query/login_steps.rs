@@ -298,8 +298,10 @@ impl LoginSteps<'_> {
                 step.fixes.extend(is_the_question.then(|| "pveauth setup sudo".into()));
                 step
             }
-            (Err(_), true) => return Step::new(name, Unused, "is not set up on this node"),
-            (Err(why), false) => {
+            (Err(_), true) if !is_the_question => {
+                return Step::new(name, Unused, "is not set up on this node");
+            }
+            (Err(why), _) => {
                 let state = if is_the_question { Failed } else { Unused };
                 let why = reason(&why);
                 Step::new(

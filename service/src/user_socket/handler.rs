@@ -244,12 +244,16 @@ impl Connection {
         if kind == DenialKind::Unavailable {
             journal::warn(&format!("a request of {} failed: {denial}", self.caller.id));
         }
+        if matches!(&denial, Denial::Store(error) if error.is_outage_of_pmxcfs()) {
+            return "pmxcfs is down on this node, so only root can run pveauth here.".into();
+        }
         message.unwrap_or_else(|| {
             match denial {
                 Denial::UnknownUser => "Your Proxmox VE account does not exist any more.",
                 Denial::AmbiguousName | Denial::NotExported(_) | Denial::OtherSource => {
                     "Your Proxmox VE account is not available as a Linux account."
                 }
+                Denial::NoAnswer => "A password or a code is needed. Run this at a terminal, or give each on a line of standard input.",
                 _ => "Authentication failed.",
             }
             .into()
