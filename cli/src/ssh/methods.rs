@@ -115,7 +115,10 @@ impl MethodPolicy {
     /// Asks sshd where it differs from the settings although the drop-in is current.
     pub fn conflicts(&self, config: &SshdConfig) -> Result<Vec<Conflict>> {
         let mut conflicts: Vec<Conflict> = Vec::new();
-        for sample in Connection::samples(config) {
+        // The drop-in has no block for a group that it cannot exempt, so no sample may be in one.
+        let member = nss::our_user_names().into_iter().find(|name| self.is_key_only(name));
+        let of_member = member.map(|name| Connection::of(&name, config));
+        for sample in Connection::samples(config).into_iter().chain(of_member) {
             let conflict = self.conflict(config, &sample)?;
             conflicts.extend(conflict.filter(|new| conflicts.iter().all(|it| it.what != new.what)));
         }
