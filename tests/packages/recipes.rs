@@ -106,8 +106,8 @@ fn the_lines_in_the_modules_page_work_in_place_of_the_profiles(node: &Node) {
 fn the_recipes_for_ssh_work_together_and_leave_ansible_its_key(node: &Node) {
     install_on_a_node();
     drop(Sshd::start_as_configured());
-    let ansible =
-        blocks("sudo.md", "Ansible and Terraform").concat().replace("192.0.2.10", "127.0.0.1");
+    let ansible = blocks("guides/ansible-and-terraform.md", "A user for automation").concat();
+    let ansible = ansible.replace("192.0.2.10", "127.0.0.1");
     sh(&format!(
         "cd /tmp; cp {}.pub ansible.pub; {ansible}
          for user in ada@pve joe@pve temp@pve; do pveauth ssh-key add $user ansible.pub; done

@@ -14,6 +14,7 @@ mod completions;
 mod directory;
 mod doctor;
 mod fake_pmxcfs;
+mod guides;
 mod hardened;
 mod lock_outs;
 mod names;
