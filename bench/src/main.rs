@@ -29,7 +29,7 @@ fn main() {
         ["logins", users] => {
             let hosts = Hosts::set_up(users.parse().unwrap());
             print(logins::race(&hosts));
-            if hosts.pmxcfs.is_none() {
+            if hosts.pmxcfs.is_none() && hosts.site.users >= 10_000 {
                 idle_connections::race(&hosts).print();
             }
         }

@@ -14,8 +14,6 @@ use crate::view::View;
 
 const SIZES: [usize; 3] = [1000, 10_000, 100_000];
 const RUNS: usize = 11;
-/// A running SSSD asks its server for each name, so each run takes seconds.
-const RUNS_BESIDE_SSSD: usize = 3;
 
 /// The script that makes the next sync a first one.
 const FORGET: &str = "rm -rf /etc/pve/priv/pveauth /var/lib/pveauth/* /var/log/pveauth/*";
@@ -55,16 +53,14 @@ pub fn beside_other_sources() -> Vec<Finding> {
         node("stopped", "sss", &[("/bench/empty", "/var/lib/sss")]),
     ];
     let times = Samples::in_turns(nodes.len(), RUNS, |node, _| nodes[node].sync(FORGET));
-    let running = node("running", "sss", &[]);
-    // SSSD remembers a miss, so each run has new names.
-    let with_new_names =
-        |run| running.sync(&format!("{FORGET}; sed -i 's/@dir/{run}@dir/g' /etc/pve/user.cfg"));
+    // This runs once, since it takes seconds, and SSSD remembers each miss.
+    let beside_sssd = node("running", "sss", &[]).sync(FORGET);
     nodes[1].finds_a_user_of_systemd();
     let limit = Some(times[0].median() * 2.0);
     [
         ("nss-systemd", times[1].0.clone()),
         ("nss-sss, without SSSD", times[2].0.clone()),
-        ("a running SSSD", (0..RUNS_BESIDE_SSSD).map(with_new_names).collect()),
+        ("a running SSSD", vec![beside_sssd]),
     ]
     .map(|(source, times)| {
         let what = format!("the first sync beside {source}");
