@@ -4,7 +4,7 @@ use pveauth_tests::doctor::findings;
 use pveauth_tests::pam::{self, Pam};
 use pveauth_tests::servers::Slapd;
 use pveauth_tests::site::{JOE_KEY, oathtool, password, recovery_key, totp};
-use pveauth_tests::{Node, Pmxcfs, Sshd, Transport, on_a_node, sh, wait_until};
+use pveauth_tests::{Node, Pmxcfs, Sshd, Transport, manual, on_a_node, sh, wait_until};
 
 const DATABASE: &str = "/var/lib/pve-cluster/config.db";
 const DOWN: &str = "/etc/pve is down";
@@ -233,8 +233,13 @@ fn doctor_says_who_could_become_root_in_each_outage() {
             emergency_access()
                 .contains("pmxcfs down: nobody; with the directory down: root (SSH key), ada")
         );
-        assert!(findings(&["emergency"])[0].contains("with pmxcfs down, nobody could repair"));
+        assert!(
+            findings(&["emergency"])[0]
+                .starts_with("note: who could become root with pmxcfs down: nobody")
+        );
         sh("cp /tmp/key.pub ~/.ssh/authorized_keys2").ok();
+        assert!(emergency_access().contains("pmxcfs down: nobody;"));
+        sh(&manual::blocks("guides/retire-root-password.md", "A spare key for root")[0]).ok();
         assert!(emergency_access().contains("pmxcfs down: root (SSH key);"));
         sh("echo PermitRootLogin no >/etc/ssh/sshd_config.d/root.conf").ok();
         node.add_local_user("carl");
@@ -245,5 +250,25 @@ fn doctor_says_who_could_become_root_in_each_outage() {
 
         sh(&format!("pveauth settings set login.store_down admins; chmod o+w {DATABASE}")).ok();
         assert!(findings(&["emergency"])[0].starts_with("problem: login.store_down cannot work"));
+    });
+}
+
+#[test]
+fn roots_spare_key_works_in_each_outage() {
+    on_a_node(|node| {
+        let mut store = start(node);
+        sh(&manual::blocks("guides/retire-root-password.md", "A spare key for root")[0]).ok();
+        let sshd = Sshd::start_as_configured();
+        sh(&format!(
+            "mkdir -p ~/.ssh; cp {}.pub ~/.ssh/authorized_keys2
+             touch /etc/pve/priv/authorized_keys; ln -s /etc/pve/priv/authorized_keys ~/.ssh/",
+            Sshd::KEY
+        ))
+        .ok();
+        for (begin, end, _) in FAULTS {
+            begin(&mut store);
+            assert_eq!(sshd.ssh("root").by("publickey").run("id -un").ok(), "root");
+            end(&mut store);
+        }
     });
 }

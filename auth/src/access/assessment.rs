@@ -120,7 +120,12 @@ impl<'a> Assessment<'a> {
         if admits_admins && self.check_sudo_require().is_ok() {
             return Ok(());
         }
-        Err(outage.clone().into())
+        let rule = "meanwhile only those who pass sudo.require may log in";
+        Err(if admits_admins {
+            Denial::NodeState(format!("{}; {rule}", outage.summary()))
+        } else {
+            outage.clone().into()
+        })
     }
 
     /// The result of one check, whether or not the earlier ones have passed.

@@ -19,6 +19,7 @@ use crate::pam::modules::SECOND_FACTOR_ONLY;
 use crate::ssh::config::{MAIN_FILE, SshdConfig};
 use crate::ssh::connection::Connection;
 use crate::ssh::sshd;
+use crate::sudo::drop_in;
 use crate::sudo::policy::UserPolicy;
 use crate::sudo::sudoers::Sudoers;
 use crate::{Result, nss};
@@ -53,18 +54,21 @@ pub fn examine(pve: &OpenStore, report: &mut Report) {
         None
     });
     for outage in OUTAGES.into_iter().filter(|it| !it.of_pmxcfs || pve.store.is_pmxcfs()) {
-        report.check(CHECK, |found| {
-            let mut names = local_accounts(outage, pve.store.dir(), sudoers.as_ref())?;
-            let store = if outage.of_pmxcfs { last_state.as_ref() } else { Some(&pve.store) };
-            if let (Some(store), Some(sudoers)) = (store, &sudoers) {
-                names.extend(proxmox_users(outage, pve, store, sudoers)?);
+        let store = if outage.of_pmxcfs { last_state.as_ref() } else { Some(&pve.store) };
+        let who =
+            local_accounts(outage, pve.store.dir(), sudoers.as_ref()).and_then(|mut names| {
+                if let (Some(store), Some(sudoers)) = (store, &sudoers) {
+                    names.extend(proxmox_users(outage, pve, store, sudoers)?);
+                }
+                Ok(names)
+            });
+        let answer = |who| format!("who could become root with {} down: {who}", outage.name);
+        match who {
+            Ok(names) if names.is_empty() => {
+                report.note(CHECK, answer("nobody".into()), fix_for(outage, last_state.is_some()));
             }
-            if names.is_empty() {
-                let what = format!("with {} down, nobody could repair this node", outage.name);
-                found.note(what, fix_for(outage, last_state.is_some()));
-            }
-            Ok(format!("who could become root with {} down: {}", outage.name, summary(&names)))
-        });
+            who => report.check(CHECK, |_| Ok(answer(summary(&who?)))),
+        }
     }
 }
 
@@ -79,17 +83,18 @@ fn open_last_state(pve: &OpenStore) -> std::result::Result<Option<Store>, StoreE
 }
 
 fn fix_for(outage: Outage, has_store_down: bool) -> &'static str {
-    if outage.of_pmxcfs && !has_store_down {
-        "give root a password, or run: pveauth setup sudo && pveauth settings set login.store_down admins"
+    if drop_in::read().is_ok_and(|rule| rule.is_none()) {
+        "give root a password, or run: pveauth setup sudo"
+    } else if outage.of_pmxcfs && !has_store_down {
+        "give root a password, or run: pveauth settings set login.store_down admins"
     } else {
-        "give root a password, or run 'pveauth setup sudo' and add an administrator in realm pve"
+        "give root a password, or keep an administrator in realm pve whom 'pveauth explain' lets in"
     }
 }
 
 fn summary(names: &[String]) -> String {
     match names.split_at_checked(NAMES_SHOWN) {
         Some((shown, rest @ [_, ..])) => format!("{} and {} more", shown.join(", "), rest.len()),
-        _ if names.is_empty() => "nobody".into(),
         _ => names.join(", "),
     }
 }
@@ -181,8 +186,8 @@ fn has_a_shell(name: &str) -> bool {
         .is_some_and(|user| !["nologin", "false"].iter().any(|it| user.shell.ends_with(it)))
 }
 
-/// Whether sshd would find a key of root's, in a file that does not lie below `lost_dir`. Proxmox
-/// links root's authorized_keys into /etc/pve.
+/// Whether sshd would find a key of root's, before it comes to a file below `lost_dir`. Proxmox
+/// links root's authorized_keys into /etc/pve, where sshd would hang on a frozen pmxcfs.
 fn root_has_an_ssh_key(lost_dir: Option<&Path>) -> Result<bool> {
     let Some(root) = nss::user("root").filter(|_| sshd::is_installed()) else { return Ok(false) };
     // The check `sshd` reports settings that sshd refuses.
@@ -195,12 +200,14 @@ fn root_has_an_ssh_key(lost_dir: Option<&Path>) -> Result<bool> {
     }
     let home = root.dir.to_string_lossy();
     let path_of = |file: &str| root.dir.join(file.replace("%h", &home).replace("%u", "root"));
-    let has_a_key = |path: PathBuf| {
-        !lost_dir.is_some_and(|lost| path.starts_with(lost))
-            && fs::read_to_string(path).is_ok_and(|keys| records(&keys).next().is_some())
-    };
+    let is_reachable = |path: &PathBuf| !lost_dir.is_some_and(|lost| path.starts_with(lost));
+    let has_a_key =
+        |path| fs::read_to_string(path).is_ok_and(|keys| records(&keys).next().is_some());
     let files = settings.all("AuthorizedKeysFile").flat_map(str::split_whitespace);
-    Ok(files.filter_map(|file| path_of(file).canonicalize().ok()).any(has_a_key))
+    Ok(files
+        .filter_map(|file| path_of(file).canonicalize().ok())
+        .take_while(is_reachable)
+        .any(has_a_key))
 }
 
 /// Whether a PAM rule has `second_factor_only`, which denies local accounts while pmxcfs is down.

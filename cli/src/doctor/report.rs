@@ -115,6 +115,11 @@ impl Report {
         self.rows.extend(found.all.into_iter().map(|finding| (name, finding)));
     }
 
+    /// Adds a note as the whole result of a check.
+    pub fn note(&mut self, name: &'static str, what: String, fix: impl Into<Fix>) {
+        self.rows.push((name, Finding { level: Level::Note, what, fix: fix.into() }));
+    }
+
     /// Runs a check whose result the later checks need.
     pub fn require<T>(
         &mut self,
