@@ -80,6 +80,11 @@ pub fn answer(user: &User, request: &Request) -> Result<Value, Failure> {
         ("GET", ["nodes", _, "qemu" | "lxc", _, "config"]) => {
             state.options.entry(guest("VM.Audit")?.vmid).or_default().clone().into()
         }
+        ("GET", ["nodes", _, "qemu" | "lxc", _, "status", "current"]) => {
+            let mut status = state.describe(&guest("VM.Audit")?);
+            status["serial"] = json!(1);
+            status
+        }
         ("PUT", ["nodes", _, "qemu" | "lxc", _, "config"]) => {
             let options = state.options.entry(guest("VM.Config.Options")?.vmid).or_default();
             if request.parameter("memory").is_some_and(|it| it.parse::<u32>().is_err()) {

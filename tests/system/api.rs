@@ -362,6 +362,9 @@ fn a_console_follows_the_terminal_and_restores_it() {
 fn a_console_takes_a_long_pipe_and_needs_only_vm_console() {
     with_the_api(|node, _| {
         node.append("user.cfg", "role:Screen:VM.Console:\nacl:1:/vms/200:yes@pve:Screen:\n");
+        pveauth(ADMIN, "guest console 200").fails_with("guest 200 is not running");
+        let words = pveauth(ADMIN, "guest list --completions").ok();
+        assert!(words.contains("cache") && !words.contains("db"), "{words}");
         pveauth(ADMIN, "guest start 200").ok();
         let console = as_user(USER, "pveauth guest console 200");
         let output = sh(&format!("seq 50000 | sed s/.*/hostname/ | {console}")).ok();

@@ -462,6 +462,11 @@ fn a_directorys_user_gives_the_directorys_password() {
         make_key("new");
         let add = |answer: &str| answering("lena@dir", "ssh-key add /tmp/new.pub", &[answer]);
         add("").fails_with("Authentication failed");
+        let piped = format!("cat /tmp/new.pub | {} pveauth ssh-key add -", as_uid(uid("lena@dir")));
+        sh(&format!("setsid bash -c '{piped}'")).fails_with("save the key in a file");
+        Terminal::start(&format!("bash -c '{piped}'"))
+            .answers("Password: ", "wrong")
+            .sees("Authentication failed");
         add(&password("lena@dir")).ok();
         assert_eq!(json_as("lena@dir", "whoami")["ways"], json!(["password", "cluster-key"]));
     });

@@ -5,6 +5,7 @@ use std::os::fd::{AsFd, AsRawFd};
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::Signal;
@@ -23,6 +24,8 @@ const SIGNALS: [Signal; 5] =
     [Signal::SIGWINCH, Signal::SIGHUP, Signal::SIGINT, Signal::SIGQUIT, Signal::SIGTERM];
 /// After the end of piped input, the console closes when the guest has been silent for this long.
 const SILENCE_MILLISECONDS: u16 = 2000;
+/// A console that Proxmox closes within this time has probably failed to start.
+const START_TIME: Duration = Duration::from_secs(10);
 /// Undoes what a program in the guest may have left on: colours, a hidden cursor, application keys,
 /// mouse reports and bracketed paste.
 const RESET_MODES: &str =
@@ -43,6 +46,12 @@ impl EscapeKey {
     }
 }
 
+/// How a console's output has ended.
+enum End {
+    ByProxmox,
+    BySilence,
+}
+
 /// What the two directions share.
 struct Console {
     client: Client,
@@ -51,8 +60,14 @@ struct Console {
     has_input_ended: AtomicBool,
 }
 
-/// Opens a guest's console, and returns when it is closed.
-pub fn run(vmid: u32, serial: Option<u8>, escape: EscapeKey) -> Result<ExitCode> {
+/// Opens a guest's console, and returns when it is closed. If Proxmox closes it at once,
+/// `check_guest` may fail with the reason.
+pub fn run(
+    vmid: u32,
+    serial: Option<u8>,
+    escape: EscapeKey,
+    check_guest: impl FnOnce() -> Result<()>,
+) -> Result<ExitCode> {
     let client = Exchange::open(ApiRequest::Console { vmid, serial })?.into_console()?;
     let signals = catch_signals(&SIGNALS)?;
     let hint = escape.0.map(|key| format!(" Press Ctrl-{} to close it.", char::from(key + b'@')));
@@ -73,22 +88,29 @@ pub fn run(vmid: u32, serial: Option<u8>, escape: EscapeKey) -> Result<ExitCode>
         // What the service has sent can still be read, such as why it has closed the console.
         let _ = shutdown(for_input.client.as_fd().as_raw_fd(), Shutdown::Both);
     })?;
+    let opened = Instant::now();
     let shown = console.show_output();
     drop(terminal);
+    if matches!(shown, Ok(End::ByProxmox))
+        && console.closed.get().is_none()
+        && opened.elapsed() < START_TIME
+    {
+        check_guest()?;
+    }
 
-    let code = console.closed.get().map_or_else(|| shown.map(|()| 0), |code| Ok(*code))?;
+    let code = console.closed.get().map_or_else(|| shown.map(|_| 0), |code| Ok(*code))?;
     output::notice("The console is closed.");
     Ok(code.into())
 }
 
 impl Console {
-    fn show_output(&self) -> Result<()> {
+    fn show_output(&self) -> Result<End> {
         let mut screen = io::stdout().lock();
         loop {
             let is_draining = self.has_input_ended.load(Ordering::Relaxed);
             let mut socket = [PollFd::new(self.client.as_fd(), PollFlags::POLLIN)];
             match poll(&mut socket, if is_draining { SILENCE_MILLISECONDS } else { 250 }) {
-                Ok(0) if is_draining => return Ok(()),
+                Ok(0) if is_draining => return Ok(End::BySilence),
                 Ok(0) | Err(_) => continue,
                 Ok(_) => {}
             }
@@ -96,7 +118,7 @@ impl Console {
                 Some(ApiEvent::Bytes(bytes)) => {
                     screen.write_all(&bytes).and_then(|()| screen.flush())?
                 }
-                Some(_) => return Ok(()),
+                Some(_) => return Ok(End::ByProxmox),
                 None => {}
             }
         }

@@ -93,7 +93,8 @@ impl Command {
                 return Ok(ExitCode::SUCCESS);
             }
             Self::Console { guest, escape, serial } => {
-                return console::run(guest.id()?, serial, escape);
+                let id = guest.id()?;
+                return console::run(id, serial, escape, || check_has_a_console(id));
             }
             Self::Start(power) => (PowerAction::Start, power),
             Self::Stop(power) => (PowerAction::Stop, power),
@@ -117,6 +118,26 @@ fn list() -> Result<Vec<Value>> {
     let mut guests: Vec<Value> = serde_json::from_value(fetch(ApiRequest::Call(call))?)?;
     guests.sort_by_key(id_of);
     Ok(guests)
+}
+
+/// Fails if the guest is known to have no console. Proxmox opens one for any guest, and then closes it.
+fn check_has_a_console(id: u32) -> Result<()> {
+    let current = || {
+        let guest = list().ok()?.into_iter().find(|guest| id_of(guest) == Some(id))?;
+        let [node, kind] = ["node", "type"].map(|field| plain(&guest[field]));
+        let path = ["nodes", &node, &kind, &id.to_string(), "status", "current"];
+        Some((kind.clone(), fetch(ApiRequest::Call(ApiCall::new(Method::Get, &path))).ok()?))
+    };
+    match current() {
+        Some((_, status)) if status["status"] == "stopped" => {
+            fail(format!("guest {id} is not running"), format!("run: pveauth guest start {id}"))
+        }
+        Some((kind, status)) if kind == "qemu" && status["serial"].is_null() => fail(
+            format!("VM {id} has no serial port"),
+            "add one to its hardware, or use the console in the web interface",
+        ),
+        _ => Ok(()),
+    }
 }
 
 fn id_of(guest: &Value) -> Option<u32> {
@@ -148,9 +169,11 @@ fn find_by_name(name: &str, guests: &[Value]) -> Result<u32> {
     }
 }
 
-/// Each name and ID on a line. A name that a shell could expand is left out.
+/// Each name and ID on a line. A name that guests share, or that a shell could expand, is left out.
 fn completion_words(guests: &[Value]) -> String {
     let words = ["name", "vmid"].map(|field| guests.iter().map(move |guest| plain(&guest[field])));
-    let words = words.into_iter().flatten().filter(|word| is_plain_name(word));
-    words.map(|word| word + "\n").collect()
+    let words: Vec<String> = words.into_iter().flatten().collect();
+    let is_unique = |word: &String| words.iter().filter(|other| *other == word).count() == 1;
+    let usable = words.iter().filter(|word| is_plain_name(word) && is_unique(word));
+    usable.map(|word| format!("{word}\n")).collect()
 }

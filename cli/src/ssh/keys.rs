@@ -20,7 +20,7 @@ use super::shared_keys::{SharedKey, shared_keys};
 use super::{authorized, list};
 use crate::change::Change;
 use crate::context::{Context, OpenStore};
-use crate::error::missing_argument;
+use crate::error::{fail, missing_argument};
 use crate::options::{Boolean, example};
 use crate::output::Format;
 use crate::user_socket::client::OwnAccount;
@@ -104,7 +104,11 @@ impl Command {
             Self::Add(arguments) => {
                 let (userid, file) = arguments.split()?;
                 own.check_is(userid.as_deref())?;
-                Request::AddKeys { lines: read_keys(file)?.iter().map(SshKey::line).collect() }
+                let lines = read_keys(file)?.iter().map(SshKey::line).collect();
+                if file == Path::new("-") {
+                    read_answers_from_the_terminal()?;
+                }
+                Request::AddKeys { lines }
             }
             Self::List { userid, format } => {
                 own.check_is(userid.as_deref())?;
@@ -117,6 +121,17 @@ impl Command {
             }
             Self::Restore { .. } | Self::Authorized { .. } => return Ok(None),
         }))
+    }
+}
+
+/// Makes the terminal the standard input, which the key has used up.
+fn read_answers_from_the_terminal() -> Result<()> {
+    match File::open("/dev/tty") {
+        Ok(terminal) => Ok(nix::unistd::dup2_stdin(terminal)?),
+        Err(_) => fail(
+            "the key is on standard input, and there is no terminal to ask for your password",
+            "save the key in a file, and name that",
+        ),
     }
 }
 
