@@ -15,8 +15,9 @@ use pveauth_common::store::{Store, StoreError};
 /// The file in [`RUN_DIR`] that says that a login has just found pmxcfs frozen. A login opens the
 /// store many times, and without this would wait `login.timeout` each time.
 const FROZEN_MARKER: &str = "pmxcfs-frozen";
-/// How long the marker counts, after the last attempt that found pmxcfs frozen.
-const MARKER_LIFETIME: Duration = Duration::from_secs(600);
+/// How long the marker counts. After that a login waits in full again, so that a pmxcfs that is only
+/// slow does not count as frozen for ever.
+const MARKER_LIFETIME: Duration = Duration::from_secs(120);
 /// The wait for a pmxcfs that was frozen a moment ago.
 const PROBE_TIMEOUT: Duration = Duration::from_millis(200);
 
@@ -62,7 +63,7 @@ pub(crate) fn open_last_state(
     if config.store_down(service) != StoreDown::Admins {
         return Err(error);
     }
-    if matches!(error, StoreError::Frozen { .. }) {
+    if matches!(error, StoreError::Frozen { .. }) && !was_frozen() {
         let _ = mark_frozen();
     }
     Ok(with_timeout_of(service, config, store))
