@@ -7,9 +7,10 @@ use std::path::Path;
 use std::rc::Rc;
 
 use pveauth_common::accounts::{NO_LOGIN_SHELL, NotExported};
-use pveauth_common::acl::Params;
+use pveauth_common::acl::{AclPath, Params, Privileges};
 use pveauth_common::clock::has_expired;
 use pveauth_common::domains::{Realm, RealmLogin};
+use pveauth_common::names::Subject;
 use pveauth_common::settings::{self, DirectoryCheck, StoreDown};
 
 use super::{Access, Purpose, Target, once};
@@ -126,6 +127,24 @@ impl<'a> Assessment<'a> {
         } else {
             outage.clone().into()
         })
+    }
+
+    /// Whether the user may read other users' records in this node's audit log.
+    pub fn may_read_whole_log(&self) -> bool {
+        self.access.node().is_ok_and(|node| self.holds("Sys.Syslog", &format!("/nodes/{node}")))
+    }
+
+    /// Whether the user may keep a guest's console open.
+    pub fn may_use_console(&self, vmid: u32) -> bool {
+        self.holds("VM.Console", &format!("/vms/{vmid}"))
+    }
+
+    fn holds(&self, privilege: &str, path: &str) -> bool {
+        let (Ok(account), Some(path)) = (self.account(), AclPath::parse(path)) else {
+            return false;
+        };
+        let held = account.roster().permissions(&Subject::User(account.id.clone()), &path).held;
+        Privileges::named(privilege).is_some_and(|wanted| held.has_all(wanted))
     }
 
     /// The result of one check, whether or not the earlier ones have passed.

@@ -7,7 +7,7 @@ use clap::Args;
 use clap::builder::PossibleValuesParser;
 use pveauth_common::clock;
 use pveauth_common::internal::Lookalike;
-use pveauth_common::names::{Subject, UserId};
+use pveauth_common::names::UserId;
 use pveauth_service::internal::audit::{self, AccessAt, Filter, Gap, Reader};
 use pveauth_service::internal::user_socket::{Connection, Request, ToClient};
 use serde_json::{Value, json};
@@ -15,13 +15,10 @@ use serde_json::{Value, json};
 use crate::error::fail;
 use crate::output::Column::{self, Computed, Plain, Time};
 use crate::output::{self, Format, YEAR_10000, joined, plain, time, without_empty};
-use crate::{Result, expiry, names};
+use crate::{Result, expiry};
 
 const HOW_TO_WRITE: &str = "write a date as 2040-01-31, a time as 2040-01-31T18:00+01:00, seconds \
                             since 1970, or an age such as 90m, 12h or 7d";
-
-/// The privilege with which a user without root reads all records.
-const READ_ALL: &str = "Sys.Syslog";
 
 /// The units of an age, each with its length in seconds.
 const UNITS: [(&[&str], u64); 5] = [
@@ -106,16 +103,11 @@ pub fn print_for_caller(
     let id = &connection.caller().id;
     let (node, may_read_all) = connection.with_access(|user| -> Result<_> {
         let node = format!("/nodes/{}", user.access.node()?);
-        let held = user
-            .account()?
-            .roster()
-            .permissions(&Subject::User(id.clone()), &names::path(&node)?)
-            .held;
-        Ok((node, held.names().any(|name| name == READ_ALL)))
+        Ok((node, user.may_read_whole_log()))
     })??;
     if !may_read_all && filter.user.get_or_insert(id.as_str().into()) != id.as_str() {
         return fail(
-            format!("another user's records take {READ_ALL} on {node}"),
+            format!("another user's records take Sys.Syslog on {node}"),
             "leave out --user",
         );
     }

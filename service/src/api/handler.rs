@@ -8,8 +8,6 @@ use std::time::{Duration, Instant};
 use nix::poll::{PollFd, PollFlags, poll};
 use pveauth_auth::Denial;
 use pveauth_auth::internal::Assessment;
-use pveauth_common::acl::{AclPath, Privileges};
-use pveauth_common::names::Subject;
 use pveauth_common::settings::{ApiSettings, Config};
 use pveauth_common::store::Store;
 use serde_json::Value;
@@ -237,7 +235,9 @@ impl Handler<'_> {
             let has_input = poll(&mut socket, 250_u8).is_ok_and(|ready| ready > 0);
             if checked.elapsed() >= CONSOLE_CHECK_INTERVAL {
                 self.connection.set_time_limit(TURN_TIME_LIMIT);
-                self.with_access(|user| check_console(user, vmid))?;
+                self.with_access(|user| {
+                    user.may_use_console(vmid).then_some(()).ok_or(ApiError::ConsoleRevoked(vmid))
+                })?;
                 checked = Instant::now();
             }
             if has_input {
@@ -264,13 +264,4 @@ fn locate(store: &Store, vmid: u32) -> std::result::Result<(String, String), Api
     let list: Value = serde_json::from_str(&store.text(".vmlist")?).unwrap_or_default();
     let field = |name: &str| Some(list["ids"][vmid.to_string()][name].as_str()?.to_owned());
     field("node").zip(field("type")).ok_or(ApiError::NoSuchGuest(vmid))
-}
-
-fn check_console(user: &Assessment<'_>, vmid: u32) -> std::result::Result<(), ApiError> {
-    let has_privilege = || {
-        let (account, path) = (user.account().ok()?, AclPath::parse(&format!("/vms/{vmid}"))?);
-        let held = account.roster().permissions(&Subject::User(account.id.clone()), &path).held;
-        held.has_all(Privileges::named("VM.Console")?).then_some(())
-    };
-    has_privilege().ok_or(ApiError::ConsoleRevoked(vmid))
 }
