@@ -11,6 +11,7 @@ mod connection;
 use std::fs;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::mpsc;
+use std::time::Duration;
 
 use pveauth_auth::second_factor::internal::write_in_the_background;
 use pveauth_auth::{Denial, DenialKind, Host, Outcome, Phase, Request};
@@ -24,6 +25,10 @@ pub use self::cluster_log::SERVICES as LOGGED_SERVICES;
 use self::connection::{ModuleConnection, ModuleDialogue};
 use crate::audit::{self, Attempt, Event};
 use crate::{used_codes, web_shell};
+
+/// The time that the caller has the CPU to itself after a verdict. Only a known user's denial is
+/// recorded, and the work for that must not show in how long the denial takes.
+const HEAD_START: Duration = Duration::from_millis(1);
 
 /// Handles the one transaction that comes over this socket: a phase, and after a successful auth
 /// phase that login's account phase.
@@ -77,6 +82,11 @@ fn run_transaction(connection: &ModuleConnection, transaction: &Transaction, hos
     let was_sent = connection.send(&ToModule::Verdict(verdict_of(&outcome, login.task)));
 
     // After the verdict, so that no login waits for a log.
+    let may_continue =
+        login.task == Task::Pam(Phase::Authenticate) && matches!(outcome, Outcome::Passed { .. });
+    if !may_continue {
+        std::thread::sleep(HEAD_START);
+    }
     let ModuleDialogue { lock_out, .. } = dialogue;
     if let Some(phase) = phase {
         phase.record();
@@ -87,7 +97,7 @@ fn run_transaction(connection: &ModuleConnection, transaction: &Transaction, hos
     for entry in accepted_login.into_iter().chain(lock_out) {
         let _ = entry.write(login);
     }
-    login.task == Task::Pam(Phase::Authenticate) && matches!(outcome, Outcome::Passed { .. })
+    may_continue
 }
 
 /// Writes a lock-out that no PAM login has caused to the audit log and the cluster log.
