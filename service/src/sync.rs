@@ -40,6 +40,7 @@ pub struct SyncReport {
     pub error: Option<String>,
     /// When the next user with access expires, or 0 for never. It is `None` unless the audit log is
     /// up to date.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) next_expiry: Option<u64>,
 }
 
