@@ -249,7 +249,7 @@ fn who_and_explain_are_right_about_automation_that_has_only_a_key() {
             pveauth ssh-key add ansible@pve /tmp/key.pub")
         .ok();
         let listed = sh("pveauth who --sudo --noheader | grep ansible | xargs").ok();
-        assert!(listed.starts_with("ansible@pve pve cluster-key - 1 "), "{listed}");
+        assert!(listed.starts_with("ansible@pve pve cluster-key - 0 1 "), "{listed}");
         for (rule, passes) in [
             ("", false),
             ("Defaults:ansible@pve !authenticate", true),

@@ -130,7 +130,7 @@ fn doctor_finds_keys_that_nobody_has_or_that_anybody_could_forge() {
         node.settings(SETTINGS);
         realm(node, "port 6360;mode ldaps");
         doctor_finds(
-            "problem: realm dir does not check its servers' certificates, so anyone on the way",
+            "problem: realm dir does not check its servers' certificates, so anyone on the network path",
         );
         doctor_finds("shows no user who has sshPublicKey; check the spelling");
         slapd.set("lena", "sshPublicKey", &[&new_key("laptop")]);
