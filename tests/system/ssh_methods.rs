@@ -309,7 +309,9 @@ fn setup_demands_more_than_the_administrators_settings_and_never_less() {
         // sshd reads this block before the drop-in, which must not turn passwords on for it.
         fs::write("/etc/ssh/sshd_config", format!("{original}PasswordAuthentication no\n"))
             .unwrap();
-        fs::write(POLICY, "Match Group pve-operators\nAuthenticationMethods any\n").unwrap();
+        let lists = "publickey keyboard-interactive password";
+        fs::write(POLICY, format!("Match Group pve-operators\nAuthenticationMethods {lists}\n"))
+            .unwrap();
         let (sshd, _) = Sshd::start_as_configured().set_up_again();
         assert_eq!(sshd.offered_to("joe@pve"), ["publickey"]);
         doctor::says(&[
