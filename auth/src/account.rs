@@ -201,14 +201,9 @@ impl Account {
             .into()
     }
 
-    /// Whether the user passes a permission check.
-    pub(crate) fn passes(&self, require: &Check, params: &Params) -> bool {
-        self.roster.allows(require, &Subject::User(self.id.clone()), params)
-    }
-
-    /// As [`Self::passes`], with the reason for a denial.
+    /// Checks that the user passes a permission check.
     pub(crate) fn check_passes(&self, require: &Check, params: &Params) -> Result<(), Denial> {
-        if self.passes(require, params) {
+        if self.roster.allows(require, &Subject::User(self.id.clone()), params) {
             return Ok(());
         }
         Err(Denial::NotPermitted(match require {

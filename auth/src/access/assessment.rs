@@ -64,18 +64,32 @@ pub struct Assessment<'a> {
     service: String,
     /// The account status, shared with the same user's assessments for other services.
     status: Rc<OnceCell<Result<StatusReport, Denial>>>,
+    permissions: Rc<PermissionResults>,
+}
+
+/// The results of the permission checks for one service. In a list, users with the same permissions
+/// share them.
+#[derive(Default)]
+pub(super) struct PermissionResults {
+    require: OnceCell<Result<(), Denial>>,
+    sudo_require: OnceCell<Result<(), Denial>>,
 }
 
 impl<'a> Assessment<'a> {
-    pub(super) fn new(access: &'a Access<'a>, lookup: Rc<Lookup>, service: &str) -> Self {
-        Self { access, lookup, service: service.into(), status: Rc::default() }
+    pub(super) fn new(
+        access: &'a Access<'a>,
+        lookup: Rc<Lookup>,
+        service: &str,
+        permissions: Rc<PermissionResults>,
+    ) -> Self {
+        Self { access, lookup, service: service.into(), status: Rc::default(), permissions }
     }
 
     /// The same user's assessment for another service.
     #[must_use]
     pub fn for_service(&self, service: &str) -> Self {
-        let (lookup, status) = (self.lookup.clone(), self.status.clone());
-        Self { access: self.access, lookup, service: service.into(), status }
+        let other = Self::new(self.access, self.lookup.clone(), service, Rc::default());
+        Self { status: self.status.clone(), ..other }
     }
 
     /// Whether the user may use the service. This is PAM's account phase.
@@ -104,14 +118,14 @@ impl<'a> Assessment<'a> {
 
     /// Whether [`Self::allowed_sudo`] passes. It is quicker for a list, in which few users do.
     pub fn has_sudo(&self) -> bool {
-        let (Ok(account), Ok(node)) = (self.account(), self.access.node()) else { return false };
-        account.passes(&self.access.config.sudo_require, &Account::params(node, sudo::SERVICE))
-            && self.allowed_sudo().is_ok()
+        self.check_sudo_require().is_ok() && self.allowed_sudo().is_ok()
     }
 
     fn check_sudo_require(&self) -> Result<(), Denial> {
-        let params = Account::params(self.access.node()?, sudo::SERVICE);
-        self.account()?.check_passes(&self.access.config.sudo_require, &params)
+        let (node, account) = (self.access.node()?, self.account()?);
+        let require = &self.access.config.sudo_require;
+        let check = || account.check_passes(require, &Account::params(node, sudo::SERVICE));
+        once(&self.permissions.sudo_require, check).copied()
     }
 
     /// While pmxcfs is down, denies everybody but those whom `store_down` lets in.
@@ -168,7 +182,9 @@ impl<'a> Assessment<'a> {
                 self.check_outage()
             }
             AccessCheck::Permission => {
-                self.account()?.check_passes(&self.policy().require, &self.params()?)
+                let account = self.account()?;
+                let check = || account.check_passes(&self.policy().require, &self.params()?);
+                once(&self.permissions.require, check).copied()
             }
             AccessCheck::Directory => self.check_directory(false),
         }

@@ -16,9 +16,11 @@ mod web_shell;
 use std::cell::{OnceCell, RefCell};
 use std::collections::HashMap;
 use std::io;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use assessment::PermissionResults;
 pub use assessment::{AccessCheck, Assessment, LinuxAccount};
 pub use fix::Fix;
 pub use methods::{LoginMethod, LoginMethods, SshKeys, home_has_authorized_keys};
@@ -144,7 +146,7 @@ impl<'a> Access<'a> {
     /// It takes as long for a user who does not exist. It fails only if the store cannot be read.
     pub fn assess(&self, name: &str, service: &str) -> Result<Assessment<'_>, Denial> {
         let lookup = Lookup::of(name, self.config, self.store)?;
-        Ok(Assessment::new(self, lookup.into(), service))
+        Ok(Assessment::new(self, lookup.into(), service, Rc::default()))
     }
 
     /// As [`Self::assess`], by users and realms that have been read already.
@@ -155,7 +157,8 @@ impl<'a> Access<'a> {
         id: &UserId,
         service: &str,
     ) -> Assessment<'_> {
-        Assessment::new(self, Lookup::among(roster, domains.clone(), id.as_str()).into(), service)
+        let lookup = Lookup::among(roster, domains.clone(), id.as_str());
+        Assessment::new(self, lookup.into(), service, Rc::default())
     }
 
     /// Assesses each user of a user.cfg that has been read already.
@@ -167,7 +170,13 @@ impl<'a> Access<'a> {
     ) -> Result<(), StoreError> {
         check_acl_is_not_cut(&self.store.text(user_cfg::FILE)?)
             .map_err(|problem| self.store.damaged(problem))?;
-        Lookup::each_shared(cluster, |lookup| visit(&Assessment::new(self, lookup, service)));
+        let mut shared = HashMap::<Vec<usize>, Rc<PermissionResults>>::new();
+        Lookup::each_shared(cluster, |lookup| {
+            let account = lookup.account.as_ref().ok();
+            let key = account.and_then(|it| it.roster().permissions_key(&it.id));
+            let permissions = key.map(|key| shared.entry(key.into()).or_default().clone());
+            visit(&Assessment::new(self, lookup, service, permissions.unwrap_or_default()));
+        });
         Ok(())
     }
 

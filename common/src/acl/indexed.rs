@@ -1,8 +1,9 @@
 //! A parsed user.cfg with hash tables, for many look-ups.
 
 use std::hash::Hash;
+use std::sync::OnceLock;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use super::check::{Check, Params};
 use super::permissions::{self, Memberships, Permissions, PoolMember, Walk};
@@ -18,8 +19,10 @@ pub struct IndexedUserCfg {
     groups: MemberIndex<UserId>,
     vm_pools: MemberIndex<u64>,
     storage_pools: MemberIndex<String>,
-    /// The users, by [`any_case_key`].
-    spellings: HashMap<String, Vec<UserId>>,
+    /// The users whom an ACL entry names.
+    named_in_acl: OnceLock<HashSet<UserId>>,
+    /// The users, by [`any_case_key`]. Only a realm that ignores case needs it.
+    spellings: OnceLock<HashMap<String, Vec<UserId>>>,
 }
 
 /// For each member, the groups or pools that contain it.
@@ -59,18 +62,14 @@ fn any_case_key(name: &str, realm: &str) -> String {
 impl IndexedUserCfg {
     /// Builds the hash tables.
     pub fn new(cfg: UserCfg) -> Self {
-        let mut spellings: HashMap<String, Vec<UserId>> = HashMap::default();
-        for id in cfg.users.keys() {
-            let key = any_case_key(id.name(), id.realm());
-            spellings.entry(key).or_insert_with(|| Vec::with_capacity(1)).push(id.clone());
-        }
         Self {
             groups: MemberIndex::new(cfg.groups.iter().map(|(name, group)| (name, &group.members))),
             vm_pools: MemberIndex::new(cfg.pools.iter().map(|(name, pool)| (name, &pool.vms))),
             storage_pools: MemberIndex::new(
                 cfg.pools.iter().map(|(name, pool)| (name, &pool.storages)),
             ),
-            spellings,
+            named_in_acl: OnceLock::new(),
+            spellings: OnceLock::new(),
             cfg,
         }
     }
@@ -83,7 +82,18 @@ impl IndexedUserCfg {
     /// The users whose name matches in any letter case. The realm must match exactly.
     pub fn users_in_any_case(&self, login_name: &str) -> &[UserId] {
         let key = login_name.rsplit_once('@').map(|(name, realm)| any_case_key(name, realm));
-        key.and_then(|key| self.spellings.get(&key)).map_or(&[], Vec::as_slice)
+        key.and_then(|key| self.spellings().get(&key)).map_or(&[], Vec::as_slice)
+    }
+
+    fn spellings(&self) -> &HashMap<String, Vec<UserId>> {
+        self.spellings.get_or_init(|| {
+            let mut spellings: HashMap<String, Vec<UserId>> = HashMap::default();
+            for id in self.cfg.users.keys() {
+                let key = any_case_key(id.name(), id.realm());
+                spellings.entry(key).or_insert_with(|| Vec::with_capacity(1)).push(id.clone());
+            }
+            spellings
+        })
     }
 
     /// The groups of a user, sorted.
@@ -104,6 +114,24 @@ impl IndexedUserCfg {
     /// Whether the caller passes a check, as [`Check::allows`] decides it.
     pub fn allows(&self, check: &Check, caller: &Subject, params: &Params) -> bool {
         check.evaluate(self, caller, params)
+    }
+}
+
+#[doc(hidden)]
+impl IndexedUserCfg {
+    /// A key that only users with the same permissions share. It is `None` unless all of this
+    /// user's permissions come from groups.
+    pub fn permissions_key(&self, user: &UserId) -> Option<&[usize]> {
+        let named = self.named_in_acl.get_or_init(|| {
+            let subjects = self.cfg.acl.values().flat_map(|entries| entries.keys());
+            let user = |subject: &Subject| match subject {
+                Subject::User(user) => Some(user.clone()),
+                Subject::Group(_) | Subject::Token(_) => None,
+            };
+            subjects.filter_map(user).collect()
+        });
+        let groups = self.groups.of.get(user).map_or(&[][..], Vec::as_slice);
+        (!user.is_root() && !named.contains(user)).then_some(groups)
     }
 }
 

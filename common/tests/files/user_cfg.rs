@@ -1,3 +1,5 @@
+use std::collections::HashMap;
+
 use proptest::prelude::*;
 use proptest::sample::select;
 use pveauth_common::acl::{AclPath, Check, IndexedUserCfg, Params, PveVersion};
@@ -139,6 +141,19 @@ proptest! {
                 prop_assert_eq!(indexed.walk(&who, &path), indexed.cfg().walk(&who, &path));
             }
         }
+    }
+
+    #[test]
+    fn users_who_share_a_key_have_the_same_permissions(lines in prop::collection::vec(any_line(), 0..12)) {
+        let indexed = IndexedUserCfg::new(parse(&lines.join("\n")));
+        let mut seen = HashMap::new();
+        for id in USERS.map(user).into_iter().chain([user("root@pam"), user("unlisted@pve")]) {
+            let Some(key) = indexed.permissions_key(&id) else { continue };
+            let who = Subject::User(id);
+            let held = PATHS.map(|path| indexed.permissions(&who, &AclPath::parse(path).unwrap()));
+            prop_assert_eq!(*seen.entry(key).or_insert(held), held, "{:?}", who);
+        }
+        prop_assert!(!seen.is_empty());
     }
 
     #[test]

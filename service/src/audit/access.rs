@@ -9,6 +9,7 @@ use std::error::Error;
 use std::io;
 use std::path::Path;
 
+use foldhash::{HashMap, HashMapExt};
 use pveauth_auth::Host;
 use pveauth_auth::internal::{Access, Purpose, SSH_SERVICE, Target};
 use pveauth_common::accounts::UsersAndRealms;
@@ -34,6 +35,9 @@ struct Rights {
     sudo: bool,
 }
 
+/// Users, each with what they may do.
+type Granted = Vec<(Box<str>, Rights)>;
+
 /// Appends a record for each user whose access differs from what the log says, and a snapshot if
 /// the current file has none. Returns when the next user with access expires, or 0 for never.
 pub(crate) fn record_access_changes(config: &Config, store: &Store) -> Result<u64, Box<dyn Error>> {
@@ -42,16 +46,16 @@ pub(crate) fn record_access_changes(config: &Config, store: &Store) -> Result<u6
     let _lock = state_dir.lock("audit.lock", config.login.timeout * 2)?;
     let replay = std::thread::Builder::new().spawn(|| last_recorded(Path::new(DIR)))?;
     let (current, next_expiry) = assess_everybody(config, store)?;
-    let (recorded, has_snapshot) = replay.join().map_err(|_| "the log could not be replayed")??;
+    let (mut recorded, has_snapshot) =
+        replay.join().map_err(|_| "the log could not be replayed")??;
 
     let (now, node, mut lines) = (clock::now(), writer::node_name(), String::new());
-    let lost = recorded.keys().filter(|user| !current.contains_key(*user));
-    for user in current.keys().chain(lost) {
-        let rights = current.get(user).copied().unwrap_or_default();
-        if recorded.get(user).map(UserAccess::rights).unwrap_or_default() != rights {
-            let event = Event::Access { shell: rights.shell, sudo: rights.sudo };
-            lines += &format_record(now, &node, Some(user), &event);
-        }
+    let differs = |(user, rights): &&(Box<str>, Rights)| recorded.remove(user) != Some(*rights);
+    let changed: Vec<_> = current.iter().filter(differs).collect();
+    let mut lost: Vec<_> = recorded.into_keys().map(|user| (user, Rights::default())).collect();
+    lost.sort_unstable_by(|(one, _), (other, _)| one.cmp(other));
+    for &(ref user, Rights { shell, sudo }) in changed.into_iter().chain(&lost) {
+        lines += &format_record(now, &node, Some(user), &Event::Access { shell, sudo });
         if lines.len() > BATCH_BYTES {
             writer::append(&std::mem::take(&mut lines))?;
         }
@@ -69,11 +73,8 @@ pub(crate) fn record_access_changes(config: &Config, store: &Store) -> Result<u6
     Ok(next_expiry)
 }
 
-/// The users who have any access, and when the first of them expires.
-fn assess_everybody(
-    config: &Config,
-    store: &Store,
-) -> Result<(BTreeMap<String, Rights>, u64), Box<dyn Error>> {
+/// The users who have any access, sorted, and when the first of them expires.
+fn assess_everybody(config: &Config, store: &Store) -> Result<(Granted, u64), Box<dyn Error>> {
     let host = Host::default();
     let index = MappedIndex::open(index::PATH).map_err(|_| "this node has no account index")?;
     // With this target no directory is asked, which would make each sync wait for the network.
@@ -87,17 +88,17 @@ fn assess_everybody(
         }
         let rights = Rights { shell: user.allowed_by_proxmox().is_ok(), sudo: user.has_sudo() };
         if rights != Rights::default() {
-            users.push((account.id.as_str().to_owned(), rights));
+            users.push((account.id.as_str().into(), rights));
             let expiry =
                 Some(account.user.expire).filter(|at| *at != 0 && !has_expired(*at, began));
             next_expiry = next_expiry.into_iter().chain(expiry).min();
         }
     })?;
-    Ok((users.into_iter().collect(), next_expiry.unwrap_or(0)))
+    Ok((users, next_expiry.unwrap_or(0)))
 }
 
 /// The access that the log ends with, and whether its current file has a snapshot.
-fn last_recorded(dir: &Path) -> io::Result<(BTreeMap<String, UserAccess>, bool)> {
+fn last_recorded(dir: &Path) -> io::Result<(HashMap<Box<str>, Rights>, bool)> {
     let replay =
         |rotated| Reader::open_in(dir, rotated).map(|mut it| Replay::of(&mut it, u64::MAX));
     let mut newest = replay(0)?;
@@ -107,7 +108,8 @@ fn last_recorded(dir: &Path) -> io::Result<(BTreeMap<String, UserAccess>, bool)>
             newest = replay(rotated)?;
         }
     }
-    Ok((newest.users(), has_snapshot))
+    let users = newest.users().map(|(user, access)| (user, access.rights()));
+    Ok((users.collect(), has_snapshot))
 }
 
 /// What one user could do at some time.
@@ -165,7 +167,8 @@ impl AccessAt {
     pub fn replay(reader: &mut Reader, time: u64) -> Self {
         let replay = Replay::of(reader, time);
         let Replay { first_record, gap, .. } = replay;
-        let users = first_record.filter(|first| *first <= time).map(|_| replay.users());
+        let users = || replay.users().map(|(user, access)| (user.into(), access)).collect();
+        let users = first_record.is_some_and(|first| first <= time).then(users);
         Self { users, first_record, gap: gap.or_else(|| recording::open_gap_at(time)) }
     }
 }
@@ -176,7 +179,7 @@ struct Replay {
     /// The last snapshot's line, and its position among the records.
     snapshot: Option<(String, u64)>,
     /// What each user's `access` records add up to, and the position of the last one.
-    changes: BTreeMap<String, (UserAccess, u64)>,
+    changes: HashMap<Box<str>, (UserAccess, u64)>,
     first_record: Option<u64>,
     gap: Option<Gap>,
 }
@@ -250,25 +253,27 @@ impl Replay {
         (*access, *last) = (access.changed_to(rights, Some(record.time)), position);
     }
 
-    fn users(self) -> BTreeMap<String, UserAccess> {
+    /// The users who have any access, in no order.
+    fn users(self) -> impl Iterator<Item = (Box<str>, UserAccess)> {
         let (line, snapshot_position) = self.snapshot.unwrap_or_default();
         let snapshot: SnapshotFields<'_> = serde_json::from_str(&line).unwrap_or_default();
-        let (mut listed, mut users) = (snapshot.rights(), BTreeMap::new());
-        for (user, (access, position)) in self.changes {
-            let rights = listed.remove(&user).unwrap_or_default();
-            let is_newer = position > snapshot_position;
-            users.insert(user, if is_newer { access } else { access.changed_to(rights, None) });
+        let (mut listed, mut changes) = (snapshot.rights(), self.changes);
+        for (user, (access, position)) in &mut changes {
+            let rights = listed.remove(user).unwrap_or_default();
+            if *position <= snapshot_position {
+                *access = access.changed_to(rights, None);
+            }
         }
+        let changed = changes.into_iter().map(|(user, (access, _))| (user, access));
         let unchanged = |(user, rights)| (user, UserAccess::default().changed_to(rights, None));
-        users.extend(listed.into_iter().map(unchanged));
-        users.retain(|_, access| access.rights() != Rights::default());
-        users
+        let users = changed.chain(listed.into_iter().map(unchanged));
+        users.filter(|(_, access)| access.rights() != Rights::default())
     }
 }
 
 impl SnapshotFields<'_> {
-    fn rights(self) -> BTreeMap<String, Rights> {
-        let mut all = BTreeMap::<_, Rights>::new();
+    fn rights(self) -> HashMap<Box<str>, Rights> {
+        let mut all = HashMap::<_, Rights>::with_capacity(self.shell_users.len());
         self.shell_users.into_iter().for_each(|it| all.entry(it.into()).or_default().shell = true);
         self.sudo_users.into_iter().for_each(|it| all.entry(it.into()).or_default().sudo = true);
         all
@@ -289,10 +294,11 @@ mod tests {
             Some(time) => (time - START).to_string(),
             None => if has { "?" } else { "-" }.into(),
         };
-        let describe = |(user, it): (String, UserAccess)| {
+        let describe = |(user, it): (Box<str>, UserAccess)| {
             format!("{user} {} {}", right(it.shell, it.shell_since), right(it.sudo, it.sudo_since))
         };
-        replay.users().into_iter().map(describe).collect::<Vec<_>>().join(", ")
+        let users: BTreeMap<_, _> = replay.users().collect();
+        users.into_iter().map(describe).collect::<Vec<_>>().join(", ")
     }
 
     #[test]

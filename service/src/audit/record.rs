@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use pveauth_common::text::printable;
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::Value;
 
 /// The format's version. A new event or field does not change it.
 pub(super) const VERSION: u32 = 1;
@@ -124,18 +124,24 @@ impl Event<'_> {
 /// A record as a line of the log, with its newline. No control character stands in it, not even
 /// after a JSON parser has read it.
 pub fn format_record(time: u64, node: &str, user: Option<&str>, event: &Event<'_>) -> String {
-    let mut record = json!({ "time": time, "node": node, "event": event.name() });
-    if let Some(user) = user {
-        record["user"] = user.into();
-    }
-    if let (Some(record), Ok(Value::Object(fields))) =
-        (record.as_object_mut(), serde_json::to_value(event))
-    {
-        record.extend(fields);
-    }
-    record["version"] = VERSION.into();
-    normalize(&mut record);
-    format!("{record}\n")
+    let mut fields = serde_json::to_value(event).unwrap_or_default();
+    normalize(&mut fields);
+    let (node, user, event) = (logged_text(node), user.map(logged_text), event.name());
+    let line = Line { time, node, event, user, fields, version: VERSION };
+    serde_json::to_string(&line).unwrap_or_default() + "\n"
+}
+
+/// A record as it is written.
+#[derive(Serialize)]
+struct Line<'a> {
+    time: u64,
+    node: Cow<'a, str>,
+    event: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    user: Option<Cow<'a, str>>,
+    #[serde(flatten)]
+    fields: Value,
+    version: u32,
 }
 
 /// Escapes and shortens each text, and writes booleans as 1 and 0, as Proxmox does.
@@ -143,16 +149,20 @@ fn normalize(value: &mut Value) {
     match value {
         Value::Bool(is_set) => *value = u8::from(*is_set).into(),
         Value::String(text) => {
-            if let Some((end, _)) = text.char_indices().nth(MAX_TEXT_CHARS) {
-                text.replace_range(end.., "…");
-            }
-            if let Cow::Owned(escaped) = printable(text) {
-                *text = escaped;
+            if let Cow::Owned(changed) = logged_text(text) {
+                *text = changed;
             }
         }
         Value::Array(items) => items.iter_mut().for_each(normalize),
         Value::Object(fields) => fields.values_mut().for_each(normalize),
         Value::Null | Value::Number(_) => {}
+    }
+}
+
+fn logged_text(text: &str) -> Cow<'_, str> {
+    match text.char_indices().nth(MAX_TEXT_CHARS) {
+        Some((end, _)) => format!("{}…", printable(&text[..end])).into(),
+        None => printable(text),
     }
 }
 
