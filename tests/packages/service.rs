@@ -66,8 +66,8 @@ fn the_service_is_confined_and_restarted_and_goes_with_its_package(_: &Node) {
     systemd.sh(&format!("{APT} install {DEBS}")).ok();
     let first = watcher(&systemd);
     let status = systemd.sh(&format!("cat /proc/{first}/status")).ok();
-    // CHOWN, DAC_OVERRIDE, FOWNER and KILL.
-    for line in ["CapEff:\t000000000000002b", "NoNewPrivs:\t1", "Seccomp:\t2"] {
+    // CHOWN, DAC_OVERRIDE, FOWNER, KILL, SETGID and SETUID.
+    for line in ["CapEff:\t00000000000000eb", "NoNewPrivs:\t1", "Seccomp:\t2"] {
         assert!(status.contains(line), "{status}");
     }
     for closed in ["usr/bin", "var/lib", "etc/pam.d"] {
