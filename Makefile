@@ -40,6 +40,7 @@ sandbox: build-packages
 test: lint
 	scripts/need oathtool openssh-client
 	cargo test --locked --workspace
+	scripts/prepare-tests
 	scripts/system-test
 	scripts/package-test
 

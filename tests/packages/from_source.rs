@@ -32,12 +32,16 @@ fn make_install_and_cargo_install_work_with_debian_13s_rust() {
         .ok();
         copy_site("/etc/pve");
 
-        let shown = sh("cd /root/pveauth; DEBIAN_FRONTEND=noninteractive make install").ok();
+        // With the same RUSTFLAGS, the second build finds the first one's dependencies.
+        let shown =
+            sh("cd /root/pveauth; RUSTFLAGS= DEBIAN_FRONTEND=noninteractive make install").ok();
         assert!(shown.contains("can now log in"), "{shown}");
         assert_eq!(sh("git -C /root/pveauth status --short").ok(), "");
         logs_in_on_a_terminal("ada@pve", &password("ada@pve"));
 
-        sh("cargo install --locked --git file:///srv/origin --target-dir /root/pveauth/target pveauth").ok();
+        sh("RUSTFLAGS= cargo install --locked --git file:///srv/origin \
+            --target-dir /root/pveauth/target pveauth")
+        .ok();
         assert!(sh("/root/.cargo/bin/pveauth who").ok().contains("joe@pve"));
     });
 }
