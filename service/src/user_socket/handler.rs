@@ -164,7 +164,10 @@ impl Connection {
         if let Some(lock_out) = &dialogue.lock_out {
             engine::log_lock_out(id, lock_out, ATTEMPT);
         }
-        disconnect_if_idle_for(Duration::ZERO);
+        // The request goes on at once if nothing was asked, and connecting again takes milliseconds.
+        if result != Ok(Confirmed::NothingAsked) {
+            disconnect_if_idle_for(Duration::ZERO);
+        }
         // Completion of a guest's name gives no answer, at each Tab. That is no attempt.
         let has_declined = proof != Proof::Login && result == Err(Denial::NoAnswer);
         if let (Err(reason), false) = (&result, has_declined) {
