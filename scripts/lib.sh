@@ -16,3 +16,9 @@ as_root() {
 host_suite() {
     sed -n 's/^VERSION_CODENAME=//p' /etc/os-release
 }
+
+# Runs one of the suites that need root. They wait much, so one more test runs than there are cores.
+run_suite() {
+    RUST_TEST_THREADS=${RUST_TEST_THREADS:-$(($(nproc) + 1))} \
+        cargo test --locked --workspace --features pveauth-tests/system --test "$1" -- "${@:2}"
+}
