@@ -292,7 +292,7 @@ fn a_last_try_is_not_free_because_its_engine_dies_or_its_lock_out_cannot_be_kept
         (0..7).for_each(|_| drop(joe(node, "000000").is_denied("wrong second factor")));
         sh("mount --bind -o ro /var/lib/pveauth /var/lib/pveauth").ok();
         joe(node, &code).is_denied("Read-only file system");
-        sh("umount /var/lib/pveauth; mkdir /etc/pve/priv/pveauth/used-codes").ok();
+        sh("umount --lazy /var/lib/pveauth; mkdir /etc/pve/priv/pveauth/used-codes").ok();
 
         store.hang_at("create priv/pveauth/used-codes");
         std::thread::scope(|scope| {

@@ -181,7 +181,7 @@ fn without_quorum_logins_work_and_a_code_still_counts_once() {
         node.settings("");
         sh("mount --bind -o ro /var/lib/pveauth /var/lib/pveauth").ok();
         joe(&next).is_denied("Read-only file system");
-        sh("umount /var/lib/pveauth").ok();
+        sh("umount --lazy /var/lib/pveauth").ok();
         assert_eq!(node.read("priv/tfa.cfg"), before);
 
         store.set_quorum(true);
