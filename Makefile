@@ -37,12 +37,12 @@ demo: build-packages
 sandbox: build-packages
 	@demo/start /src/demo/shell
 
+# Each crate is built once, so the state for incremental builds would only cost time.
+test: export CARGO_INCREMENTAL = 0
 test: lint
 	scripts/need oathtool openssh-client
 	cargo test --locked --workspace
-	scripts/prepare-tests
-	scripts/system-test
-	scripts/package-test
+	scripts/test-as-root
 
 lint: build-packages
 	@scripts/need-rust --with-lints
