@@ -43,6 +43,7 @@ test: lint
 	scripts/need oathtool openssh-client
 	cargo test --locked --workspace
 	scripts/test-as-root
+	demo/start /src/demo/tour
 
 lint: build-packages
 	@scripts/need-rust --with-lints
