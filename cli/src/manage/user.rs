@@ -195,13 +195,21 @@ fn warn_about_the_account(change: &mut Change<'_>, domains: &Domains, id: &UserI
     if let Err(why @ NotExported::UnsafeName) = check_user(&pve.settings.accounts, domains, id) {
         change.warn(format!("{id} will be no Linux account: {why}"));
     }
-    if let Some(uid) = Ledger::read(&pve.store).ok().and_then(|all| all.id_of(id.as_str())) {
-        change.warn(format!(
+    let Ok(ledger) = Ledger::read(&pve.store) else { return };
+    let Some(uid) = ledger.id_of(id.as_str()) else { return };
+    let fix = format!("run 'pveauth id retire {}'", shell_word(id.as_str()));
+    // The ledger does not say whether anybody has had the UID that 'id retire' assigned.
+    change.warn(if ledger.retired().any(|(_, name)| name == id.as_str()) {
+        format!(
+            "{id} gets the UID {uid}, which replaced a retired one; if another person has had \
+             the name since then, {fix}"
+        )
+    } else {
+        format!(
             "an earlier {id} had the UID {uid}, and the new one owns its files; if this is \
-             another person, run 'pveauth id retire {}'",
-            shell_word(id.as_str())
-        ));
-    }
+             another person, {fix}"
+        )
+    });
 }
 
 fn modify(pve: &OpenStore, fields: &Fields, append: bool) -> Result<()> {

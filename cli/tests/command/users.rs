@@ -193,5 +193,17 @@ fn a_retired_uid_stays_listed_beside_the_fresh_one() {
 
     site.run("user delete joe@pve").ok();
     assert_eq!(joes("deleted"), fresh);
-    assert_says(&site.run("user add joe@pve").stderr, "run 'pveauth id retire joe@pve'");
+    let warning = site.run("user add joe@pve").stderr;
+    assert_says(&warning, &format!("gets the UID {}, which replaced a retired one", fresh[0]));
+    assert_says(&warning, "run 'pveauth id retire joe@pve'");
+}
+
+#[test]
+fn a_new_user_with_a_deleted_users_name_is_said_to_own_its_files() {
+    let site = Site::sample();
+    site.write("priv/pveauth/ids", "pveauth-ids 1\n2000000123 joe@pve\n");
+    site.run("user delete joe@pve").ok();
+    let warning = site.run("user add joe@pve").stderr;
+    assert_says(&warning, "an earlier joe@pve had the UID 2000000123, and the new one owns its");
+    assert_says(&warning, "run 'pveauth id retire joe@pve'");
 }
