@@ -94,7 +94,7 @@ fn check(is_allowed: bool, method: &str) -> Result<(), Denial> {
         return Ok(());
     }
     Err(Denial::NotPermitted(format!(
-        "ssh.methods does not allow {method}; an administrator must run 'pveauth setup ssh' on this node"
+        "ssh.methods does not allow {method}; an administrator must run 'pveauth setup ssh' on this node, and reload sshd"
     )))
 }
 

@@ -70,7 +70,7 @@ pub fn examine_ipc(store: &Store, found: &mut Findings) -> Result<String> {
         return Ok("the files are read through the mount".into());
     }
     if !store.has_cluster_log() {
-        return Ok("only pmxcfs has one".into());
+        return Ok("an ordinary directory needs none".into());
     }
     if let Some(free) = free_shared_memory().filter(|free| *free < LOW_SHARED_MEMORY) {
         found.note(
